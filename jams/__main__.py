@@ -1,0 +1,5 @@
+import sys
+
+from jams.cli import main
+
+sys.exit(main())

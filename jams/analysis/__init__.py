@@ -1,0 +1,28 @@
+"""Statistics of many runs, in float64 on the host (section 5 of the paper).
+
+Each function takes a `Result`, a `Study` or the path of a stored study. A
+stored study is read a part at a time.
+"""
+
+from jams.analysis.statistics import (
+    Channels,
+    Extremes,
+    RunningMean,
+    channels,
+    extremes,
+    gain,
+    running_mean,
+)
+from jams.analysis.summary import Estimate, Summary
+
+__all__ = [
+    "Channels",
+    "Estimate",
+    "Extremes",
+    "RunningMean",
+    "Summary",
+    "channels",
+    "extremes",
+    "gain",
+    "running_mean",
+]

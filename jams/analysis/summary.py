@@ -1,0 +1,144 @@
+"""From runs to an estimate with its interval."""
+
+import dataclasses
+import math
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jams.analysis import diagnostics
+from jams.analysis.sources import Source, pieces, refuse_failures
+from jams.analysis.tables import Rows, Tabular, from_log, numbers
+from jams.analysis.tally import Moments, Tally
+from jams.result import Status
+
+Z_95 = 1.96
+
+
+@dataclasses.dataclass(frozen=True)
+class Estimate:
+    """A mean over runs with its standard error and 95% interval. Floats, or arrays of them."""
+
+    mean: Any
+    std_error: Any
+    interval: tuple[Any, Any]
+
+    def __str__(self) -> str:
+        return f"{numbers(self.mean)} ± {numbers(Z_95 * self.std_error, 2)}"
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Summary(Tabular):
+    """The estimate of p from independent runs, and how far to trust it.
+
+    Attributes:
+        mean: The mean of the runs' estimates.
+        std_error: Its standard error; NaN for one run.
+        interval: The 95% interval, `mean ± 1.96 std_error`.
+        log_mean: The logarithm of the mean, for values that underflow.
+        relative_error: `std_error / mean`, also where both underflow.
+        n_runs: The number of runs.
+        counts: The number of runs with each `Status`.
+        warnings: Reasons to doubt the interval, in plain words.
+        observables: E[φ] for each observable.
+        given_b: E[φ | B before A] for each observable: a ratio of two unbiased
+            means, with a bias of order 1 / n_runs. NaN if no run reached B.
+        nonzero_share: The share of runs whose estimate is not 0 (the paper's R_N).
+        largest_share: The largest run's share of the mean.
+        effective_runs: The effective sample size, (sum of p)² / sum of p².
+        tail_index: Hill's estimate for the largest runs. Below 2 is heavy.
+        steps_per_run: The mean cost of a run, in transitions.
+        variance_times_cost: One run's variance over p², times `steps_per_run`.
+            It is the number of steps that a relative error of 1 takes; lower is better.
+    """
+
+    mean: float
+    std_error: float
+    interval: tuple[float, float]
+    log_mean: float
+    relative_error: float
+    n_runs: int
+    counts: Counter[Status]
+    warnings: tuple[str, ...]
+    observables: dict[str, Estimate]
+    given_b: dict[str, Estimate]
+    nonzero_share: float
+    largest_share: float
+    effective_runs: float
+    tail_index: float
+    steps_per_run: float
+    variance_times_cost: float
+
+    def _table(self) -> tuple[Rows, Sequence[str]]:
+        statuses = ", ".join(f"{n:,} {status.name}" for status, n in sorted(self.counts.items()))
+        rows = [
+            ("p", from_log(self.log_mean)),
+            ("95% interval", interval_text(self)),
+            ("runs", f"{self.n_runs:,} ({statuses})"),
+            ("steps per run", f"{self.steps_per_run:,.0f}"),
+        ]
+        for name, estimate in self.observables.items():
+            rows += [(f"E[{name}]", str(estimate)), (f"E[{name} | B]", str(self.given_b[name]))]
+        return rows, [f"Warning: {warning}" for warning in self.warnings]
+
+
+def summarize(result: Source) -> Summary:
+    """The mean of independent runs, with its 95% interval and any reasons for doubt.
+
+    Args:
+        result: A `Result`, a `Study`, or the folder of a stored study, which is
+            read a part at a time.
+
+    Raises:
+        ValueError: If any run failed. Dropping or retrying it would be a bias.
+    """
+    tally = Tally()
+    for piece in pieces(result):
+        tally.add(piece)
+    return summary_of(tally)
+
+
+def summary_of(tally: Tally) -> Summary:
+    refuse_failures(tally.counts)
+    n = tally.n_runs
+    p = _estimate(tally.p, n, math.exp(tally.log_unit))
+    given_b = {name: _estimate(moments, tally.n_nonzero) for name, moments in tally.given_b.items()}
+    if not tally.n_nonzero:
+        unknown = {name: moments.mean * np.nan for name, moments in tally.observables.items()}
+        given_b = {name: Estimate(x, x, (x, x)) for name, x in unknown.items()}
+    return Summary(
+        mean=p.mean,
+        std_error=p.std_error,
+        interval=p.interval,
+        log_mean=tally.log_unit + math.log(tally.p.mean) if tally.n_nonzero else -math.inf,
+        relative_error=tally.relative_error,
+        n_runs=n,
+        counts=tally.counts.copy(),
+        warnings=diagnostics.warnings(tally),
+        observables={name: _estimate(moments, n) for name, moments in tally.observables.items()},
+        given_b=given_b,
+        nonzero_share=tally.n_nonzero / n,
+        largest_share=diagnostics.largest_share(tally),
+        effective_runs=diagnostics.effective_runs(tally),
+        tail_index=diagnostics.tail_index(tally),
+        steps_per_run=tally.n_steps / n,
+        variance_times_cost=tally.relative_error**2 * tally.n_steps,
+    )
+
+
+def interval_text(summary: Summary) -> str:
+    half = Z_95 * summary.relative_error
+    if math.isnan(half):
+        return "none"
+    low, high = (from_log(summary.log_mean, 1 + side * half) for side in (-1, 1))
+    return f"[{low}, {high}] (±{100 * half:.3g}%)"
+
+
+def _estimate(moments: Moments, n: int, unit: float = 1.0) -> Estimate:
+    mean, error = (
+        float(x) if np.ndim(x) == 0 else x
+        for x in (moments.mean * unit, moments.std_error(n) * unit)
+    )
+    return Estimate(mean, error, (mean - Z_95 * error, mean + Z_95 * error))

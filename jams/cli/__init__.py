@@ -1,0 +1,38 @@
+"""The `jams` command."""
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from jams.cli import commands
+from jams.cli.parser import UsageError, make_parser
+from jams.cli.problems import in_users_code, one_line
+
+_FAILED, _MISUSED = 1, 2
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command and return its exit status. A mistake is one line, not a traceback."""
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            options = make_parser().parse_args(arguments)
+            return getattr(commands, options.command)(options)
+    except KeyboardInterrupt:
+        print("jams: interrupted", file=sys.stderr)
+        return commands.INTERRUPTED
+    except BrokenPipeError:
+        # The reader has gone, as in `jams ... | head`. Keep Python from flushing to it again.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return _FAILED
+    except Exception as error:
+        if os.environ.get("JAMS_TRACEBACK"):
+            raise
+        print(f"jams: error: {in_users_code(error)}{one_line(error)}", file=sys.stderr)
+        return _MISUSED if isinstance(error, UsageError) else _FAILED
+
+
+def _show_warning(message: Warning | str, *args: Any, **kwargs: Any) -> None:
+    print(f"jams: warning: {one_line(message)}", file=sys.stderr)

@@ -1,0 +1,135 @@
+"""What each command does. Each returns its exit status."""
+
+import argparse
+import itertools
+import warnings
+from typing import Any
+
+import jax
+
+import jams
+from jams.analysis.tables import as_text, printable
+from jams.cli import output
+from jams.cli.parser import PARAMETERS, UsageError
+from jams.cli.problems import load_problem
+from jams.store.folder import Store
+
+INTERRUPTED = 130
+_N_REP, _RUNS = 100, 1000
+
+
+def run(options: argparse.Namespace) -> int:
+    settings = _settings(options)
+    problem = load_problem(options.model, _given(options, *PARAMETERS))
+    settings |= _given(options, "n_rep", "k", "out", "chunk", "shard", "capacity", "max_redraws")
+    settings |= _variants(options, settings.pop("k", 1))
+    study = jams.study(
+        jax.random.key(options.seed),
+        problem,
+        observables=_observables(options, problem),
+        **settings,
+    )
+    facts = {"seconds": study.seconds, "stopped_by": study.stopped_by}
+    if study.n_runs == 0:
+        note = "No runs count yet: the first chunk is unfinished, or belongs to another shard."
+        nothing = {"mean": None, "std_error": None, "interval": None, "n_runs": 0}
+        print(output.as_json(nothing | facts | {"warnings": [note]}) if options.json else note)
+    else:
+        summary = study.summary
+        print(output.as_json(output.fields(summary) | facts) if options.json else study)
+    return INTERRUPTED if study.stopped_by == "interrupt" else 0
+
+
+def compare(options: argparse.Namespace) -> int:
+    settings = _settings(options)
+    axes = _given(options, "model", "coordinate", "n_rep", "k")
+    varied = [name for name, values in axes.items() if len(set(values)) > 1]
+    if not varied:
+        raise UsageError("Give two or more values of MODEL, --coordinate, --n-rep or --k.")
+    cases = {}
+    for values in itertools.product(*axes.values()):
+        case = dict(zip(axes, values, strict=True))
+        name = " ".join(f"{axis}={case[axis]}" for axis in varied)
+        parameters = _given(options, *PARAMETERS)
+        if "coordinate" in case:
+            parameters["coordinate"] = case.pop("coordinate")
+        cases[name] = {"problem": load_problem(case.pop("model"), parameters), **case}
+    comparison = jams.compare(jax.random.key(options.seed), cases, **settings)
+    studies = comparison.studies
+    if options.json:
+        fields = {name: output.fields(study.summary) for name, study in studies.items()}
+        verdict = {"agree": comparison.agree, "conflicts": comparison.conflicts}
+        print(output.as_json(verdict | {"cases": fields}))
+    else:
+        print(comparison)
+    cut_short = len(studies) < len(cases) or any(
+        s.stopped_by == "interrupt" for s in studies.values()
+    )
+    return INTERRUPTED if cut_short else 0
+
+
+def report(options: argparse.Namespace) -> int:
+    summary = jams.summarize(options.folder)
+    manifest = Store(options.folder).manifest
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # The summary has said if parts are left out.
+        details = output.details(options.folder, summary)
+    if options.json:
+        print(output.as_json(output.fields(summary) | details | {"settings": manifest["settings"]}))
+    else:
+        settings = manifest["settings"]
+        print(printable(f"{options.folder}: n_rep = {settings['n_rep']}, k = {settings['k']}"))
+        print(summary, as_text(output.detail_rows(summary, details)), sep="\n\n")
+    return 0
+
+
+def _given(options: argparse.Namespace, *names: str) -> dict[str, Any]:
+    return {name: value for name in names if (value := getattr(options, name)) is not None}
+
+
+def _settings(options: argparse.Namespace) -> dict[str, Any]:
+    """What `run` and `compare` share. It sets the precision, so it precedes the models."""
+    if options.float64:
+        jax.config.update("jax_enable_x64", True)
+    goals = _given(options, "max_time", "target_error")
+    return {
+        "n_rep": _N_REP,
+        "n_runs": _RUNS if options.runs is None and not goals else options.runs,
+        "n_workers": options.workers,
+        **goals,
+        **_given(options, "max_path_length", "max_iterations", "pool_size"),
+    }
+
+
+def _variants(options: argparse.Namespace, k: int) -> dict[str, Any]:
+    rules = jams.rules
+    chosen: dict[str, Any] = {"redraw_crossing": options.redraw_crossing}
+    if options.subset is not None:
+        chosen["level_rule"] = rules.RandomSubset(options.subset, k)
+    elif options.levels is None and not options.direct:
+        chosen["k"] = k
+    elif k != 1:
+        raise UsageError("--k has no meaning with --levels or --direct; leave it out.")
+    else:
+        chosen["level_rule"] = rules.FixedLevels(options.levels or [])
+    if options.factor is not None:
+        chosen["branching_rule"] = rules.FixedFactor(options.factor)
+    elif options.capacity is not None:
+        raise UsageError("--capacity has no meaning without --factor; leave it out.")
+    if options.iterations is not None:
+        chosen["stopping_rule"] = rules.AfterIterations(options.iterations)
+    return chosen
+
+
+def _observables(options: argparse.Namespace, problem: jams.Problem) -> dict[str, jams.Observable]:
+    names = options.observe or []
+    if {"upper", "lower"} & set(names) and options.model != "bichannel":
+        raise UsageError("--observe upper and lower are the channels of the bichannel model only.")
+    known = {
+        "duration": jams.observables.duration(),
+        "max_level": jams.observables.max_level(problem.level),
+        "final_state": jams.observables.final_state(),
+        "upper": jams.models.upper_channel(),
+        "lower": jams.models.lower_channel(),
+    }
+    return {name: known[name] for name in names}

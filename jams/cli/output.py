@@ -1,0 +1,77 @@
+"""What the commands print beyond a summary's own table."""
+
+import dataclasses
+import json
+import math
+from typing import Any
+
+import numpy as np
+
+from jams import analysis
+from jams.analysis import Summary
+from jams.analysis.tables import Rows, numbers
+
+
+def fields(summary: Summary) -> dict[str, Any]:
+    values = {field.name: getattr(summary, field.name) for field in dataclasses.fields(summary)}
+    return values | {"counts": {status.name: n for status, n in sorted(summary.counts.items())}}
+
+
+def details(folder: str, summary: Summary) -> dict[str, Any]:
+    """The statistics of section 5 of the paper that apply to a stored study."""
+    found: dict[str, Any] = {
+        "running_mean": analysis.running_mean(folder, n_points=len(str(summary.n_runs)))._asdict(),
+        "extremes": {
+            str(n): analysis.extremes(folder, n)._asdict()
+            for n in (1, 100, 1000)
+            if 10 * n <= summary.n_runs
+        },
+    }
+    scalars = {name for name, x in summary.observables.items() if np.ndim(x.mean) == 0}
+    if "duration" in scalars:
+        found["gain"] = analysis.gain(summary)
+    if {"upper", "lower"} <= scalars:
+        found["channels"] = analysis.channels(folder)._asdict()
+    return found
+
+
+def detail_rows(summary: Summary, details: dict[str, Any]) -> Rows:
+    rows = [
+        ("runs above zero", f"{summary.nonzero_share:.1%}"),
+        ("largest run's share", f"{summary.largest_share:.2%}"),
+        ("effective sample size", f"{summary.effective_runs:,.0f}"),
+        ("tail index", numbers(summary.tail_index, 3)),
+        ("variance × cost", f"{numbers(summary.variance_times_cost, 3)} steps"),
+    ]
+    if "gain" in details:
+        rows.append(("gain over direct Monte Carlo", numbers(details["gain"], 3)))
+    for n, mean, delta in zip(*details["running_mean"].values(), strict=True):
+        if n > 1:
+            rows.append((f"mean of the first {n:,}", f"{mean:.4e} (δ = {delta:.1e})"))
+    for n, means in details["extremes"].items():
+        rows.append(
+            (f"mean of the largest {n}", "{largest:.4e} (of the rest {rest:.4e})".format(**means))
+        )
+    if channels := details.get("channels"):
+        for name, share in channels["share"].items():
+            rows.append(
+                (f"channel: {name}", f"{share:.2%} of runs, mean {channels['mean'][name]:.4e}")
+            )
+    return rows
+
+
+def as_json(value: Any) -> str:
+    return json.dumps(_plain(value), allow_nan=False)
+
+
+def _plain(value: Any) -> Any:
+    """JSON has no NaN or infinity, so they become null."""
+    if isinstance(value, analysis.Estimate):
+        value = dataclasses.asdict(value)
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, tuple | list):
+        return [_plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,120 @@
+"""The flags of each command."""
+
+import argparse
+import decimal
+from typing import Any, NoReturn
+
+from jams._version import __version__
+
+MODELS = ("drift", "bichannel", "allen_cahn", "bridge")
+OBSERVABLES = ("duration", "max_level", "final_state", "upper", "lower")
+PARAMETERS = ("beta", "gamma", "dt", "coordinate", "length", "height")
+
+
+class UsageError(ValueError):
+    """The command line itself is wrong."""
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        # An abbreviation that works today could clash with a later flag.
+        super().__init__(allow_abbrev=False, **options)
+
+    def error(self, message: str) -> NoReturn:
+        raise UsageError(f"{message} (see {self.prog} --help)")
+
+
+def make_parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="jams", description="Rare events by Adaptive Multilevel Splitting.")
+    parser.add_argument("--version", action="version", version=f"jams {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    run = commands.add_parser("run", help="estimate a probability")
+    _add_sampling(run, several=False)
+    _add_variants(run)
+    store = run.add_argument_group("storing")
+    store.add_argument("--out", metavar="DIR", help="store the runs; repeat the command to resume")
+    store.add_argument("--chunk", type=_whole, metavar="N", help="runs to a stored part")
+    store.add_argument("--shard", type=_shard, metavar="I/N", help="do share I of N, from 0")
+
+    compare = commands.add_parser("compare", help="see whether coordinates or settings agree")
+    _add_sampling(compare, several=True)
+
+    report = commands.add_parser("report", help="summarize a stored study")
+    report.add_argument("folder", metavar="DIR")
+    for command in (run, compare, report):
+        command.add_argument("--json", action="store_true", help="print one JSON object")
+    return parser
+
+
+def _add_sampling(parser: argparse.ArgumentParser, *, several: bool) -> None:
+    many: dict[str, Any] = {"nargs": "+"} if several else {}
+    model = parser.add_argument_group("the problem")
+    model.add_argument(
+        "model", metavar="MODEL", help=f"{', '.join(MODELS)} or FILE.py:NAME", **many
+    )
+    model.add_argument("--beta", type=float, help="inverse temperature")
+    model.add_argument("--gamma", type=float, help="coupling of allen_cahn")
+    model.add_argument("--dt", type=float, help="time step")
+    model.add_argument("--coordinate", help="from_a, to_b, abscissa or magnetization", **many)
+    model.add_argument("--length", type=_whole, help="points in the bridge")
+    model.add_argument("--height", type=float, help="height that the bridge must pass")
+
+    ams = parser.add_argument_group("sampling")
+    ams.add_argument("--n-rep", type=_whole, help="replicas in a run (100)", **many)
+    ams.add_argument("--k", type=_whole, help="least number retired at an iteration (1)", **many)
+    ams.add_argument("--seed", type=_seed, default=0, help="(0)")
+    ams.add_argument("--float64", action="store_true", help="compute in double precision")
+    ams.add_argument("--max-path-length", type=_whole, metavar="N", help="steps in a path (1e6)")
+    ams.add_argument("--max-iterations", type=_whole, metavar="N", help="(300 n_rep / k)")
+    ams.add_argument("--pool-size", type=_whole, metavar="N", help="runs in progress in a pool")
+    ams.add_argument("--workers", type=_whole, metavar="N", help="threads (one to a core)")
+
+    stop = parser.add_argument_group("stopping, at the first of")
+    stop.add_argument("--runs", type=_whole, metavar="N", help="(1000 if no goal is given)")
+    stop.add_argument("--max-time", type=float, metavar="SECONDS")
+    stop.add_argument("--target-error", type=float, metavar="E", help="standard error / mean")
+
+
+def _add_variants(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("variants")
+    levels = group.add_mutually_exclusive_group()
+    levels.add_argument("--subset", type=_whole, metavar="N", help="levels from N random replicas")
+    levels.add_argument("--levels", type=float, nargs="+", metavar="Z", help="fixed levels")
+    levels.add_argument(
+        "--direct", action="store_true", help="direct Monte Carlo, n_rep paths a run"
+    )
+    group.add_argument(
+        "--factor", type=float, nargs="+", metavar="F", help="fixed splitting factor"
+    )
+    group.add_argument("--capacity", type=_whole, metavar="N", help="slots, for --factor")
+    group.add_argument("--iterations", type=_whole, metavar="N", help="stop after N iterations")
+    group.add_argument("--redraw-crossing", action="store_true", help="avoid ties and extinction")
+    group.add_argument("--max-redraws", type=_whole, metavar="N", help="tries at a crossing (1e9)")
+    group.add_argument(
+        "--observe", nargs="+", choices=OBSERVABLES, metavar="NAME", help=", ".join(OBSERVABLES)
+    )
+
+
+def _whole(text: str) -> int:
+    try:
+        number = decimal.Decimal(text)
+        if number == number.to_integral_value() and abs(number) < 10**30:
+            return int(number)
+    except decimal.DecimalException:
+        pass
+    raise argparse.ArgumentTypeError(f"expected a whole number such as 1000 or 1e4, got {text!r}")
+
+
+def _seed(text: str) -> int:
+    # Without float64, JAX keeps only 32 bits of a seed, so larger ones would repeat smaller ones.
+    if not 0 <= (seed := _whole(text)) < 2**32:
+        raise argparse.ArgumentTypeError(f"expected a number from 0 to {2**32 - 1}, got {text!r}")
+    return seed
+
+
+def _shard(text: str) -> tuple[int, int]:
+    index, slash, count = text.partition("/")
+    if not slash:
+        raise argparse.ArgumentTypeError(f"expected I/N such as 0/4, got {text!r}")
+    return _whole(index), _whole(count)

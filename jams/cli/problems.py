@@ -1,0 +1,72 @@
+"""From a MODEL on the command line to a problem."""
+
+import importlib.util
+import inspect
+import sys
+import traceback
+from pathlib import Path
+from typing import Any
+
+from jams import models
+from jams.analysis.tables import printable
+from jams.cli.parser import MODELS, UsageError
+from jams.problem import Problem
+
+_MODULE = "_jams_model"
+
+
+def load_problem(model: str, parameters: dict[str, Any]) -> Problem:
+    """A built-in model, or NAME in FILE.py: a problem, or a function of the parameters."""
+    built_in = model.replace("-", "_")
+    found = getattr(models, built_in) if built_in in MODELS else _from_file(model)
+    if not isinstance(found, Problem) and not callable(found):
+        raise UsageError(f"{model} must be a jams.Problem or a function that returns one.")
+    accepted = {} if isinstance(found, Problem) else inspect.signature(found).parameters
+    if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in accepted.values()):
+        for name in parameters:
+            if name not in accepted:
+                raise UsageError(f"--{name} is not a parameter of {model}; leave it out.")
+    problem = found if isinstance(found, Problem) else found(**parameters)
+    if not isinstance(problem, Problem):
+        raise UsageError(f"{model} must return a jams.Problem; got {type(problem).__name__}.")
+    return problem
+
+
+def _from_file(model: str) -> Any:
+    file, _, name = (f"{model}:problem" if model.endswith(".py") else model).rpartition(":")
+    if not file.endswith(".py"):
+        raise UsageError(
+            f"MODEL must be one of {', '.join(MODELS)} or FILE.py:NAME; got {model!r}."
+        )
+    path = Path(file).absolute()
+    spec = importlib.util.spec_from_file_location(_MODULE, path)
+    if not path.is_file() or spec is None or spec.loader is None:
+        raise UsageError(f"There is no file {file}.")
+    # As under `python FILE.py`, the file can import its neighbours.
+    sys.path.insert(0, str(path.parent))
+    module = sys.modules[_MODULE] = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    if not hasattr(module, name):
+        problems = [key for key, value in vars(module).items() if isinstance(value, Problem)]
+        raise UsageError(
+            f"{file} does not define {name!r}. Its problems: {', '.join(problems) or 'none'}."
+        )
+    return getattr(module, name)
+
+
+def in_users_code(error: BaseException) -> str:
+    """The line of the user's file where an error or its cause arose, if it did."""
+    place, cause = "", error
+    while not place and cause is not None:
+        for frame, line in traceback.walk_tb(cause.__traceback__):
+            if frame.f_globals.get("__name__") == _MODULE:
+                place = f"{printable(Path(frame.f_code.co_filename).name)}, line {line}: "
+        cause = cause.__cause__  # type: ignore[assignment]
+    return place
+
+
+def one_line(error: object) -> str:
+    text = error.strerror if isinstance(error, OSError) and not error.filename else None
+    first = (text or str(error)).strip().partition("\n")[0]
+    expected = isinstance(error, ValueError | TypeError | OSError | Warning | str) and first
+    return printable(first if expected else f"{type(error).__name__}: {first}")

@@ -1,0 +1,155 @@
+"""Chains driven by Gaussian noise."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.tree_util import Partial
+from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
+
+from jams._arguments import as_count, as_function, as_scalar, describe
+from jams.engine.chain import GaussianStep
+from jams.problem import State
+
+Step = Callable[[PRNGKeyArray, State], State]
+
+
+def gaussian_step(
+    update: Callable[[State, PyTree[Array]], State], *, shape: tuple[int, ...] | None = None
+) -> Step:
+    """The chain `x -> update(x, normals)`, with fresh standard normals at each step.
+
+    Args:
+        update: The transition, as a function of the state and the normals.
+        shape: The shape of the normals. By default they are a pytree like the state.
+    """
+    if shape is not None:
+        sizes = shape if isinstance(shape, tuple | list) else (shape,)
+        shape = tuple(as_count("shape", size) for size in sizes)
+    return _Update(as_function("update", update, "(x, normals) -> x"), shape)
+
+
+def euler_maruyama(drift: Callable[[State], State], diffusion: Any, *, dt: ArrayLike) -> Step:
+    """The Euler-Maruyama scheme for dX = drift(X) dt + diffusion(X) dW.
+
+    Args:
+        drift: A function from a state to a pytree like it.
+        diffusion: A constant, or a function of the state. It is a number, or a
+            pytree like the state that scales each component's own noise, or,
+            for a state of shape `(d,)`, a matrix of shape `(d, m)`.
+        dt: The time step.
+    """
+    if callable(diffusion):
+        diffusion = as_function("diffusion", diffusion, "x -> scale")
+    else:
+        diffusion = Partial(_constant, _as_arrays("diffusion", diffusion))
+    drift = as_function("drift", drift, "x -> velocity")
+    return _EulerMaruyama(drift, diffusion, as_scalar("dt", dt, positive=True))
+
+
+def overdamped_langevin(
+    potential: Callable[[State], ArrayLike], *, beta: ArrayLike, dt: ArrayLike
+) -> Step:
+    """The Euler-Maruyama scheme for dX = -∇V(X) dt + sqrt(2 / beta) dW.
+
+    Args:
+        potential: V, a scalar function of the state. JAX differentiates it.
+        beta: The inverse temperature.
+        dt: The time step.
+    """
+    force = Partial(_force, as_function("potential", potential, "x -> scalar"))
+    return euler_maruyama(force, (2 / as_scalar("beta", beta, positive=True)) ** 0.5, dt=dt)
+
+
+class _Update(GaussianStep):
+    update: Callable[[State, PyTree[Array]], State]
+    shape: tuple[int, ...] | None = eqx.field(static=True)
+
+    def noise_like(self, x: State) -> PyTree[jax.ShapeDtypeStruct]:
+        if self.shape is None:
+            return _normals_like(x)
+        floats = [leaf for leaf in jax.tree.leaves(x) if jnp.issubdtype(leaf.dtype, jnp.floating)]
+        return jax.ShapeDtypeStruct(self.shape, _real_dtype(floats[0] if floats else None))
+
+    def apply(self, x: State, normals: PyTree[Array]) -> State:
+        return self.update(x, normals)
+
+
+class _EulerMaruyama(GaussianStep):
+    drift: Callable[[State], State]
+    diffusion: Callable[[State], Any]
+    dt: ArrayLike
+
+    def noise_like(self, x: State) -> PyTree[jax.ShapeDtypeStruct]:
+        like = _normals_like(x)
+        scale = jax.eval_shape(self._scale, like)
+        return jax.ShapeDtypeStruct(scale.shape[1:], like.dtype) if _is_matrix(scale, x) else like
+
+    def apply(self, x: State, normals: PyTree[Array]) -> State:
+        x = jax.tree.map(lambda leaf: leaf.astype(_real_dtype(leaf)), x)
+        velocity, scale = _like("drift", self.drift(x), x), self._scale(x)
+        if _is_matrix(scale, x):
+            kick = jnp.dot(scale.astype(x.dtype), normals, precision="highest")
+        else:
+            kick = jax.tree.map(jnp.multiply, _like("diffusion", scale, x), normals)
+
+        def advance(x: Array, velocity: Array, kick: Array) -> Array:
+            dt = jnp.asarray(self.dt).astype(x.dtype)
+            return x + dt * velocity + jnp.sqrt(dt) * kick
+
+        return jax.tree.map(advance, x, velocity, kick)
+
+    def _scale(self, x: State) -> Any:
+        return jax.tree.map(jnp.asarray, self.diffusion(x))
+
+
+def _constant(value: Any, x: State) -> Any:
+    return value
+
+
+def _force(potential: Callable[[State], ArrayLike], x: State) -> State:
+    def energy(x: State) -> Array:
+        value = jnp.asarray(potential(x))
+        if value.shape != ():
+            raise ValueError(f"potential must return a scalar; got {describe(value)}.")
+        return value if jnp.issubdtype(value.dtype, jnp.floating) else value.astype(float)
+
+    return jax.tree.map(jnp.negative, jax.grad(energy)(x))
+
+
+def _as_arrays(name: str, value: Any) -> Any:
+    try:
+        return jax.tree.map(jnp.asarray, value)
+    except (TypeError, ValueError) as error:
+        raise TypeError(
+            f"{name} must be a number, an array or a function; got {value!r}."
+        ) from error
+
+
+def _like(name: str, value: Any, x: State) -> State:
+    """`value` with the structure, shapes and dtypes of `x`. One number stands for all."""
+    value = jax.tree.map(jnp.asarray, value)
+    spread = jax.tree.map(lambda _: value, x) if getattr(value, "shape", None) == () else value
+    try:
+        return jax.tree.map(lambda v, y: jnp.broadcast_to(v, y.shape).astype(y.dtype), spread, x)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"{name} must be a number or have the form of the state, {describe(x)}; "
+            f"got {describe(value)}."
+        ) from error
+
+
+def _is_matrix(scale: Any, x: State) -> bool:
+    return getattr(x, "ndim", 0) == 1 and getattr(scale, "ndim", 0) == 2 and len(scale) == len(x)
+
+
+def _real_dtype(leaf: Any) -> Any:
+    if leaf is not None and jnp.issubdtype(leaf.dtype, jnp.floating):
+        return leaf.dtype
+    return jnp.result_type(float)
+
+
+def _normals_like(x: State) -> PyTree[jax.ShapeDtypeStruct]:
+    return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, _real_dtype(leaf)), x)

@@ -1,0 +1,85 @@
+"""Children that draw their parent's crossing step again (section 3.5.1 of the paper).
+
+The step is drawn from the parent's previous state until it passes the level.
+The number of tries is heavy-tailed, so the lanes that other children no longer
+need try side by side. A child takes its first success in the order of the
+tries, whichever lane found it.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from jams.engine import chain, records
+from jams.engine.arrays import anywhere, choose, take
+from jams.engine.chain import Point
+from jams.engine.noise import Words
+from jams.engine.pool import Setup, Slots
+from jams.result import Status
+
+_LEAST_LANES = 64
+
+
+class _Search(NamedTuple):
+    found: Bool[Array, " children"]
+    tries: Int[Array, " children"]
+    point: Point
+    level: Float[Array, " children"]
+    place: Int[Array, " children"]
+
+
+def redraw_crossings(
+    setup: Setup, key: Words, child: Slots, live: Array, bar: Array, copying: Array
+) -> tuple[Slots, Bool[Array, " lanes"], Int[Array, " lanes"], Int[Array, " lanes"]]:
+    """Give each copy its own crossing. One that branches at time 0 has none and stays a copy.
+
+    Returns the children, whether each is live, its tries, and its failure status or 0.
+    """
+    wanted = copying & (child.time > 0)
+    search = _search(setup, key, child, bar, wanted)
+    found, lane = search.found, jnp.arange(len(bar), dtype=jnp.int32)
+    failure = jnp.where(wanted & ~found, jnp.int32(Status.REJECTION_LIMIT.value), 0)
+    broken = found & chain.is_broken(search.level, search.place)
+    child = child._replace(
+        point=search.point,
+        max_level=chain.rank(search.level, search.place),
+        path=records.note_states(child.path, lane, child.time, found, search.point.state),
+    )
+    live = jnp.where(found, search.place == chain.BETWEEN, live)
+    return child, live, search.tries, jnp.where(broken, Status.NOT_FINITE.value, failure)
+
+
+def _search(setup: Setup, key: Words, child: Slots, bar: Array, wanted: Array) -> _Search:
+    limit, n_children = setup.plan.max_redraws, len(wanted)
+    n_lanes = max(n_children, _LEAST_LANES)
+    lane = jnp.arange(n_lanes, dtype=jnp.int32)
+
+    def pending(search: _Search) -> Array:
+        return wanted & ~search.found & (search.tries < limit)
+
+    def try_more(search: _Search) -> _Search:
+        waiting = pending(search)
+        n_waiting = waiting.sum(dtype=jnp.int32)
+        share = n_lanes // jnp.maximum(n_waiting, 1)
+        turn, ahead = jnp.divmod(lane, share)
+        owner = take(jnp.nonzero(waiting, size=n_children)[0], turn)
+        before = search.tries[owner]
+        drawn = jax.vmap(setup.chain.draw)(take(key, owner), before + ahead)
+        point = jax.vmap(setup.chain.move)(take(child.previous, owner), drawn)
+        level, place = jax.vmap(setup.chain.level)(point), jax.vmap(setup.chain.place)(point)
+        success = (chain.rank(level, place) > bar[owner]) | chain.is_broken(level, place)
+        success &= (turn < n_waiting) & (ahead < limit - before)
+
+        first = jnp.full(n_children, n_lanes, jnp.int32)
+        first = first.at[owner].min(jnp.where(success, lane, n_lanes))
+        found = first < n_lanes
+        used = jnp.where(found, first % share + 1, jnp.minimum(share, limit - search.tries))
+        kept = choose(found, take((point, level, place), first), search[2:])
+        return _Search(search.found | found, search.tries + jnp.where(waiting, used, 0), *kept)
+
+    zero = jnp.zeros(n_children, jnp.int32)
+    start = _Search(jnp.zeros_like(wanted), zero, child.point, child.max_level, zero)
+    return lax.while_loop(lambda search: anywhere(pending(search)), try_more, start)

@@ -1,0 +1,101 @@
+"""Sets of slots as bit masks.
+
+A pool's sets form an array `[word, run]` with 32 slots to a word. Runs are the
+last axis so that reductions over slots vectorize. The one search here, "which
+is the n-th member?", picks the replicas to step, the slots to refill and the
+parents alike.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Int, UInt32
+
+from jams._numerics import partial_sums
+
+SlotSet = UInt32[Array, "words runs"]
+PerLane = Int[Array, "lanes runs"]
+
+WORD = 32
+_BITS = (np.uint32(1) << np.arange(WORD, dtype=np.uint32))[None, :, None]
+
+# Up to this many words, vector selects beat XLA's gathers and scatters, which are scalar loops.
+_FEW = 8
+_ROWS = np.arange(_FEW**2, dtype=np.int32)[None, :, None]
+
+
+def pack(mask: Bool[Array, "slots runs"]) -> SlotSet:
+    n_slots, n_runs = mask.shape
+    mask = jnp.pad(mask, ((0, -n_slots % WORD), (0, 0))).reshape(-1, WORD, n_runs)
+    return jnp.where(mask, _BITS, np.uint32(0)).sum(axis=1, dtype=jnp.uint32)
+
+
+def unpack(slots: SlotSet, n_slots: int) -> Bool[Array, "slots runs"]:
+    return ((slots[:, None] & _BITS) != 0).reshape(-1, slots.shape[1])[:n_slots]
+
+
+def count(slots: SlotSet) -> Int[Array, " runs"]:
+    return _population(slots).sum(axis=0, dtype=jnp.int32)
+
+
+def is_empty(slots: SlotSet) -> Bool[Array, " runs"]:
+    if len(slots) > _FEW:
+        return count(slots) == 0
+    union = slots[0]
+    for i in range(1, len(slots)):
+        union = union | slots[i]
+    return union == 0
+
+
+def contains(slots: SlotSet, slot: PerLane) -> Bool[Array, "lanes runs"]:
+    return _lookup(slots, slot >> 5) & _bit(slot) != 0
+
+
+def toggle(slots: SlotSet, slot: PerLane, where: Bool[Array, "lanes runs"]) -> SlotSet:
+    """Flip the membership of some distinct slots."""
+    change, word = jnp.where(where, _bit(slot), 0), slot >> 5
+    if len(slot) * len(slots) <= _FEW**2:
+        changes = jnp.where(word[:, None] == _ROWS[:, : len(slots)], change[:, None], 0)
+        return slots ^ changes.sum(axis=0, dtype=jnp.uint32)
+    change = jnp.where(contains(slots, slot), -change, change)
+    target = slots.ravel().at[_flat(word)]
+    return target.add(change, mode="drop", wrap_negative_indices=False).reshape(slots.shape)
+
+
+def member(slots: SlotSet, rank: PerLane) -> PerLane:
+    """Each run's member number `rank`, in an order that depends on the number of slots alone."""
+    word = jnp.zeros_like(rank)
+    for stage in reversed(partial_sums(_population(slots))[:-1]):
+        before = _lookup(stage[: len(stage) // 2], word)
+        word, rank = _step_right(word, len(stage) // 2, rank, before)
+    bits, position = _lookup(slots, word), jnp.zeros_like(rank)
+    for width in (16, 8, 4, 2, 1):
+        before = _population((bits >> position.astype(jnp.uint32)) & ((1 << width) - 1))
+        position, rank = _step_right(position, width, rank, before)
+    return word * WORD + position
+
+
+def _step_right(index: Array, stride: int, rank: Array, before: Array) -> tuple[Array, Array]:
+    right = rank >= before
+    return jnp.where(right, index + stride, index), jnp.where(right, rank - before, rank)
+
+
+def _lookup(table: Array, row: PerLane) -> Array:
+    if len(table) > _FEW:
+        return table.ravel().at[_flat(row)].get(mode="clip", wrap_negative_indices=False)
+    found = jnp.broadcast_to(table[:1], row.shape)
+    for i in range(1, len(table)):
+        found = jnp.where(row == i, table[i : i + 1], found)
+    return found
+
+
+def _flat(row: PerLane) -> PerLane:
+    return row * row.shape[1] + lax.broadcasted_iota(jnp.int32, row.shape, 1)
+
+
+def _bit(slot: Array) -> Array:
+    return np.uint32(1) << (slot & 31).astype(jnp.uint32)
+
+
+def _population(bits: Array) -> Array:
+    return lax.population_count(bits).astype(jnp.int32)

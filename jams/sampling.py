@@ -1,0 +1,114 @@
+"""Many independent runs in one compiled call."""
+
+from collections.abc import Mapping
+
+from jaxtyping import PRNGKeyArray
+
+from jams import rules
+from jams._arguments import as_count, as_key
+from jams.engine import noise, scheduler
+from jams.engine.compiling import compiled
+from jams.engine.plan import MAX_PATH_LENGTH, MAX_REDRAWS, Plan, make_plan
+from jams.engine.prepare import prepare
+from jams.observables import Observable
+from jams.problem import Problem
+from jams.result import Record, Result
+
+
+def run(
+    key: PRNGKeyArray,
+    problem: Problem,
+    *,
+    n_rep: int,
+    k: int = 1,
+    n_runs: int = 1,
+    observables: Mapping[str, Observable] | None = None,
+    level_rule: rules.LevelRule | None = None,
+    branching_rule: rules.BranchingRule | None = None,
+    stopping_rule: rules.StoppingRule | None = None,
+    capacity: int | None = None,
+    redraw_crossing: bool = False,
+    record: Record | None = None,
+    max_path_length: int = MAX_PATH_LENGTH,
+    max_iterations: int | None = None,
+    max_redraws: int = MAX_REDRAWS,
+    pool_size: int | None = None,
+) -> Result:
+    """Estimate P(B before A) by Adaptive Multilevel Splitting, `n_runs` times over.
+
+    Each run's estimate is unbiased, and run i depends on `key` and i alone.
+    This is a pure function: it works under `jit` and `vmap`.
+
+    Args:
+        key: A JAX random key.
+        problem: The chain, the sets and the reaction coordinate.
+        n_rep: The number of replicas in a run.
+        k: The least number that retire at each iteration, below `n_rep`.
+        n_runs: The number of independent runs.
+        observables: Functions of the path to estimate too, by name.
+        level_rule: Chooses the levels. Default: `rules.KthLowest(k)`.
+        branching_rule: Chooses the offspring. Default: `rules.Uniform()`.
+        stopping_rule: May end splitting before the level passes `z_max`.
+        capacity: Slots per run, for a population that varies. Default: `n_rep`.
+        redraw_crossing: Let each child draw its parent's crossing step again,
+            by rejection. Copies then do not tie, and runs do not die out.
+        record: Paths, genealogy or history to keep.
+        max_path_length: A path with more steps fails its run.
+        max_iterations: Splitting stops here, without bias. The default,
+            `300 * n_rep / k` and at least 1000, reaches p = 1e-130.
+        max_redraws: A crossing that takes more tries fails its run.
+        pool_size: The number of runs in progress at a time. It affects speed
+            and memory only. Default: chosen from the state's size and the platform.
+    """
+    plan = make_plan(
+        problem,
+        n_rep=n_rep,
+        k=k,
+        observables=observables,
+        level_rule=level_rule,
+        branching_rule=branching_rule,
+        stopping_rule=stopping_rule,
+        capacity=capacity,
+        redraw_crossing=redraw_crossing,
+        record=record,
+        max_path_length=max_path_length,
+        max_iterations=max_iterations,
+        max_redraws=max_redraws,
+    )
+    n_runs = as_count("n_runs", n_runs, most=2**63)
+    pool_size = None if pool_size is None else as_count("pool_size", pool_size)
+    return _run(plan, as_key(key), n_runs, pool_size)
+
+
+def direct_mc(
+    key: PRNGKeyArray,
+    problem: Problem,
+    *,
+    n_runs: int,
+    n_paths: int = 1,
+    observables: Mapping[str, Observable] | None = None,
+    max_path_length: int = MAX_PATH_LENGTH,
+    pool_size: int | None = None,
+) -> Result:
+    """Estimate P(B before A) by direct Monte Carlo, the baseline for `run`.
+
+    Each run simulates `n_paths` independent paths and gives the share that
+    reach B. For many millions of paths, raise `n_paths`: it is faster and the
+    result is smaller. The other arguments are those of `run`.
+    """
+    return run(
+        key,
+        problem,
+        n_rep=as_count("n_paths", n_paths),
+        n_runs=n_runs,
+        observables=observables,
+        level_rule=rules.FixedLevels([]),
+        max_path_length=max_path_length,
+        pool_size=pool_size,
+    )
+
+
+@compiled
+def _run(plan: Plan, key: PRNGKeyArray, n_runs: int, pool_size: int | None) -> Result:
+    setup = prepare(plan, n_runs, pool_size)
+    return scheduler.run_all(setup, noise.words_of(key), as_count("n_runs", n_runs))

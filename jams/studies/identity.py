@@ -1,0 +1,160 @@
+"""What makes two studies the same, so that a folder never mixes the runs of different ones.
+
+A function is identified by the computation that JAX traces from it, constants
+included. Renaming or reformatting it changes nothing; changing a number does.
+"""
+
+import hashlib
+import json
+import platform
+from collections.abc import Callable
+from importlib import metadata
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
+from jaxtyping import PRNGKeyArray
+
+from jams._version import __version__
+from jams.engine import noise
+from jams.engine.arrays import zeros
+from jams.engine.asking import run_axes, view
+from jams.engine.chain import GaussianStep
+from jams.engine.pool import Setup
+from jams.engine.scheduler import no_work
+from jams.store.folder import Store
+
+# Names, derivative rules and placement do not change what is computed.
+_IGNORED = ("name", "sharding", "layout", "jvp", "fwd", "bwd", "mesh", "debug", "out_trees", "rule")
+
+
+def describe_study(setup: Setup, key: PRNGKeyArray, chunk: int) -> dict[str, Any]:
+    """The manifest's content."""
+    plan = setup.plan
+    values = jax.eval_shape(setup.chain.values, setup.chain.point_like)
+    rule = plan.level_rule
+    return {
+        "key": np.asarray(jax.random.key_data(key)).tolist(),
+        "chunk": chunk,
+        "settings": {
+            "n_rep": plan.n_rep,
+            "k": getattr(rule, "k", None) if type(rule).__module__ == "jams.rules" else None,
+            "capacity": plan.capacity,
+            "redraw_crossing": plan.redraw_crossing,
+            "max_path_length": int(np.asarray(plan.max_path_length)),
+            "max_iterations": int(np.asarray(plan.max_iterations)),
+            "max_redraws": int(np.asarray(plan.max_redraws)),
+            "z_max": repr(float(np.asarray(plan.problem.z_max, jnp.result_type(float)))),
+            "precision": jnp.result_type(float).name,
+            "noise_version": noise.VERSION,
+        },
+        "observables": {name: list(value.shape) for name, value in values.items()},
+        "fingerprints": _fingerprints(setup),
+        "libraries": {"jams": __version__, "python": platform.python_version()}
+        | {name: metadata.version(name) for name in ("jax", "jaxlib", "numpy", "pyarrow")},
+    }
+
+
+def check_same(store: Store, description: dict[str, Any]) -> None:
+    """Refuse to add runs to a different study, naming each difference."""
+    old, new = store.manifest, json.loads(json.dumps(description))
+    found = [
+        f"{name} is {old['settings'].get(name)} there and {value} here"
+        for name, value in new["settings"].items()
+        if old["settings"].get(name) != value
+    ]
+    labels = {"key": "the key (seed)", "chunk": "chunk", "observables": "the set of observables"}
+    found += [
+        f"{label} is {old[name]} there and {new[name]} here"
+        for name, label in labels.items()
+        if old[name] != new[name]
+    ]
+    changed = [
+        name
+        for name, value in new["fingerprints"].items()
+        if old["fingerprints"].get(name, value) != value
+    ]
+    if changed and not found:
+        found = [f"{name} differs" for name in changed]
+        found += [
+            f"it was made with {name} {old['libraries'][name]}, which may trace functions otherwise"
+            for name in ("jams", "jax")
+            if old["libraries"][name] != new["libraries"][name]
+        ]
+    if found:
+        raise ValueError(
+            f"{store.path} holds a different study: {'; '.join(found)}. "
+            "Repeat the original settings, or pass another folder as out."
+        )
+
+
+def _fingerprints(setup: Setup) -> dict[str, str]:
+    plan, problem, point = setup.plan, setup.plan.problem, setup.chain.point_like
+    key, state = jax.eval_shape(lambda: jax.random.key(0)), point.state
+
+    def one_run() -> Any:
+        replicas = view(plan, no_work(setup).pool, hide=False)
+        return jax.tree.map(lambda x, axis: jnp.take(x, 0, axis), replicas, run_axes(replicas))
+
+    step, x0 = problem.step, problem.x0
+    traced: dict[str, tuple[Any, ...]] = {
+        "the problem's step": (step.apply, state, step.noise_like(zeros(state)))
+        if isinstance(step, GaussianStep)
+        else (step, key, state),
+        "the problem's x0": (x0 if callable(x0) else lambda _: x0, key),
+        "the problem's level": (problem.level, state),
+        "the problem's in_a": (problem.in_a, state),
+        "the problem's in_b": (problem.in_b, state),
+    }
+    replicas = jax.eval_shape(one_run)
+    for name in ("level_rule", "branching_rule", "stopping_rule"):
+        traced[name] = (getattr(plan, name) or (lambda *_: None), key, replicas)
+    for name, observable in plan.observables.items():
+        traced[f"observables[{name!r}].init"] = (observable.init, state)
+        traced[f"observables[{name!r}].update"] = (observable.update, point.folds[name], state)
+        traced[f"observables[{name!r}].value"] = (observable.value, point.folds[name], state)
+    return {name: _fingerprint(*call) for name, call in traced.items()}
+
+
+def _fingerprint(function: Callable[..., Any], *arguments: Any) -> str:
+    traced = jax.make_jaxpr(lambda *a: function(*a))(*arguments)
+    return hashlib.sha256(repr(_canonical(traced)).encode()).hexdigest()[:32]
+
+
+def _canonical(value: Any) -> Any:
+    """Plain data that is equal for equal computations, in any process."""
+    if isinstance(value, core.ClosedJaxpr):
+        return _canonical(value.jaxpr), _canonical(value.consts)
+    if isinstance(value, core.Jaxpr):
+        return _canonical_jaxpr(value)
+    if isinstance(value, tuple | list):
+        return [_canonical(item) for item in value]
+    if hasattr(value, "dtype") and hasattr(value, "__array__") and not isinstance(value, type):
+        if jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
+            value = jax.random.key_data(value)
+        array = np.asarray(value)
+        return array.dtype.name, array.shape, hashlib.sha256(array.tobytes()).hexdigest()
+    text = str(value)
+    return type(value).__name__ if " at 0x" in text else text
+
+
+def _canonical_jaxpr(jaxpr: core.Jaxpr) -> Any:
+    numbers: dict[Any, int] = {}
+
+    def name(variable: Any) -> Any:
+        if isinstance(variable, core.Literal):
+            return _canonical(np.asarray(variable.val)), variable.aval.str_short()
+        return numbers.setdefault(variable, len(numbers)), variable.aval.str_short()
+
+    lines: list[Any] = [[name(v) for v in (*jaxpr.constvars, *jaxpr.invars)]]
+    for equation in jaxpr.eqns:
+        parameters = [
+            (key, _canonical(value))
+            for key, value in sorted(equation.params.items())
+            if not any(word in key for word in _IGNORED)
+        ]
+        variables = [name(v) for v in (*equation.invars, *equation.outvars)]
+        lines.append((equation.primitive.name, parameters, variables))
+    return lines, [name(v) for v in jaxpr.outvars]
