@@ -1,8 +1,9 @@
 """Checks of single arguments. Each error names the argument and says what to pass."""
 
+import contextlib
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -87,6 +88,21 @@ def as_key(value: Any) -> PRNGKeyArray:
             "Use n_runs for more runs, or jax.vmap over the keys."
         )
     return value
+
+
+@contextlib.contextmanager
+def blaming(name: str, arguments: str) -> Iterator[None]:
+    """While tracing a user's function, name it in the errors that are about its form."""
+    try:
+        yield
+    except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
+        raise TypeError(
+            f"{name} cannot be traced by JAX: use jax.numpy in place of numpy and math, "
+            "jnp.where in place of `if`, and & | ~ in place of `and`, `or`, `not`."
+        ) from error
+    except (TypeError, ValueError, IndexError, KeyError) as error:
+        kind = ValueError if isinstance(error, ValueError) else TypeError
+        raise kind(f"{name} failed on {arguments}: {error}") from error
 
 
 def describe(value: Any) -> str:

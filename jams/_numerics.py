@@ -10,23 +10,20 @@ from jaxtyping import Array, ArrayLike, Float
 class Sum(NamedTuple):
     """A running sum that keeps what rounding drops, good for millions of terms."""
 
-    high: Float[Array, "..."]
-    low: Float[Array, "..."]
+    value: Float[Array, "..."]
+    lost: Float[Array, "..."]
 
     @classmethod
     def zeros(cls, shape: tuple[int, ...]) -> "Sum":
         return cls(jnp.zeros(shape, float), jnp.zeros(shape, float))
 
     def add(self, term: Float[Array, "..."]) -> "Sum":
-        # Knuth's two-sum: `lost` is exactly the rounding error of `high`.
-        high = self.high + term
-        taken = high - self.high
-        lost = (self.high - (high - taken)) + (term - taken)
-        return Sum(high, self.low + jnp.where(jnp.isfinite(high), lost, 0.0))
-
-    @property
-    def value(self) -> Float[Array, "..."]:
-        return self.high + self.low
+        # Knuth's two-sum: the new `lost` is exactly the rounding error of the new value.
+        term = term + self.lost
+        value = self.value + term
+        taken = value - self.value
+        lost = (self.value - (value - taken)) + (term - taken)
+        return Sum(value, jnp.where(jnp.isfinite(value), lost, 0.0))
 
 
 def log_ratio(part: ArrayLike, whole: int) -> Float[Array, "..."]:

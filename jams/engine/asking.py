@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from jams._arguments import describe
+from jams._arguments import blaming, describe
 from jams.engine import noise, slotsets
 from jams.engine.arrays import choose
 from jams.engine.noise import Purpose, Words
@@ -97,7 +97,9 @@ def _ask(
     """Call a rule for every run. Its key changes with the iteration alone."""
 
     def one(words: Words, replicas: Replicas) -> Any:
-        return check(jax.tree.map(jnp.asarray, rule(noise.as_jax_key(words), replicas)))
+        with blaming(purpose.name.lower(), "(key, replicas)"):
+            answer = jax.tree.map(jnp.asarray, rule(noise.as_jax_key(words), replicas))
+        return check(answer)
 
     keys = noise.address(pool.runs.key, purpose, pool.runs.iteration)
     return jax.vmap(one, in_axes=(0, run_axes(replicas)), out_axes=-1)(keys, replicas)

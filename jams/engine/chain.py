@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from jams._arguments import describe
+from jams._arguments import blaming, describe
 from jams.engine import noise
 from jams.engine.noise import Words
 from jams.observables import Observable
@@ -177,17 +177,8 @@ def _swapped(function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
 
 
 def _shapes(name: str, function: Callable[..., Any], *arguments: Any) -> Any:
-    """Trace a user's function, and name it in the errors that are about its form."""
-    try:
+    with blaming(name, describe(arguments)):
         return jax.eval_shape(lambda *a: jax.tree.map(jnp.asarray, function(*a)), *arguments)
-    except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
-        raise TypeError(
-            f"{name} cannot be traced by JAX: use jax.numpy in place of numpy and math, "
-            "jnp.where in place of `if`, and & | ~ in place of `and`, `or`, `not`."
-        ) from error
-    except (TypeError, ValueError, IndexError, KeyError) as error:
-        kind = ValueError if isinstance(error, ValueError) else TypeError
-        raise kind(f"{name} failed on {describe(arguments)}: {error}") from error
 
 
 def _fixed_point(

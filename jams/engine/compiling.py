@@ -18,9 +18,11 @@ from jams.engine.plan import Plan
 Arguments = ParamSpec("Arguments")
 Value = TypeVar("Value")
 
+# Full-width vectors, fewer copies in loops, and an order of kernels that keeps them on one thread.
 _CPU_OPTIONS = (
     ("xla_cpu_prefer_vector_width", 512),
     ("xla_cpu_copy_insertion_use_region_analysis", True),
+    ("xla_cpu_scheduler_type", "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"),
 )
 
 # XLA spreads even a kernel of a few microseconds over threads, which halves the

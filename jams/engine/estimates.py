@@ -57,8 +57,9 @@ def estimate(setup: Setup, pool: Pool) -> Result:
     given_b = scaled(jnp.where(mass > 0, 1 / mass, 0.0), sums)
 
     log_unit, _, sums = _weighted_sums(setup, pool, sets.working)
-    working = scaled(jnp.exp(log_unit) / plan.n_rep, sums)
-    retired = open_account(plan, runs, jnp.ones(pool.size, bool)).earlier
+    # The masks keep XLA from fusing a product with its sum for some pool sizes and not others.
+    working = masked(~runs.failed, scaled(jnp.exp(log_unit) / plan.n_rep, sums))
+    retired = open_account(plan, runs, ~runs.failed).earlier
     observables = {name: retired[name].value + working[name] for name in working}
 
     log_p, observables, given_b = masked(~runs.failed, (log_p, observables, given_b), jnp.nan)

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool
 
 from jams import rules
 from jams._arguments import INT32_MAX
-from jams.engine import slotsets
+from jams.engine import floors, slotsets
 from jams.engine.arrays import anywhere
 from jams.engine.asking import ask_level, ask_stop
 from jams.engine.plan import Plan
@@ -28,10 +28,16 @@ def compute_level(plan: Plan, pool: Pool) -> Pool:
     """Raise the bar of each run that has nothing left to do, and start a sweep or settle."""
     slots, sets, runs = pool
     due = (runs.phase < SETTLED) & slotsets.is_empty(sets.todo)
+    if not plan.lowest_is_level:
+        # Any other rule is dear and is asked for all runs at once, so let a few gather first.
+        due &= anywhere(3 * due.sum() >= jnp.sum(runs.phase < SETTLED))
     proposal, bar = _raise_bar(plan, pool, due)
 
-    low = slotsets.pack(slots.max_level.reshape(-1, pool.size) <= bar[None]) & sets.working
-    low = jnp.where(due[None], low, sets.low)
+    if sets.floors is None:
+        low = slotsets.pack(slots.max_level.reshape(-1, pool.size) <= bar[None])
+    else:
+        low = floors.at_or_below(sets.floors, bar[None])
+    low = jnp.where(due[None], low & sets.working, sets.low)
     sets = sets._replace(low=low, todo=jnp.where(due[None], low & sets.live, sets.todo))
 
     still = slotsets.is_empty(sets.todo)
@@ -54,8 +60,8 @@ def _raise_bar(plan: Plan, pool: Pool, due: Bool[Array, " runs"]) -> tuple[Array
     built_in = type(rule) in (rules.KthLowest, rules.RandomSubset, rules.FixedLevels)
     creep = plan.redraw_crossing and not built_in
 
-    if type(rule) is rules.KthLowest and rule.k == 1:
-        proposal = max_level.min(axis=0)
+    if plan.lowest_is_level:
+        proposal = (max_level if pool.sets.floors is None else pool.sets.floors.level).min(axis=0)
     else:
         proposal = lax.cond(anywhere(due), lambda: ask_level(plan, pool, hide=creep), lambda: old)
     bar = jnp.maximum(old, proposal)

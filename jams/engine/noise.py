@@ -45,6 +45,7 @@ class Purpose(enum.IntEnum):
     LEVEL_RULE = 4
     BRANCHING_RULE = 5
     STOPPING_RULE = 6
+    GUESS = 7
 
 
 @jax.jit  # Traced once per shape, not once per use, which shortens compilation.

@@ -22,6 +22,9 @@ MAX_REDRAWS = 10**9
 # on iterations reaches probabilities of exp(-300), or 1e-130.
 _DEFAULT_LOG_RANGE = 300
 
+# Measured: with fewer, a pass over all slots is quicker than an index.
+_MANY_REPLICAS = 500
+
 
 class Plan(eqx.Module):
     """Limits are arrays, so that changing one does not compile again."""
@@ -38,6 +41,15 @@ class Plan(eqx.Module):
     capacity: int = eqx.field(static=True)
     redraw_crossing: bool = eqx.field(static=True)
     record: Record
+
+    @property
+    def lowest_is_level(self) -> bool:
+        return type(self.level_rule) is rules.KthLowest and self.level_rule.k == 1
+
+    @property
+    def indexed(self) -> bool:
+        """Whether the lowest levels are kept in an index; see `floors.py`."""
+        return self.lowest_is_level and self.equal_weights and self.n_rep >= _MANY_REPLICAS
 
     @property
     def equal_weights(self) -> bool:

@@ -12,9 +12,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jams._numerics import Sum
-from jams.engine import chain, noise, records, slotsets
+from jams.engine import chain, floors, noise, records, slotsets
 from jams.engine.arrays import choose
 from jams.engine.chain import Chain, Point
+from jams.engine.floors import Floors
 from jams.engine.noise import Purpose, Words
 from jams.engine.plan import Plan
 from jams.engine.slotsets import SlotSet
@@ -54,6 +55,7 @@ class SlotSets(NamedTuple):
     live: SlotSet  # Not yet ended.
     low: SlotSet  # Working, and at or below the bar when it was last raised.
     todo: SlotSet  # Still to be moved in this sweep, or to be filled in this splitting step.
+    floors: Floors | None
 
 
 class Retired(NamedTuple):
@@ -134,7 +136,13 @@ def fresh(setup: Setup, base: Words, index: Int[Array, " runs"]) -> Pool:
     )
     live = working & by_run(place == chain.BETWEEN)
     nothing = jnp.zeros((len(slots.max_level) // n_runs // slotsets.WORD, n_runs), jnp.uint32)
-    sets = SlotSets(slotsets.pack(working), slotsets.pack(live), low=nothing, todo=nothing)
+    sets = SlotSets(
+        slotsets.pack(working),
+        slotsets.pack(live),
+        nothing,
+        nothing,
+        floors.index(plan, slots.max_level.reshape(-1, n_runs)),
+    )
     values = jax.eval_shape(setup.chain.values, setup.chain.point_like)
     latest = {name: jnp.zeros((n_runs, *value.shape)) for name, value in values.items()}
     earlier = {name: Sum.zeros(value.shape) for name, value in latest.items()}

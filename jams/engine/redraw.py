@@ -6,7 +6,7 @@ need try side by side. A child takes its first success in the order of the
 tries, whichever lane found it.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +20,7 @@ from jams.engine.noise import Words
 from jams.engine.pool import Setup, Slots
 from jams.result import Status
 
-_LEAST_LANES = 64
+_LEAST_LANES, _LONGEST_STINT = 128, 256
 
 
 class _Search(NamedTuple):
@@ -64,22 +64,45 @@ def _search(setup: Setup, key: Words, child: Slots, bar: Array, wanted: Array) -
         waiting = pending(search)
         n_waiting = waiting.sum(dtype=jnp.int32)
         share = n_lanes // jnp.maximum(n_waiting, 1)
+        # The longer a search has lasted, the more tries a lane takes before all are dealt again.
+        fewest = jnp.where(waiting, search.tries, limit).min()
+        stint = jnp.where(n_waiting > 0, jnp.clip(fewest // (4 * share), 1, _LONGEST_STINT), 0)
         turn, ahead = jnp.divmod(lane, share)
         owner = take(jnp.nonzero(waiting, size=n_children)[0], turn)
-        before = search.tries[owner]
-        drawn = jax.vmap(setup.chain.draw)(take(key, owner), before + ahead)
-        point = jax.vmap(setup.chain.move)(take(child.previous, owner), drawn)
-        level, place = jax.vmap(setup.chain.level)(point), jax.vmap(setup.chain.place)(point)
-        success = (chain.rank(level, place) > bar[owner]) | chain.is_broken(level, place)
-        success &= (turn < n_waiting) & (ahead < limit - before)
+        mine = take(search, owner)
+        skipped = jnp.minimum(ahead * stint, limit - mine.tries)
+        mine = mine._replace(tries=jnp.where(turn < n_waiting, mine.tries + skipped, limit))
+        mine = _try(setup, *take((key, child.previous, bar), owner), mine, stint)
 
         first = jnp.full(n_children, n_lanes, jnp.int32)
-        first = first.at[owner].min(jnp.where(success, lane, n_lanes))
-        found = first < n_lanes
-        used = jnp.where(found, first % share + 1, jnp.minimum(share, limit - search.tries))
-        kept = choose(found, take((point, level, place), first), search[2:])
-        return _Search(search.found | found, search.tries + jnp.where(waiting, used, 0), *kept)
+        first = first.at[owner].min(jnp.where(mine.found & (turn < n_waiting), lane, n_lanes))
+        used = jnp.where(waiting, jnp.minimum(share * stint, limit - search.tries), 0)
+        return choose(
+            first < n_lanes, take(mine, first), search._replace(tries=search.tries + used)
+        )
 
     zero = jnp.zeros(n_children, jnp.int32)
     start = _Search(jnp.zeros_like(wanted), zero, child.point, child.max_level, zero)
     return lax.while_loop(lambda search: anywhere(pending(search)), try_more, start)
+
+
+def _try(
+    setup: Setup, key: Words, previous: Point, bar: Array, start: _Search, n: Array
+) -> _Search:
+    """Each lane takes up to `n` tries, and stops at one that crosses or is broken."""
+    draw = jax.vmap(setup.chain.draw)
+
+    def crossed(search: _Search) -> Array:
+        hit = chain.rank(search.level, search.place) > bar
+        return (search.tries > start.tries) & (hit | chain.is_broken(search.level, search.place))
+
+    def once(_: Array, carry: tuple[_Search, Any]) -> tuple[_Search, Any]:
+        old, drawn = carry
+        point = jax.vmap(setup.chain.move)(previous, drawn)
+        level, place = jax.vmap(setup.chain.level)(point), jax.vmap(setup.chain.place)(point)
+        go = ~crossed(old) & (old.tries < setup.plan.max_redraws)
+        new = choose(go, _Search(old.found, old.tries + 1, point, level, place), old)
+        return new, draw(key, new.tries)
+
+    end, _ = lax.fori_loop(0, n, once, (start, draw(key, start.tries)))
+    return end._replace(found=crossed(end))

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
-from jams.engine import chain, estimates, noise, records, slotsets
+from jams.engine import chain, estimates, floors, noise, records, slotsets
 from jams.engine.arrays import choose, put, take
 from jams.engine.noise import Purpose, Words
 from jams.engine.pool import BRANCHING, OVER, SWEEPING, Pool, Runs, Setup, Slots
@@ -72,6 +72,7 @@ def resample(setup: Setup, pool: Pool, block: Array | int) -> tuple[Pool, Bool[A
     sets = sets._replace(
         live=slotsets.toggle(sets.live, slot, (good & (ended | copying & live)).reshape(shape)),
         todo=slotsets.toggle(sets.todo, slot, finished.reshape(shape)),
+        floors=floors.renew(sets.floors, slots.max_level, slot),
     )
     runs = _fail(_count_steps(runs, end.time - start.time), failure.reshape(shape)[0])
     return Pool(slots, sets, runs), good & ~finished
@@ -83,6 +84,8 @@ def _next_jobs(setup: Setup, pool: Pool, block: Array | int) -> tuple[PerLane, P
     rank = lax.broadcasted_iota(jnp.int32, (setup.tuning.lanes, pool.size), 0)
 
     def slots() -> PerLane:
+        if setup.plan.indexed:
+            return slotsets.first(todo)
         return jnp.where(rank < slotsets.count(todo)[None], slotsets.member(todo, rank), -1)
 
     def sources() -> PerLane:

@@ -40,7 +40,7 @@ def count(slots: SlotSet) -> Int[Array, " runs"]:
 
 def is_empty(slots: SlotSet) -> Bool[Array, " runs"]:
     if len(slots) > _FEW:
-        return count(slots) == 0
+        return slots.max(axis=0) == 0
     union = slots[0]
     for i in range(1, len(slots)):
         union = union | slots[i]
@@ -60,6 +60,14 @@ def toggle(slots: SlotSet, slot: PerLane, where: Bool[Array, "lanes runs"]) -> S
     change = jnp.where(contains(slots, slot), -change, change)
     target = slots.ravel().at[_flat(word)]
     return target.add(change, mode="drop", wrap_negative_indices=False).reshape(slots.shape)
+
+
+def first(slots: SlotSet) -> Int[Array, "1 runs"]:
+    """Each run's lowest member, or -1. For many words it is far cheaper than `member`."""
+    words = lax.broadcasted_iota(jnp.int32, slots.shape, 0)
+    word = jnp.where(slots != 0, words, len(slots) - 1).min(axis=0, keepdims=True)
+    bits = _lookup(slots, word)
+    return jnp.where(bits == 0, -1, word * WORD + _population(~bits & (bits - 1)))
 
 
 def member(slots: SlotSet, rank: PerLane) -> PerLane:
@@ -98,4 +106,7 @@ def _bit(slot: Array) -> Array:
 
 
 def _population(bits: Array) -> Array:
-    return lax.population_count(bits).astype(jnp.int32)
+    """`lax.population_count` is a scalar loop in some kernels; this always vectorizes."""
+    bits = bits - ((bits >> 1) & 0x55555555)
+    bits = (bits & 0x33333333) + ((bits >> 2) & 0x33333333)
+    return ((((bits + (bits >> 4)) & 0x0F0F0F0F) * 0x01010101) >> 24).astype(jnp.int32)

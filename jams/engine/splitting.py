@@ -36,9 +36,20 @@ def parent_of(plan: Plan, pool: Pool, slot: PerLane) -> PerLane:
     runs = pool.runs
     if not plan.equal_weights:
         return jnp.take_along_axis(runs.parents.T, slot, axis=0, mode="clip")
-    survivors = pool.sets.working & ~pool.sets.low
-    key = noise.address(runs.key, Purpose.PARENT, runs.iteration, slot)
-    return slotsets.member(survivors, noise.uniform_below(key, slotsets.count(survivors)[None]))
+
+    def draw(purpose: Purpose, n: Array) -> PerLane:
+        return noise.uniform_below(noise.address(runs.key, purpose, runs.iteration, slot), n)
+
+    def search() -> PerLane:
+        survivors = pool.sets.working & ~pool.sets.low
+        return slotsets.member(survivors, draw(Purpose.PARENT, slotsets.count(survivors)[None]))
+
+    if not plan.indexed:
+        return search()
+    # Among many slots, a blind guess nearly always hits a survivor. Guess or search, it is uniform.
+    guess = draw(Purpose.GUESS, jnp.int32(plan.n_rep))
+    missed = slotsets.contains(pool.sets.low, guess) & (runs.phase == BRANCHING)[None]
+    return lax.cond(anywhere(missed), lambda: jnp.where(missed, search(), guess), lambda: guess)
 
 
 def _split_uniformly(plan: Plan, pool: Pool, settled: Bool[Array, " runs"]) -> Pool:

@@ -61,7 +61,8 @@ def tune(
     platform = current_platform()
     all_lanes = max(8, min(platform.lanes, platform.lane_bytes // max(point_bytes, 1)))
     retiring = _retiring(plan)
-    lanes = max(1, min(int(retiring / 16), all_lanes))
+    lanes = max(1, min(int(math.sqrt(retiring / 2)), all_lanes))
+    lanes = max(lanes, min(int(retiring / 16), all_lanes))
     if pool_size is None:
         pool = max(1, min(all_lanes // lanes, platform.pool_bytes // run_bytes))
         # The last runs of a batch leave the pool half empty. Unless steps are as
@@ -74,6 +75,7 @@ def tune(
         pool = min(pool_size, n_runs)
     # Lanes that a small pool leaves over go to ties, which can move together.
     lanes = max(lanes, min(all_lanes // 8 // pool, math.ceil(4 * retiring), plan.capacity))
+    lanes = 1 if plan.indexed else lanes
     short_runs = plan.n_rep < 8 or never_splits(plan)
     return Tuning(pool, lanes, turns=1 if short_runs else 8, block=platform.block)
 

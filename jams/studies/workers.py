@@ -6,14 +6,14 @@ pool outlives the call, so a slow run delays nothing but itself.
 
 import os
 import time
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from jaxtyping import Array, ArrayLike, Bool, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Int, PRNGKeyArray
 from numpy.typing import NDArray
 
 from jams._rows import rows
@@ -107,7 +107,7 @@ class _Report(NamedTuple):
 
 @compiled
 def _work(
-    plan: Plan, layout: Layout, work: Work, queue: ArrayLike, shared: tuple[ArrayLike, ...]
+    plan: Plan, layout: Layout, work: Work, queue: Any, shared: tuple[Any, ...]
 ) -> tuple[Work, _Report]:
     setup = layout.setup(plan)
 

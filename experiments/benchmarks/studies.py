@@ -1,0 +1,69 @@
+"""What a study gains from a second core, and what storing costs in time and memory. Linux only."""
+
+import argparse
+import json
+import os
+import resource
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+
+import jax
+
+import jams
+from experiments import tables
+from jams.store.folder import Store
+
+
+def measure(n_cores: int, n_rep: int, n_runs: int, stored: bool) -> dict[str, float]:
+    """One study in a process of its own, so that cores and peak memory are its own too."""
+    job = json.dumps([n_cores, n_rep, n_runs, stored])
+    return json.loads(subprocess.check_output([sys.executable, "-m", __spec__.name, "--job", job]))
+
+
+def do_job(n_cores: int, n_rep: int, n_runs: int, stored: bool) -> dict[str, float]:
+    os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:n_cores])
+    key, problem = jax.random.key(0), jams.models.drift(8)
+    jams.study(key, problem, n_rep=n_rep, n_runs=n_runs, max_time=1e-9)  # Compiles.
+    with tempfile.TemporaryDirectory() as out, tempfile.TemporaryDirectory() as again:
+        study = jams.study(key, problem, n_rep=n_rep, n_runs=n_runs, out=out if stored else None)
+        writing = 0.0
+        if stored:
+            jams.summarize(out)
+            # Noise would swamp the difference between two studies, so time the writes alone.
+            source = Store(out)
+            copy = Store.open_or_create(again, source.manifest)
+            for first, part in zip(source.firsts(), source.read_range(), strict=True):
+                began = time.perf_counter()
+                copy.write(first, part)
+                writing += time.perf_counter() - began
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    return {"seconds": study.seconds, "writing": writing, "peak": peak}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--job", help=argparse.SUPPRESS)
+    if job := parser.parse_args().job:
+        print(json.dumps(do_job(*json.loads(job))))
+        return
+
+    settings = {"one core": (1, False), "two cores": (2, False), "two cores, stored": (2, True)}
+    laps = [[measure(n, 100, 30_000, stored) for n, stored in settings.values()] for _ in range(3)]
+    tables.header("drift, n_rep = 100, 30,000 runs", "seconds", "speed ÷ first row", "writing")
+    one_core = statistics.median(lap[0]["seconds"] for lap in laps)
+    for name, found in zip(settings, zip(*laps, strict=True), strict=True):
+        seconds, writing = (statistics.median(x[k] for x in found) for k in ("seconds", "writing"))
+        tables.row(name, f"{seconds:.1f}", f"{one_core / seconds:.2f}×", f"{writing / seconds:.1%}")
+
+    tables.header("drift, n_rep = 2, stored and summarized", "seconds", "peak memory", "writing")
+    for n_runs in (10**6, 10**7):
+        x = measure(2, 2, n_runs, True)
+        share = f"{x['writing'] / x['seconds']:.1%}"
+        tables.row(f"{n_runs:,} runs", f"{x['seconds']:.1f}", f"{x['peak']:.0f} MiB", share)
+
+
+if __name__ == "__main__":
+    main()

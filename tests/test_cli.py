@@ -1,0 +1,142 @@
+"""The command line, and the wheel."""
+
+import json
+import os
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import pytest
+
+from jams.cli import main
+from tests.helpers import DRIFT_8
+
+ROOT = Path(__file__).parent.parent
+
+MODEL = """
+import jax
+import jams
+from neighbour import TOP
+
+def make(beta=8.0):
+    return jams.Problem(
+        step=lambda key, x: x - 0.1 + (0.2 / beta) ** 0.5 * jax.random.normal(key),
+        x0=1.0, level=lambda x: x, in_a=lambda x: x < 0.1, in_b=lambda x: x > TOP,
+    )
+
+problem = make()
+broken = jams.Problem(problem.step, 1.0, lambda x: misspelt, problem.in_a, problem.in_b)
+number = 3
+"""
+
+
+@pytest.fixture
+def jams(capsys, tmp_path, monkeypatch):
+    (tmp_path / "my_model.py").write_text(MODEL)
+    (tmp_path / "neighbour.py").write_text("TOP = 1.9")
+    (tmp_path / "typo.py").write_text("x = (")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", [*sys.path])
+    return lambda command: (main(command.split()), *capsys.readouterr())
+
+
+def assert_agrees(output, truth):
+    found = json.loads(output, parse_constant=pytest.fail)
+    assert abs(found["mean"] - truth) < 4.5 * found["std_error"] < 0.3 * truth
+    assert found["interval"][0] < found["mean"] < found["interval"][1]
+    return found
+
+
+def test_run_store_and_report(jams):
+    command = "run drift --beta 8 --n-rep 100 --k 1 --runs 1e3 --seed 0 --observe duration --out it"
+    status, text, errors = jams(command)
+    assert (status, errors) == (0, "")
+    assert all(words in text for words in ("95% interval", "1,000 DONE", "time", "E[duration | B]"))
+    found = assert_agrees(jams(f"{command} --json")[1], DRIFT_8)
+    assert (found["n_runs"], found["counts"], found["stopped_by"]) == (
+        1000,
+        {"DONE": 1000},
+        "n_runs",
+    )
+
+    report = assert_agrees(jams("report it --json")[1], DRIFT_8)
+    assert report["mean"] == pytest.approx(found["mean"]) and 8 < report["gain"] < 14
+    assert "gain over direct Monte Carlo" in jams("report it")[1]
+    assert "step differs" in jams(command.replace("--beta 8", "--beta 9"))[2]
+
+    status, text, errors = jams(f"{command}2 --max-path-length 20")
+    assert status == 1 and "PATH_TOO_LONG" in errors and errors.count("\n") == 1
+    assert json.loads(jams(f"{command}3 --shard 11/12 --json")[1])["n_runs"] == 0
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        "my_model.py:problem",
+        "drift --subset 10 --k 2 --iterations 15 --redraw-crossing",
+        "drift --levels 1.1 1.3 1.5 1.7 --factor 4 --capacity 300",
+        "drift --direct --n-rep 2000",
+    ],
+)
+def test_own_problems_and_variants(jams, arguments):
+    assert_agrees(jams(f"run {arguments} --json")[1], DRIFT_8)
+
+
+def test_compare(jams):
+    found = json.loads(jams("compare drift --n-rep 20 --k 1 2 --runs 2000 --json")[1])
+    assert found["agree"] is True and list(found["cases"]) == ["k=1", "k=2"]
+
+
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        ("", "required: COMMAND"),
+        ("run dirft", "must be one of drift"),
+        ("run drift --runs many", "--runs: expected a whole number"),
+        ("run drift --runs 1.5", "--runs: expected a whole number"),
+        ("run drift --runs inf", "--runs: expected a whole number"),
+        ("run drift --runs 0", "n_runs must be at least 1"),
+        ("run drift --seed -1", "--seed"),
+        ("run drift --beta -1", "beta must be positive"),
+        ("run drift --k 100", "k must be less than n_rep"),
+        ("run drift --n-rep 2e9", "needs about"),
+        ("run drift --gamma 1", "--gamma is not a parameter of drift"),
+        ("run drift --observe upper", "bichannel"),
+        ("run drift --direct --k 2", "--k has no meaning"),
+        ("run drift --shard 1", "expected I/N"),
+        ("run drift --out .", "not a jams study"),
+        ("run bichannel --coordinate x", "coordinate must be one of"),
+        ("run missing.py:problem", "no file missing.py"),
+        ("run typo.py", "SyntaxError"),
+        ("run my_model.py:other", "does not define 'other'. Its problems: problem, broken"),
+        ("run my_model.py:number", "must be a jams.Problem"),
+        ("run my_model.py:problem --beta 3", "--beta is not a parameter"),
+        ("run my_model.py:broken", "my_model.py, line 13: NameError"),
+        ("run my_model.py:make --beta 0", "my_model.py, line 8: ZeroDivisionError"),
+        ("report nowhere", "does not exist"),
+        ("compare drift", "two or more"),
+    ],
+)
+def test_a_mistake_is_one_line(jams, command, message):
+    status, text, errors = jams(command)
+    assert status != 0 and text == ""
+    assert errors.startswith("jams: error: ") and errors.count("\n") == 1 and message in errors
+
+
+def test_the_wheel_runs_elsewhere_in_float64(tmp_path):
+    build = [sys.executable, "-m", "build", "--wheel", "--no-isolation", "-o", tmp_path, ROOT]
+    subprocess.run(build, check=True, capture_output=True)
+    (wheel,) = tmp_path.glob("jams_ams-*.whl")
+    with zipfile.ZipFile(wheel) as archive:
+        archive.extractall(tmp_path / "site")
+    assert "jams = jams.cli:main" in next(tmp_path.glob("site/*/entry_points.txt")).read_text()
+    script = (
+        "import jams.cli, sys; assert 'site' in jams.__file__.split('/'); sys.exit(jams.cli.main())"
+    )
+    output = subprocess.check_output(
+        [sys.executable, "-c", script, "run", "drift", "--float64", "--json"],
+        cwd=tmp_path,
+        env=os.environ | {"PYTHONPATH": str(tmp_path / "site")},
+    )
+    assert_agrees(output, DRIFT_8)

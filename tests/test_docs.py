@@ -1,0 +1,84 @@
+"""The code in the README and the docs runs, and its examples give exact answers."""
+
+import functools
+import itertools
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import jams
+from tests.helpers import DRIFT_8, assert_mean
+
+ROOT = Path(__file__).parent.parent
+PAGES = ["README.md", *(f"docs/{page.name}" for page in sorted((ROOT / "docs").glob("*.md")))]
+
+
+@functools.cache
+def run_page(page):
+    names = {}
+    for block in re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL):
+        exec(compile(block, page, "exec"), names)
+    return names
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_page_runs_and_its_links_lead_somewhere(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    run_page(page)
+    for target in re.findall(r"\]\(([\w./-]+)[)#]", (ROOT / page).read_text()):
+        assert ((ROOT / page).parent / target).exists()
+
+
+def test_the_reference_has_every_public_name():
+    text = (ROOT / "docs/reference.md").read_text()
+    modules = (jams, jams.analysis, jams.dynamics, jams.models, jams.observables, jams.rules)
+    names = [*(name for module in modules for name in module.__all__), *jams.Status.__members__]
+    assert [name for name in names if not re.search(rf"`(jams\.)?{name}\b", text)] == []
+
+
+def test_the_variant():
+    assert_mean(run_page("docs/variants.md")["variant_result"].p, DRIFT_8, power=0.12)
+
+
+def test_a_path_dependent_coordinate():
+    @functools.cache
+    def committor(height, area):
+        if height == 0 or area >= 150:
+            return float(height > 0)
+        return sum(q * committor(height + d, area + height + d) for d, q in ((1, 0.3), (-1, 0.7)))
+
+    assert_mean(run_page("docs/beyond-chains.md")["area_result"].p, committor(1, 0), power=0.15)
+
+
+def test_a_time_inhomogeneous_chain():
+    chances = 0.3 + 0.2 * np.sin(np.arange(40) / 3)
+    law = functools.reduce(np.convolve, zip(1 - chances, chances, strict=True))
+    assert_mean(run_page("docs/beyond-chains.md")["season_result"].p, law[30:].sum(), power=0.25)
+
+
+def test_a_tandem_queue():
+    states = [s for s in itertools.product(range(12), repeat=2) if 0 < sum(s) < 12]
+    generator, to_b = np.zeros((len(states),) * 2), np.zeros(len(states))
+    for i, (a, b) in enumerate(states):
+        for target, rate in (
+            ((a + 1, b), 1),
+            ((a - 1, b + 1), 4 * (a > 0)),
+            ((a, b - 1), 3 * (b > 0)),
+        ):
+            generator[i, i] -= rate
+            if target in states:
+                generator[i, states.index(target)] += rate
+            to_b[i] += rate * (sum(target) == 12)
+    committor = np.linalg.solve(-generator, to_b)
+    time_in_b, start = np.linalg.solve(-generator, committor), states.index((1, 0))
+
+    result = run_page("docs/beyond-chains.md")["queue_result"]
+    assert_mean(result.p, committor[start], power=0.15)
+    time = jams.summarize(result).given_b["time"]
+    assert (
+        abs(time.mean - time_in_b[start] / committor[start])
+        < 4.5 * time.std_error
+        < 0.1 * time.mean
+    )
