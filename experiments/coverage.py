@@ -58,8 +58,8 @@ def main() -> None:
     tables.header("case", "runs", "mean ÷ true value", "95% interval", "warned")
     for name, (summary, truth) in totals.items():
         low, high = (bound / truth for bound in summary.interval)
-        ratio, warned = f"{summary.mean / truth:.3f}", "yes" if summary.warnings else "no"
-        tables.row(name, f"{summary.n_runs:,}", ratio, f"{low:.3f} to {high:.3f}", warned)
+        ratio, doubted = f"{summary.mean / truth:.3f}", "yes" if summary.warnings else "no"
+        tables.row(name, f"{summary.n_runs:,}", ratio, f"{low:.3f} to {high:.3f}", doubted)
 
 
 if __name__ == "__main__":

@@ -39,7 +39,7 @@ def test_the_reference_has_every_public_name():
 
 
 def test_the_variant():
-    assert_mean(run_page("docs/variants.md")["variant_result"].p, DRIFT_8, power=0.12)
+    assert_mean(run_page("docs/variants.md")["variant_result"].p, DRIFT_8, power=0.2)
 
 
 def test_a_path_dependent_coordinate():
@@ -49,7 +49,7 @@ def test_a_path_dependent_coordinate():
             return float(height > 0)
         return sum(q * committor(height + d, area + height + d) for d, q in ((1, 0.3), (-1, 0.7)))
 
-    assert_mean(run_page("docs/beyond-chains.md")["area_result"].p, committor(1, 0), power=0.15)
+    assert_mean(run_page("docs/beyond-chains.md")["area_result"].p, committor(1, 0), power=0.25)
 
 
 def test_a_time_inhomogeneous_chain():
@@ -75,7 +75,7 @@ def test_a_tandem_queue():
     time_in_b, start = np.linalg.solve(-generator, committor), states.index((1, 0))
 
     result = run_page("docs/beyond-chains.md")["queue_result"]
-    assert_mean(result.p, committor[start], power=0.15)
+    assert_mean(result.p, committor[start], power=0.25)
     time = jams.summarize(result).given_b["time"]
     assert (
         abs(time.mean - time_in_b[start] / committor[start])

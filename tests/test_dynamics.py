@@ -12,7 +12,7 @@ from tests.helpers import KEY, assert_mean
 
 
 def draws(step, x):
-    return jax.jit(jax.vmap(step, in_axes=(0, None)))(jax.random.split(KEY, 200_000), x)
+    return jax.jit(jax.vmap(step, in_axes=(0, None)))(jax.random.split(KEY, 500_000), x)
 
 
 def assert_gaussian(samples, mean, covariance):

@@ -23,11 +23,16 @@ if peer:
     address = "127.0.0.1:" + peer[1]
     jax.config.update("jax_cpu_collectives_implementation", None)
     jax.distributed.initialize(
-        address, 2, int(peer[0]), cluster_detection_method="deactivate", coordinator_bind_address=address
+        address,
+        num_processes=2,
+        process_id=int(peer[0]),
+        cluster_detection_method="deactivate",
+        coordinator_bind_address=address,
     )
 import jams
 
-study = jams.study(jax.random.key(0), jams.models.drift(8), n_rep=10, n_runs={RUNS}, chunk=2000, out=out)
+key, problem = jax.random.key(0), jams.models.drift(8)
+study = jams.study(key, problem, n_rep=10, n_runs={RUNS}, chunk=2000, out=out)
 print(jax.local_device_count(), jax.process_count(), study.n_runs, study.stopped_by)
 """
 

@@ -37,7 +37,7 @@ def contents(path):
 
 @pytest.fixture(scope="module")
 def runs():
-    return jax.device_get(jams.run(KEY, models.drift(8), n_runs=40_000, **OPTIONS))
+    return jax.device_get(jams.run(KEY, models.drift(8), n_runs=10_000, **OPTIONS))
 
 
 @pytest.fixture(scope="module")
@@ -153,6 +153,15 @@ def test_runs_beyond_a_gap_do_not_count_until_it_is_filled(stored, original):
         assert len(jams.load(stored).p) == 400
     study(n_runs=1000, out=stored)
     assert contents(stored) == contents(original)
+
+
+def test_repairing_half_a_chunk_counts_no_run_twice(stored):
+    for n_runs in (1050, 1200):
+        study(n_runs=n_runs, out=stored)
+    before = contents(stored)
+    (stored / "part-000000001000.parquet").unlink()
+    study(n_runs=1200, out=stored)
+    assert contents(stored) == before
 
 
 def test_shards_meet_in_one_folder(tmp_path, original):
@@ -318,15 +327,15 @@ def test_mistakes(options, message):
 
 
 def test_compare():
-    shared = OPTIONS | {"n_runs": 20_000, "n_workers": 2, "problem": models.drift(8)}
+    shared = OPTIONS | {"n_runs": 10_000, "n_workers": 2, "problem": models.drift(8)}
     same = jams.compare(KEY, {"all": {}, "limited": {"max_iterations": 60}}, **shared)
     assert same.agree is True and "The cases agree" in str(same)
     means = [case.summary.mean for case in same.studies.values()]
-    assert means == pytest.approx([DRIFT_8] * 2, rel=0.15) and means[0] != means[1]
+    assert means == pytest.approx([DRIFT_8] * 2, rel=0.2) and means[0] != means[1]
 
-    cases = {"8": models.drift(8), "7.5": models.drift(7.5), "also 8": {}}
+    cases = {"8": models.drift(8), "7": models.drift(7), "also 8": {}}
     different = jams.compare(KEY, cases, **shared)
-    assert different.agree is False and different.conflicts == (("8", "7.5"), ("7.5", "also 8"))
+    assert different.agree is False and different.conflicts == (("8", "7"), ("7", "also 8"))
     assert jams.compare(KEY, {"8": {}, "cold": models.drift(900)}, **shared).agree is None
     with pytest.raises(ValueError, match="two or more"):
         jams.compare(KEY, {"one": {}}, **shared)

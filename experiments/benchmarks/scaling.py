@@ -61,7 +61,7 @@ def variants() -> None:
         "fixed levels": {"level_rule": levels},
         "paths of 200 steps recorded": {"record": jams.Record(paths=200)},
     }
-    shared = {"problem": drift, "n_rep": 100, "n_runs": 1000}
+    shared: dict[str, Any] = {"problem": drift, "n_rep": 100, "n_runs": 1000}
     contestants = {name: sampler(**shared | case) for name, case in cases.items()}
     inside = jax.jit(lambda key: jams.run(key, drift, n_rep=100, n_runs=1000))
     contestants["inside the caller's jit"] = per_step(lambda key, **_: inside(key))

@@ -45,13 +45,13 @@ def in_c(program: Path, beta: float, n_runs: int, seed: int) -> float:
 @compiled
 def _step_only(plan: Plan, key: jax.Array) -> Any:
     chain = Chain(plan.problem, {})
-    keys = noise.threefry(noise.words_of(key), jnp.arange(_BARE_LANES), 0)
+    keys = noise.run_key(noise.words_of(key), jnp.arange(_BARE_LANES))
     draw = jax.vmap(chain.draw, in_axes=(0, None))
 
     def step(time: jax.Array, carry: Any) -> Any:
         return jax.vmap(chain.move)(*carry), draw(keys, time)
 
-    start = (jax.vmap(chain.start)(keys), draw(keys, 0))
+    start = (jax.vmap(chain.start)(keys), draw(keys, jnp.int32(0)))
     return jax.lax.fori_loop(1, _BARE_STEPS + 1, step, start)
 
 

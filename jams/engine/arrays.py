@@ -4,7 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, PyTree
+from jaxtyping import Array, Bool, Int, PyTree
 
 
 def take(tree: PyTree, rows: Array) -> Any:
@@ -30,6 +30,15 @@ def masked(where: Array, tree: PyTree, fill: float = 0.0) -> Any:
 
 def scaled(factor: Array, tree: PyTree) -> Any:
     return jax.tree.map(lambda x: _widen(factor, x) * x, tree)
+
+
+def count_before(mask: Bool[Array, " n"]) -> Int[Array, " n"]:
+    """How many earlier entries are true."""
+    if len(mask) > 1024:
+        return jnp.cumsum(mask, dtype=jnp.int32) - mask.astype(jnp.int32)
+    # On a CPU this is one kernel to compile where a cumulative sum is eight.
+    earlier = jnp.tri(len(mask), k=-1, dtype=jnp.float32)
+    return jnp.dot(earlier, mask.astype(jnp.float32)).astype(jnp.int32)
 
 
 def zeros(shapes: PyTree) -> Any:

@@ -59,18 +59,22 @@ def threefry(key: Words, a: ArrayLike, b: ArrayLike) -> Words:
             x = x + y
             y = ((y << bits) | (y >> (32 - bits))) ^ x
         x = x + keys[group % 3]
-        y = y + (keys[(group + 1) % 3] + group)
+        y = y + keys[(group + 1) % 3] + group
     return Words(x, y)
 
 
 def words_of(key: PRNGKeyArray) -> Words:
-    """Words from a key of any kind, apart from all that `jax.random` derives from it."""
+    """64 bits that stand for a key of any kind."""
     data = jax.random.key_data(key).astype(jnp.uint32).ravel()
-    tag = jnp.uint32(int.from_bytes(b"jams"))
-    words = Words(tag, tag)
-    for i in range(0, data.size, 2):
-        words = threefry(Words(data[i], data[min(i + 1, data.size - 1)]), *words)
+    words = Words(data[0], data[-1])
+    for i in range(1, data.size - 1):
+        words = threefry(words, data[i], i)
     return words
+
+
+def run_key(base: Words, index: Int[Array, " runs"]) -> Words:
+    """Each run's key. The tag sets it apart from all that `jax.random` derives from `base`."""
+    return threefry(base, int.from_bytes(b"jams"), index)
 
 
 def address(run: Words, purpose: Purpose, iteration: Array | int, slot: Array | int = 0) -> Words:

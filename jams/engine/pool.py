@@ -111,7 +111,7 @@ class Pool(NamedTuple):
 def fresh(setup: Setup, base: Words, index: Int[Array, " runs"]) -> Pool:
     """A pool of the runs numbered `index`, with every replica at its start."""
     plan, n_runs = setup.plan, len(index)
-    key = noise.threefry(base, index, 0)
+    key = noise.run_key(base, index)
     slot = jnp.arange(plan.capacity, dtype=jnp.int32)[:, None]
     starts = jax.tree.map(jnp.ravel, noise.address(key, Purpose.START, 0, slot))
     point = jax.vmap(setup.chain.start)(starts)

@@ -72,7 +72,7 @@ def _search(setup: Setup, key: Words, child: Slots, bar: Array, wanted: Array) -
         mine = take(search, owner)
         skipped = jnp.minimum(ahead * stint, limit - mine.tries)
         mine = mine._replace(tries=jnp.where(turn < n_waiting, mine.tries + skipped, limit))
-        mine = _try(setup, *take((key, child.previous, bar), owner), mine, stint)
+        mine = _try(setup, take(key, owner), take(child.previous, owner), bar[owner], mine, stint)
 
         first = jnp.full(n_children, n_lanes, jnp.int32)
         first = first.at[owner].min(jnp.where(mine.found & (turn < n_waiting), lane, n_lanes))

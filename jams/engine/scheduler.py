@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Int
 
 from jams.engine import levels
-from jams.engine.arrays import anywhere, put, take, zeros
+from jams.engine.arrays import anywhere, count_before, put, take, zeros
 from jams.engine.estimates import estimate
 from jams.engine.levels import compute_level
 from jams.engine.noise import Words
@@ -119,7 +119,7 @@ def refill(
     over = runs.phase == OVER
     again = over & (runs.stall == levels.ON_TRIAL) & ~runs.failed
     free = over & ~again
-    ahead = jnp.cumsum(free, dtype=jnp.int32) - 1
+    ahead = count_before(free)
     starts = free & (ahead < work.stop - work.next)
     index = work.next + ahead if queue is None else take(queue, work.next + ahead)
     index = jnp.where(again, runs.number, jnp.where(starts, index, VACANT))

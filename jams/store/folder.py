@@ -1,5 +1,6 @@
 """The folder: its manifest, and parts that appear whole or not at all."""
 
+import bisect
 import errno
 import hashlib
 import json
@@ -46,6 +47,7 @@ class Store:
         self.path = Path(path)
         self.manifest = _read_manifest(self.path)
         self.chunk: int = self.manifest["chunk"]
+        self._found_at_first = self.firsts()
 
     @classmethod
     def open_or_create(cls, path: PathLike, description: dict[str, Any]) -> "Store":
@@ -97,11 +99,14 @@ class Store:
     def write(self, first: int, result: Result) -> None:
         """Add runs that lie within one chunk. Those that another writer has added are skipped."""
         while n_rows(result) > 0:
-            if _publish(self._part(first), parts.encode(result, first, self.manifest["study"])):
-                return
-            there = self.read(first)
-            n_there = 0 if there is None else n_rows(there)
-            first, result = first + n_there, rows(result, slice(n_there, None))
+            # After a damaged part was moved away, a later one of its chunk may still be there.
+            following = bisect.bisect_right(self._found_at_first, first)
+            stop = min([first + n_rows(result), *self._found_at_first[following : following + 1]])
+            data = parts.encode(rows(result, slice(stop - first)), first, self.manifest["study"])
+            if not _publish(self._part(first), data):
+                there = self.read(first)
+                stop = first if there is None else first + n_rows(there)
+            first, result = stop, rows(result, slice(stop - first, None))
 
     def firsts(self) -> list[int]:
         """The first run of each part."""

@@ -136,17 +136,16 @@ def study(
         _default_chunk(n_runs and goal.n_runs, out) if chunk is None else as_count("chunk", chunk)
     )
     layout = lay_out(
-        -(-goal.n_runs // shard[1]),
-        None if n_workers is None else as_count("n_workers", n_workers),
-        None if pool_size is None else as_count("pool_size", pool_size),
-    )
-    setup = layout.setup(
-        plan, n_results=goal.n_runs if n_runs and out is None else min(chunk, goal.n_runs)
+        plan,
+        n_runs=-(-goal.n_runs // shard[1]),
+        n_results=goal.n_runs if n_runs and out is None else min(chunk, goal.n_runs),
+        n_workers=None if n_workers is None else as_count("n_workers", n_workers),
+        pool_size=None if pool_size is None else as_count("pool_size", pool_size),
     )
 
     store = None
     if out is not None:
-        description = describe_study(setup, key, chunk)
+        description = describe_study(layout.setup, key, chunk)
         store = Store.open_or_create(out, description)
         check_same(store, description)
     ledger = Ledger(goal.n_runs, chunk, shard, store)
@@ -154,7 +153,7 @@ def study(
     with _interruptible() as interrupted:
         reason = _count(ledger, goal)
         if reason is None:
-            workers = [Worker(plan, key, layout, setup) for _ in range(layout.n_workers)]
+            workers = [Worker(key, layout) for _ in range(layout.n_workers)]
             with progress_bar(progress, n_runs and ledger.n_own, ledger.n_stored) as bar:
                 reason = _drive(Crew(workers, ledger.missing()), ledger, goal, bar, interrupted)
         tally = ledger.tally

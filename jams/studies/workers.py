@@ -18,12 +18,14 @@ from numpy.typing import NDArray
 
 from jams._rows import rows
 from jams.engine import noise, scheduler
-from jams.engine.arrays import put
+from jams.engine.arrays import count_before, put
+from jams.engine.chain import Chain
 from jams.engine.compiling import compiled
 from jams.engine.plan import Plan
 from jams.engine.pool import VACANT, Setup
 from jams.engine.prepare import prepare
 from jams.engine.scheduler import Work
+from jams.engine.tuning import Tuning
 from jams.result import Result
 
 Indices = NDArray[np.int64]
@@ -34,33 +36,32 @@ _EACH, _ALL = PartitionSpec("device"), PartitionSpec()
 
 
 class Layout(NamedTuple):
-    """How a study is spread over this process's cores and devices."""
+    """How a study is spread over this process: each worker has a pool on every device."""
 
     mesh: Mesh
     n_workers: int
-    runs_per_pool: int
-    pool_size: int | None
-
-    def setup(self, plan: Plan, n_results: int = 0) -> Setup:
-        shared = self.n_workers * (self.mesh.size if jax.default_backend() == "cpu" else 1)
-        return prepare(plan, self.runs_per_pool, self.pool_size, n_results=n_results, copies=shared)
+    setup: Setup
 
 
-def lay_out(n_runs: int, n_workers: int | None, pool_size: int | None) -> Layout:
+def lay_out(
+    plan: Plan, n_runs: int, n_results: int, n_workers: int | None, pool_size: int | None
+) -> Layout:
     """JAX shows a CPU as one device, so its other cores get a worker thread each."""
-    devices = jax.local_devices()[:n_runs]
+    devices, on_cpu = jax.local_devices()[:n_runs], jax.default_backend() == "cpu"
     if n_workers is None:
-        n_workers = _n_cores() // len(devices) if jax.default_backend() == "cpu" else 1
+        n_workers = _n_cores() // len(devices) if on_cpu else 1
     n_workers = max(1, min(n_workers, n_runs // len(devices)))
-    runs_per_pool = -(-n_runs // (n_workers * len(devices)))
-    return Layout(Mesh(np.array(devices), ("device",)), n_workers, runs_per_pool, pool_size)
+    n_pools = n_workers * len(devices)
+    copies = n_pools if on_cpu else n_workers
+    setup = prepare(plan, -(-n_runs // n_pools), pool_size, n_results=n_results, copies=copies)
+    return Layout(Mesh(np.array(devices), ("device",)), n_workers, setup)
 
 
 class Worker:
-    def __init__(self, plan: Plan, key: PRNGKeyArray, layout: Layout, setup: Setup) -> None:
-        self._plan, self._layout = plan, layout
+    def __init__(self, key: PRNGKeyArray, layout: Layout) -> None:
+        self._layout, setup = layout, layout.setup
         self._key = np.asarray(jnp.stack(noise.words_of(key)))
-        self._n_devices, self._length = layout.mesh.size, _queue_length(setup)
+        self._n_devices, self._length = layout.mesh.size, _QUEUE_PER_RUN * setup.tuning.pool
         self._budget = 1
         empty = jax.eval_shape(lambda: scheduler.no_work(setup))
         work = jax.tree.map(lambda x: np.zeros((self._n_devices, *x.shape), x.dtype), empty)
@@ -81,8 +82,9 @@ class Worker:
         queue = padded.astype(np.int32).reshape(-1, self._n_devices).T
         began = time.monotonic()
         self._work, report = _work(
-            self._plan,
-            self._layout,
+            self._layout.setup.plan,
+            self._layout.setup.tuning,
+            self._layout.mesh,
             self._work,
             queue,
             (self._key, np.asarray(self._budget, np.int32), np.asarray(more)),
@@ -107,9 +109,9 @@ class _Report(NamedTuple):
 
 @compiled
 def _work(
-    plan: Plan, layout: Layout, work: Work, queue: Any, shared: tuple[Any, ...]
+    plan: Plan, tuning: Tuning, mesh: Mesh, work: Work, queue: Any, shared: tuple[Any, ...]
 ) -> tuple[Work, _Report]:
-    setup = layout.setup(plan)
+    setup = Setup(plan, Chain(plan.problem, plan.observables), tuning)
 
     def on_device(work: Work, queue: Array, shared: tuple[Array, ...]) -> tuple[Work, _Report]:
         work, queue = jax.tree.map(lambda x: x[0], (work, queue))
@@ -118,7 +120,7 @@ def _work(
         return jax.tree.map(lambda x: x[None], done)
 
     return jax.shard_map(
-        on_device, mesh=layout.mesh, in_specs=(_EACH, _EACH, _ALL), out_specs=_EACH, check_vma=False
+        on_device, mesh=mesh, in_specs=(_EACH, _EACH, _ALL), out_specs=_EACH, check_vma=False
     )(work, queue, shared)
 
 
@@ -131,7 +133,7 @@ def _work_for_a_while(
     def cycle(carry: tuple[Work, _Report, Array]) -> tuple[Work, _Report, Array]:
         work, report, _ = carry
         work, index, finished = scheduler.refill(setup, base, work, queue)
-        place = jnp.sum(report.numbers != VACANT) + jnp.cumsum(index != VACANT) - 1
+        place = jnp.sum(report.numbers != VACANT, dtype=jnp.int32) + count_before(index != VACANT)
         numbers, results = put(report[:2], place, index != VACANT, (index, finished))
         hungry = more & (work.next == work.stop)
         work, budget = scheduler.advance(setup, work, jnp.where(hungry, 0, report.budget))
@@ -145,10 +147,6 @@ def _work_for_a_while(
     outbox = (jnp.full(size, VACANT, jnp.int32), scheduler.blank_results(setup, size))
     report = _Report(*outbox, work.next, jnp.bool(False), budget)
     return lax.while_loop(lambda carry: carry[2], cycle, (work, report, jnp.bool(True)))[:2]
-
-
-def _queue_length(setup: Setup) -> int:
-    return _QUEUE_PER_RUN * setup.tuning.pool
 
 
 def _n_cores() -> int:
