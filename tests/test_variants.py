@@ -176,9 +176,16 @@ def test_too_many_offspring_is_a_status_and_none_is_extinction():
     assert statuses(killed) == {Status.EXTINCT} and (killed.p == 0).all()
 
 
-def test_a_level_of_nan_is_a_status():
-    result = jams.run(KEY, ladder().problem(), n_rep=4, level_rule=lambda key, replicas: jnp.nan)
-    assert statuses(result) == {Status.INVALID_RULE}
+def test_a_level_of_nan_is_a_status_while_it_matters():
+    def level(key, replicas):
+        return jnp.where(replicas.ended.all(), jnp.nan, replicas.max_level.min())
+
+    stop = rules.AfterIterations(0)
+    result = jams.run(
+        KEY, ladder().problem(), n_rep=4, n_runs=100, level_rule=level, stopping_rule=stop
+    )
+    # All paths end at the first level in some runs. In the others they end after splitting stops.
+    assert statuses(result) == {Status.INVALID_RULE, Status.DONE}
 
 
 def test_a_preference_raises_the_share_of_upper_channel_paths():

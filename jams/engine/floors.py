@@ -34,7 +34,7 @@ def renew(floors: Floors | None, max_level: Float[Array, " rows"], slot: PerLane
     word, run, n_runs = slot >> 5, lax.broadcasted_iota(jnp.int32, slot.shape, 1), slot.shape[1]
     neighbours = word[:, None] * WORD + np.arange(WORD, dtype=np.int32)[None, :, None]
     new = _floors(take(max_level, neighbours * n_runs + run[:, None]))
-    flat = put(Floors(*map(jnp.ravel, floors)), word * n_runs + run, slot >= 0, new)
+    flat = put(Floors(*map(jnp.ravel, floors)), slotsets.flat_index(word), slot >= 0, new)
     return Floors(*(x.reshape(floors.level.shape) for x in flat))
 
 

@@ -64,6 +64,7 @@ def _raise_bar(plan: Plan, pool: Pool, due: Bool[Array, " runs"]) -> tuple[Array
         proposal = (max_level if pool.sets.floors is None else pool.sets.floors.level).min(axis=0)
     else:
         proposal = lax.cond(anywhere(due), lambda: ask_level(plan, pool, hide=creep), lambda: old)
+        proposal = jnp.where(old == jnp.inf, old, proposal)  # Splitting is over: no rule has a say.
     bar = jnp.maximum(old, proposal)
     if creep:
         bar = jnp.minimum(bar, jnp.where(max_level > old[None], max_level, jnp.inf).min(axis=0))

@@ -9,7 +9,7 @@ Both jobs read one slot into a lane and write one slot back, so they share a
 turn: a run's lanes copy while it is branching, and step while it is sweeping.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -26,60 +26,47 @@ from jams.engine.splitting import parent_of
 from jams.result import Status
 
 
+class Jobs(NamedTuple):
+    """What each lane does in a turn. Flat arrays have lane l of run r at `l * n_runs + r`."""
+
+    slot: PerLane  # The slot that it writes; -1 if it is idle.
+    source: PerLane  # The slot that it reads: the parent's, or the same.
+    copying: Bool[Array, " lanes"]
+    stepping: Bool[Array, " lanes"]
+
+    def row(self, slot: PerLane) -> Int[Array, " lanes"]:
+        return slotsets.flat_index(slot).ravel()
+
+    def per_lane(self, per_run: Array) -> Array:
+        return jnp.broadcast_to(per_run, self.slot.shape).ravel()
+
+    def by_run(self, per_lane: Array) -> Array:
+        return per_lane.reshape(self.slot.shape)
+
+    def key(self, runs: Runs, purpose: Purpose) -> Words:
+        return jax.tree.map(jnp.ravel, noise.address(runs.key, purpose, runs.iteration, self.slot))
+
+
+class Lanes(NamedTuple):
+    """The replicas in hand."""
+
+    replica: Slots
+    live: Bool[Array, " lanes"]
+    failure: Int[Array, " lanes"]  # A status, or 0.
+
+
 def resample(setup: Setup, pool: Pool, block: Array | int) -> tuple[Pool, Bool[Array, " lanes"]]:
     """Do each run's next jobs. Also returns the lanes for which `block` steps were too few."""
-    slots, sets, runs = pool
-    slot, source = _next_jobs(setup, pool, block)
-    shape, run = slot.shape, lax.broadcasted_iota(jnp.int32, slot.shape, 1)
-    row, source_row = ((s * pool.size + run).ravel() for s in (slot, source))
-
-    def per_lane(x: Array) -> Array:
-        return jnp.broadcast_to(x, shape).ravel()
-
-    copying, stepping = ((row >= 0) & per_lane(runs.phase == p) for p in (BRANCHING, SWEEPING))
-    start = take(slots, source_row)
-    live = slotsets.contains(sets.live, source).ravel()
-    bar = per_lane(runs.bar)
-
-    def address(purpose: Purpose) -> Words:
-        return jax.tree.map(jnp.ravel, noise.address(runs.key, purpose, runs.iteration, slot))
-
-    # Children take the places of the retired, whose values are counted first.
-    if setup.plan.equal_weights:
-        runs = estimates.retire(setup, runs, take(slots.point, row), copying)
-    if start.label is not None:
-        born, parent, time = (x.reshape(shape) for x in (copying, start.label, start.time))
-        logs, label = records.note_births(runs.logs, born, parent, time, runs.bar)
-        runs = runs._replace(logs=logs)
-        start = start._replace(label=jnp.where(copying, label.ravel(), start.label))
-    failure = jnp.zeros_like(row)
-    if setup.plan.redraw_crossing:
-        key = address(Purpose.REDRAW)
-        start, live, tries, failure = redraw_crossings(setup, key, start, live, bar, copying)
-        # In two halves, so that the sums neither overflow nor round.
-        runs = _count_steps(_count_steps(runs, tries & 0xFFFF), tries >> 16, 2**16)
-
-    end, place = _extend(setup, start, address(Purpose.STEP), bar, stepping, block)
-    ended = stepping & (place != chain.BETWEEN)
-    too_long = stepping & ~ended & (end.time >= setup.plan.max_path_length)
-    failure = jnp.where(too_long, Status.PATH_TOO_LONG.value, failure)
-    broken = stepping & chain.is_broken(end.max_level, place)
-    failure = jnp.where(broken, Status.NOT_FINITE.value, failure)
-    good = (copying | stepping) & (failure == 0)
-    finished = good & (copying | ended | (end.max_level > bar))
-
-    slots = put(slots, row, good, end._replace(max_level=chain.rank(end.max_level, place)))
-    sets = sets._replace(
-        live=slotsets.toggle(sets.live, slot, (good & (ended | copying & live)).reshape(shape)),
-        todo=slotsets.toggle(sets.todo, slot, finished.reshape(shape)),
-        floors=floors.renew(sets.floors, slots.max_level, slot),
-    )
-    runs = _fail(_count_steps(runs, end.time - start.time), failure.reshape(shape)[0])
-    return Pool(slots, sets, runs), good & ~finished
+    jobs = _next_jobs(setup, pool, block)
+    replica = take(pool.slots, jobs.row(jobs.source))
+    live = slotsets.contains(pool.sets.live, jobs.source).ravel()
+    lanes = Lanes(replica, live, jnp.zeros_like(replica.time))
+    runs, lanes = _adopt_children(setup, pool, jobs, lanes)
+    runs, lanes = _extend_paths(setup, runs, jobs, lanes, block)
+    return _write_back(pool._replace(runs=runs), jobs, lanes)
 
 
-def _next_jobs(setup: Setup, pool: Pool, block: Array | int) -> tuple[PerLane, PerLane]:
-    """For each lane, the slot that it writes (-1 if it is idle) and the slot that it reads."""
+def _next_jobs(setup: Setup, pool: Pool, block: Array | int) -> Jobs:
     todo, phase = pool.sets.todo, pool.runs.phase[None]
     rank = lax.broadcasted_iota(jnp.int32, (setup.tuning.lanes, pool.size), 0)
 
@@ -94,10 +81,62 @@ def _next_jobs(setup: Setup, pool: Pool, block: Array | int) -> tuple[PerLane, P
     # The condition always holds. Where `block` is not a constant, which is on a
     # CPU, it keeps XLA from repeating each search inside every gather.
     slot = lax.cond(block > 0, slots, lambda: rank)
-    return slot, lax.cond(block > 0, sources, lambda: rank)
+    source = lax.cond(block > 0, sources, lambda: rank)
+    copying, stepping = (((slot >= 0) & (phase == p)).ravel() for p in (BRANCHING, SWEEPING))
+    return Jobs(slot, source, copying, stepping)
 
 
-def _extend(
+def _adopt_children(setup: Setup, pool: Pool, jobs: Jobs, lanes: Lanes) -> tuple[Runs, Lanes]:
+    """A copying lane holds the parent. Count the replica that it replaces, and make it a child."""
+    runs, (child, live, failure) = pool.runs, lanes
+    if setup.plan.equal_weights:
+        retiring = take(pool.slots.point, jobs.row(jobs.slot))
+        runs = estimates.retire(setup, runs, retiring, jobs.copying)
+    if child.label is not None:
+        born, parent, time = map(jobs.by_run, (jobs.copying, child.label, child.time))
+        logs, label = records.note_births(runs.logs, born, parent, time, runs.bar)
+        runs = runs._replace(logs=logs)
+        child = child._replace(label=jnp.where(jobs.copying, label.ravel(), child.label))
+    if setup.plan.redraw_crossing:
+        key, bar = jobs.key(runs, Purpose.REDRAW), jobs.per_lane(runs.bar)
+        child, live, tries, failure = redraw_crossings(setup, key, child, live, bar, jobs.copying)
+        # In two halves, so that the sums neither overflow nor round.
+        runs = _count_steps(_count_steps(runs, tries & 0xFFFF), tries >> 16, 2**16)
+    return runs, Lanes(child, live, failure)
+
+
+def _extend_paths(
+    setup: Setup, runs: Runs, jobs: Jobs, lanes: Lanes, block: Array | int
+) -> tuple[Runs, Lanes]:
+    key, bar = jobs.key(runs, Purpose.STEP), jobs.per_lane(runs.bar)
+    end, place = _take_steps(setup, lanes.replica, key, bar, jobs.stepping, block)
+    live = jnp.where(jobs.stepping, place == chain.BETWEEN, lanes.live)
+    too_long = jobs.stepping & live & (end.time >= setup.plan.max_path_length)
+    broken = jobs.stepping & chain.is_broken(end.max_level, place)
+    failure = jnp.where(too_long, Status.PATH_TOO_LONG.value, lanes.failure)
+    failure = jnp.where(broken, Status.NOT_FINITE.value, failure)
+    end = end._replace(max_level=chain.rank(end.max_level, place))
+    return _count_steps(runs, end.time - lanes.replica.time), Lanes(end, live, failure)
+
+
+def _write_back(pool: Pool, jobs: Jobs, lanes: Lanes) -> tuple[Pool, Bool[Array, " lanes"]]:
+    slots, sets, runs = pool
+    good = (jobs.copying | jobs.stepping) & (lanes.failure == 0)
+    passed = lanes.replica.max_level > jobs.per_lane(runs.bar)
+    finished = good & (jobs.copying | ~lanes.live | passed)
+    slots = put(slots, jobs.row(jobs.slot), good, lanes.replica)
+    sets = sets._replace(
+        # Before this turn, a stepping lane's slot was live and a copying lane's was not.
+        live=slotsets.toggle(
+            sets.live, jobs.slot, jobs.by_run(good & (lanes.live ^ jobs.stepping))
+        ),
+        todo=slotsets.toggle(sets.todo, jobs.slot, jobs.by_run(finished)),
+        floors=floors.renew(sets.floors, slots.max_level, jobs.slot),
+    )
+    return Pool(slots, sets, _fail(runs, jobs.by_run(lanes.failure)[0])), good & ~finished
+
+
+def _take_steps(
     setup: Setup, start: Slots, key: Words, bar: Array, stepping: Array, block: Array | int
 ) -> tuple[Slots, Int[Array, " lanes"]]:
     """Masked steps. A lane stops at its path's end or at its first state above the bar."""

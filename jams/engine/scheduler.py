@@ -89,11 +89,8 @@ def advance(setup: Setup, work: Work, budget: Any = None) -> tuple[Work, Any]:
     def turns(carry: tuple[Pool, Array, Any]) -> tuple[Pool, Array, Any]:
         pool, block, budget = carry
         pool, block = take_turns(setup, pool, block)
-        return (
-            pool,
-            block,
-            None if budget is None else budget - setup.tuning.turns * (block + _FIRST_BLOCK),
-        )
+        spent = setup.tuning.turns * (block + _FIRST_BLOCK)
+        return pool, block, None if budget is None else budget - spent
 
     pool, block, budget = lax.while_loop(keep_going, turns, (work.pool, work.block, budget))
     return work._replace(pool=pool, block=block), budget
@@ -124,9 +121,8 @@ def refill(
     index = work.next + ahead if queue is None else take(queue, work.next + ahead)
     index = jnp.where(again, runs.number, jnp.where(starts, index, VACANT))
     new = fresh(setup, base, index)
-    new = new._replace(
-        runs=new.runs._replace(stall=jnp.where(again, levels.TRUSTED, new.runs.stall))
-    )
+    stall = jnp.where(again, levels.TRUSTED, new.runs.stall)
+    new = new._replace(runs=new.runs._replace(stall=stall))
     started = work.next + starts.sum(dtype=jnp.int32)
     return (
         work._replace(pool=merge(over, new, work.pool), next=started),

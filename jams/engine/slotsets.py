@@ -58,7 +58,7 @@ def toggle(slots: SlotSet, slot: PerLane, where: Bool[Array, "lanes runs"]) -> S
         changes = jnp.where(word[:, None] == _ROWS[:, : len(slots)], change[:, None], 0)
         return slots ^ changes.sum(axis=0, dtype=jnp.uint32)
     change = jnp.where(contains(slots, slot), -change, change)
-    target = slots.ravel().at[_flat(word)]
+    target = slots.ravel().at[flat_index(word)]
     return target.add(change, mode="drop", wrap_negative_indices=False).reshape(slots.shape)
 
 
@@ -90,14 +90,15 @@ def _step_right(index: Array, stride: int, rank: Array, before: Array) -> tuple[
 
 def _lookup(table: Array, row: PerLane) -> Array:
     if len(table) > _FEW:
-        return table.ravel().at[_flat(row)].get(mode="clip", wrap_negative_indices=False)
+        return table.ravel().at[flat_index(row)].get(mode="clip", wrap_negative_indices=False)
     found = jnp.broadcast_to(table[:1], row.shape)
     for i in range(1, len(table)):
         found = jnp.where(row == i, table[i : i + 1], found)
     return found
 
 
-def _flat(row: PerLane) -> PerLane:
+def flat_index(row: PerLane) -> PerLane:
+    """Where each lane's row is in a flattened `[row, run]` array; negative for row -1."""
     return row * row.shape[1] + lax.broadcasted_iota(jnp.int32, row.shape, 1)
 
 

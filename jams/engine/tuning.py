@@ -61,8 +61,8 @@ def tune(
     platform = current_platform()
     all_lanes = max(8, min(platform.lanes, platform.lane_bytes // max(point_bytes, 1)))
     retiring = _retiring(plan)
-    lanes = max(1, min(int(math.sqrt(retiring / 2)), all_lanes))
-    lanes = max(lanes, min(int(retiring / 16), all_lanes))
+    # A sweep thins out as its replicas arrive, so only a fraction of its lanes could stay busy.
+    lanes = int(min(max(1, math.sqrt(retiring / 2), retiring / 16), all_lanes))
     if pool_size is None:
         pool = max(1, min(all_lanes // lanes, platform.pool_bytes // run_bytes))
         # The last runs of a batch leave the pool half empty. Unless steps are as
