@@ -18,9 +18,9 @@ def test_a_run_depends_on_the_key_and_its_index_alone():
     problem = models.bichannel(4)
     many = jams.run(KEY, problem, n_runs=300, **options)
     assert_same(jams.run(KEY, problem, n_runs=20, pool_size=3, **options), first(many, 20))
-    assert len(np.unique(many.n_steps)) > 290
     other = jams.run(jax.random.key(1), problem, n_runs=300, **options)
-    assert not set(other.log_p[other.p > 0].tolist()) & set(many.log_p.tolist())
+    ends = np.concatenate([result.observables["end"] for result in (many, other)])
+    assert len(np.unique(ends, axis=0)) == 600
 
 
 def test_under_jit_and_vmap_with_a_problem_that_closes_over_traced_values():

@@ -125,10 +125,10 @@ def _fingerprint(function: Callable[..., Any], *arguments: Any) -> str:
 
 def _canonical(value: Any) -> Any:
     """Plain data that is equal for equal computations, in any process."""
-    if isinstance(value, core.ClosedJaxpr):
-        return _canonical(value.jaxpr), _canonical(value.consts)
-    if isinstance(value, core.Jaxpr):
-        return _canonical_jaxpr(value)
+    if isinstance(value, core.ClosedJaxpr | core.Jaxpr):
+        # These are two classes in some versions of JAX and one in others.
+        jaxpr = value if isinstance(value, core.Jaxpr) else value.jaxpr
+        return _canonical_jaxpr(jaxpr), _canonical(getattr(value, "consts", []))
     if isinstance(value, tuple | list):
         return [_canonical(item) for item in value]
     if hasattr(value, "dtype") and hasattr(value, "__array__") and not isinstance(value, type):
