@@ -7,6 +7,7 @@ import argparse
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import jams
@@ -17,6 +18,17 @@ from jams._rows import rows
 SIZES = (100, 1000, 10_000)
 
 
+def hidden_channel() -> jams.Problem:
+    """B is 27 heads in a row away. A shortcut that no level hints at is just as likely."""
+
+    def step(key: jax.Array, x: jax.Array) -> jax.Array:
+        bits = jax.random.bits(key, dtype=jnp.uint32)
+        shortcut = (x == 0) & (bits >> 5 == 0)
+        return jnp.where(shortcut, 27, jnp.where(bits >> 31 == 1, x + 1, -1))
+
+    return jams.Problem(step, 0, lambda x: x, lambda x: x < 0, lambda x: x == 27)
+
+
 def cases() -> dict[str, tuple[jams.Problem, float, int]]:
     """Each problem with its value from quadrature and its number of runs."""
     return {
@@ -24,6 +36,7 @@ def cases() -> dict[str, tuple[jams.Problem, float, int]]:
         "drift-24": (models.drift(24), 1.20315e-10, 200_000),
         "bichannel-from_a": (models.bichannel(8.67, "from_a"), 1.6739e-9, 100_000),
         "bichannel-abscissa": (models.bichannel(8.67, "abscissa"), 1.6739e-9, 100_000),
+        "hidden-channel": (hidden_channel(), 2 * 0.5**27, 100_000),
     }
 
 

@@ -6,6 +6,7 @@ import os
 import shutil
 import signal
 import threading
+from contextlib import nullcontext
 from pathlib import Path
 
 import jax
@@ -245,6 +246,12 @@ def test_a_problem_is_known_by_what_it_computes(tmp_path):
     table = jax.numpy.ones(5000)
     study(problem=problem(table), **options)
     study(problem=problem(table + 0), **options)
+    for height, outcome in [
+        (1.5, nullcontext()),
+        (1.6, pytest.raises(ValueError, match="level_rule")),
+    ]:
+        with outcome:
+            study(level_rule=jams.rules.FixedLevels([height]), **options | {"out": tmp_path / "_z"})
     with pytest.raises(ValueError, match="level differs"):
         study(problem=problem(table.at[2500].set(2)), **options)
 

@@ -17,14 +17,17 @@ from experiments import tables
 from jams.store.folder import Store
 
 
-def measure(n_cores: int, n_rep: int, n_runs: int, stored: bool) -> dict[str, float]:
-    """One study in a process of its own, so that cores and peak memory are its own too."""
-    job = json.dumps([n_cores, n_rep, n_runs, stored])
-    return json.loads(subprocess.check_output([sys.executable, "-m", __spec__.name, "--job", job]))
+def measure(n_rep: int, n_runs: int, stored: bool, *groups: list[int]) -> dict[str, float]:
+    """A study in a process of its own for each group of cores, all at once. Returns the mean."""
+    command = [sys.executable, "-m", __spec__.name, "--job"]
+    jobs = [json.dumps([cores, n_rep, n_runs // len(groups), stored]) for cores in groups]
+    processes = [subprocess.Popen([*command, job], stdout=subprocess.PIPE) for job in jobs]
+    found = [json.loads(process.communicate()[0]) for process in processes]
+    return {name: statistics.mean(x[name] for x in found) for name in found[0]}
 
 
-def do_job(n_cores: int, n_rep: int, n_runs: int, stored: bool) -> dict[str, float]:
-    os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:n_cores])
+def do_job(cores: list[int], n_rep: int, n_runs: int, stored: bool) -> dict[str, float]:
+    os.sched_setaffinity(0, cores)
     key, problem = jax.random.key(0), jams.models.drift(8)
     jams.study(key, problem, n_rep=n_rep, n_runs=n_runs, max_time=1e-9)  # Compiles.
     with tempfile.TemporaryDirectory() as out, tempfile.TemporaryDirectory() as again:
@@ -50,8 +53,17 @@ def main() -> None:
         print(json.dumps(do_job(*json.loads(job))))
         return
 
-    settings = {"one core": (1, False), "two cores": (2, False), "two cores, stored": (2, True)}
-    laps = [[measure(n, 100, 30_000, stored) for n, stored in settings.values()] for _ in range(3)]
+    a, b = sorted(os.sched_getaffinity(0))[:2]
+    settings = {
+        "one core": (False, [[a]]),
+        "two cores": (False, [[a, b]]),
+        "two cores, stored": (True, [[a, b]]),
+        "two processes with half the runs each": (False, [[a], [b]]),
+    }
+    laps = [
+        [measure(100, 30_000, stored, *groups) for stored, groups in settings.values()]
+        for _ in range(3)
+    ]
     tables.header("drift, n_rep = 100, 30,000 runs", "seconds", "speed ÷ first row", "writing")
     one_core = statistics.median(lap[0]["seconds"] for lap in laps)
     for name, found in zip(settings, zip(*laps, strict=True), strict=True):
@@ -60,7 +72,7 @@ def main() -> None:
 
     tables.header("drift, n_rep = 2, stored and summarized", "seconds", "peak memory", "writing")
     for n_runs in (10**6, 10**7):
-        x = measure(2, 2, n_runs, True)
+        x = measure(2, n_runs, True, [a, b])
         share = f"{x['writing'] / x['seconds']:.1%}"
         tables.row(f"{n_runs:,} runs", f"{x['seconds']:.1f}", f"{x['peak']:.0f} MiB", share)
 

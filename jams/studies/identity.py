@@ -17,6 +17,7 @@ import numpy as np
 from jax.extend import core
 from jaxtyping import PRNGKeyArray
 
+from jams import rules
 from jams._version import __version__
 from jams.engine import noise
 from jams.engine.arrays import zeros
@@ -40,7 +41,7 @@ def describe_study(setup: Setup, key: PRNGKeyArray, chunk: int) -> dict[str, Any
         "chunk": chunk,
         "settings": {
             "n_rep": plan.n_rep,
-            "k": getattr(rule, "k", None) if type(rule).__module__ == "jams.rules" else None,
+            "k": getattr(rule, "k", None) if _is_built_in(rule) else None,
             "capacity": plan.capacity,
             "redraw_crossing": plan.redraw_crossing,
             "max_path_length": int(np.asarray(plan.max_path_length)),
@@ -108,19 +109,35 @@ def _fingerprints(setup: Setup) -> dict[str, str]:
         "the problem's in_a": (problem.in_a, state),
         "the problem's in_b": (problem.in_b, state),
     }
-    replicas = jax.eval_shape(one_run)
+    replicas, plain = jax.eval_shape(one_run), {}
     for name in ("level_rule", "branching_rule", "stopping_rule"):
-        traced[name] = (getattr(plan, name) or (lambda *_: None), key, replicas)
+        rule = getattr(plan, name)
+        if isinstance(rule, rules.Preferential):
+            traced[name] = (rule.preference, state)
+        elif rule is None or _is_built_in(rule):
+            # By name and parameters, which outlast changes to its code and to JAX.
+            plain[name] = _hash(
+                (type(rule).__name__, sorted(getattr(rule, "__dict__", {}).items()))
+            )
+        else:
+            traced[name] = (rule, key, replicas)
     for name, observable in plan.observables.items():
         traced[f"observables[{name!r}].init"] = (observable.init, state)
         traced[f"observables[{name!r}].update"] = (observable.update, point.folds[name], state)
         traced[f"observables[{name!r}].value"] = (observable.value, point.folds[name], state)
-    return {name: _fingerprint(*call) for name, call in traced.items()}
+    return {name: _fingerprint(*call) for name, call in traced.items()} | plain
 
 
 def _fingerprint(function: Callable[..., Any], *arguments: Any) -> str:
-    traced = jax.make_jaxpr(lambda *a: function(*a))(*arguments)
-    return hashlib.sha256(repr(_canonical(traced)).encode()).hexdigest()[:32]
+    return _hash(jax.make_jaxpr(lambda *a: function(*a))(*arguments))
+
+
+def _is_built_in(rule: Any) -> bool:
+    return type(rule).__module__ == rules.__name__
+
+
+def _hash(value: Any) -> str:
+    return hashlib.sha256(repr(_canonical(value)).encode()).hexdigest()[:32]
 
 
 def _canonical(value: Any) -> Any:
