@@ -88,7 +88,7 @@ def test_a_long_climb_that_does_end_leaves_no_trace_of_its_trial():
 
 
 def test_an_unreachable_b():
-    result = sample(-0.01, 0.05, b=np.inf, x0=0.3, max_iterations=None)
+    result = sample(b=np.inf)
     assert statuses(result) <= {Status.EXTINCT, Status.ITERATION_LIMIT} and (result.p == 0).all()
     assert any("All runs are zero" in warning for warning in jams.summarize(result).warnings)
 

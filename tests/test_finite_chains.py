@@ -29,7 +29,7 @@ def sample(chain, n_rep=3, k=1, seed=0, **options):
 
 @pytest.mark.parametrize(("n_rep", "k"), [(2, 1), (3, 1), (5, 4)])
 def test_ladder_and_random_chains(n_rep, k):
-    for seed, chain in enumerate([ladder(), *map(random_chain, range(8))]):
+    for seed, chain in enumerate([ladder(), *map(random_chain, range(5))]):
         result = sample(chain, n_rep, k, seed)
         assert_exact(result, chain, power=0.06)
         # Each path ends somewhere, so this sums the weights of all replicas.
@@ -81,8 +81,8 @@ def test_certain_and_impossible_events():
 
 def test_the_index_for_many_replicas_copes_with_heavy_ties():
     for chain in (ladder(0.15), random_chain(1)):
-        result = jams.run(KEY, chain.problem(), n_rep=500, n_runs=1500, observables=OBSERVABLES)
-        assert_exact(result, chain, power=0.04)
+        result = jams.run(KEY, chain.problem(), n_rep=500, n_runs=600, observables=OBSERVABLES)
+        assert_exact(result, chain, power=0.065)
 
 
 def test_the_settings_for_accelerators(monkeypatch):

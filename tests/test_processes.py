@@ -43,13 +43,14 @@ def undisturbed():
 
 
 @pytest.fixture
-def start():
+def start(tmp_path_factory):
     started = []
 
     def start(*arguments, devices=1):
         # A proxy must not stand between two processes on loopback.
         environment = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
         environment["JAX_NUM_CPU_DEVICES"] = str(devices)
+        environment["JAX_COMPILATION_CACHE_DIR"] = str(tmp_path_factory.getbasetemp() / "compiled")
         command = [sys.executable, "-c", SCRIPT, *map(str, arguments)]
         started.append(
             subprocess.Popen(command, env=environment, stdout=subprocess.PIPE, text=True)

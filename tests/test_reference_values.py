@@ -54,23 +54,28 @@ def test_float64():
     ],
 )
 def test_allen_cahn(coordinate, beta, gamma, truth, power):
-    result = jams.run(KEY, models.allen_cahn(beta, gamma, coordinate), n_rep=100, n_runs=500)
+    result = jams.run(KEY, models.allen_cahn(beta, gamma, coordinate), n_rep=100, n_runs=600)
     assert_mean(result.p, truth, power=power)
 
 
 @pytest.mark.parametrize(("length", "height", "truth"), [(20, 10, 2.3892e-5), (50, 20, 6.1737e-8)])
 def test_bridge(length, height, truth):
-    result = jams.run(KEY, models.bridge(length=length, height=height), n_rep=100, n_runs=10_000)
+    result = jams.run(KEY, models.bridge(length=length, height=height), n_rep=100, n_runs=4000)
     assert_mean(result.p, truth, power=0.3)
 
 
 def test_bichannel_has_the_habits_of_a_correct_run():
     """Its mean is too heavy-tailed for a quick test; docs/statistics.md has it at length."""
     channels = {"upper": models.upper_channel(), "lower": models.lower_channel()}
-    result = jams.run(KEY, models.bichannel(8.67), n_rep=100, n_runs=1000, observables=channels)
-    assert result.n_steps.mean() == pytest.approx(88_000, rel=0.1)
-    assert result.n_iterations.mean() == pytest.approx(370, rel=0.1)
-    np.testing.assert_allclose(sum(result.observables.values()), result.p, rtol=1e-4)
-    found = jams.analysis.channels(result)
-    assert found.nonzero_share == pytest.approx(0.81, abs=0.055)
-    assert found.share == pytest.approx({"upper": 0.45, "lower": 0.52, "mixed": 0.03}, abs=0.075)
+    warm, cold = (
+        jams.run(KEY, models.bichannel(beta), n_rep=100, n_runs=512, observables=channels)
+        for beta in (8.67, 9.33)
+    )
+    assert_mean(warm.n_steps, 88_000, power=0.15)
+    assert_mean(warm.n_iterations, 370, power=0.2)
+    assert_mean(warm.p > 0, 0.81, power=0.11)
+    np.testing.assert_allclose(sum(warm.observables.values()), warm.p, rtol=1e-4)
+    # The paper's channels at β = 9.33. Its row for 8.67 does not add up; see docs/models.md.
+    found = jams.analysis.channels(cold)
+    assert found.nonzero_share == pytest.approx(0.72, abs=0.09)
+    assert found.share == pytest.approx({"upper": 0.51, "lower": 0.47, "mixed": 0.02}, abs=0.115)

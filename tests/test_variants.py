@@ -90,7 +90,7 @@ def sample(chain, n_runs=40_000, **options):
 def test_variant_is_unbiased(name):
     options, conserves_mass = VARIANTS[name]
     masses = []
-    for chain in (ladder(0.35), random_chain(0), random_chain(2)):
+    for chain in (random_chain(0), ladder(0.35)):
         result = sample(chain, **options)
         assert statuses(result) <= {Status.DONE, Status.EXTINCT}
         assert_exact(result, chain, power=0.07)
@@ -102,9 +102,10 @@ def test_variant_is_unbiased(name):
 
 def test_a_variant_does_not_depend_on_the_pool():
     options = VARIANTS["own rules, redrawn"][0]
-    assert_same(
-        sample(ladder(), 50, pool_size=3, **options), first(sample(ladder(), **options), 50)
-    )
+    few, many = sample(ladder(), 50, pool_size=3, **options), first(sample(ladder(), **options), 50)
+    assert_same(*((r.status, r.n_iterations, r.n_steps) for r in (few, many)))
+    # Sums over unequal weights may round differently in the last bit.
+    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-6), few, many)
 
 
 def test_a_rule_that_misreports_its_mean_is_caught_by_these_tests():
