@@ -20,6 +20,7 @@ bench: .venv/.installed
 	$(BIN)/pip install -q -e .
 	touch $@
 
-.venv/.installed-test: .venv/.installed
+.venv/.installed-test: pyproject.toml
+	$(PYTHON) -m venv .venv
 	$(BIN)/pip install -q -e '.[test]'
-	touch $@
+	touch $@ .venv/.installed

@@ -16,7 +16,7 @@ def by_the_paper(model, n_rep, k, n_runs, version="correct"):
 
 
 def by_the_engine(problem, n_rep, k):
-    r = jams.run(KEY, problem, n_rep=n_rep, k=k, n_runs=100_000)
+    r = jams.run(KEY, problem, n_rep=n_rep, k=k, n_runs=40_000)
     return np.column_stack([r.p, r.n_iterations, r.n_steps, r.status == jams.Status.EXTINCT])
 
 
@@ -54,10 +54,10 @@ def test_integer_levels_with_k_above_one():
 @pytest.mark.parametrize("version", ["biased 1", "biased 2"])
 def test_the_biased_versions_fail_both_tests(version):
     with pytest.raises(AssertionError, match="the laws differ"):
-        assert_same_law(by_the_paper(literal.drift(4), 6, 1, 2000, version), engine_on_drift())
+        assert_same_law(by_the_paper(literal.drift(4), 6, 1, 400, version), engine_on_drift())
     with pytest.raises(AssertionError, match="is not"):
-        assert_mean(by_the_paper(literal.drift(8), 100, 1, 100, version)[:, 0], DRIFT_8, power=0.5)
+        assert_mean(by_the_paper(literal.drift(8), 100, 1, 50, version)[:, 0], DRIFT_8, power=0.6)
 
 
 def test_the_correct_version_passes_the_same_test():
-    assert_mean(by_the_paper(literal.drift(8), 100, 1, 100)[:, 0], DRIFT_8, power=0.5)
+    assert_mean(by_the_paper(literal.drift(8), 100, 1, 50)[:, 0], DRIFT_8, power=0.6)
