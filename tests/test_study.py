@@ -68,6 +68,8 @@ def test_stopping_on_time_keeps_every_run_that_was_started(monkeypatch, runs):
         driver.Ledger, "receive", lambda self, i, r: (finished.extend(i), receive(self, i, r))
     )
     found = study(max_time=1e-6, chunk=10_000)
+    # Two pools of 32 were started, and little more: a long backlog would overrun the time.
+    assert found.n_runs < 2000
     assert found.stopped_by == "max_time"
     assert sorted(finished) == list(range(found.n_runs)) != []
     assert_same(found.result, first(runs, found.n_runs))

@@ -67,18 +67,17 @@ class Worker:
         work = jax.tree.map(lambda x: np.zeros((self._n_devices, *x.shape), x.dtype), empty)
         self._work = jax.device_put(scheduler.vacated(work), NamedSharding(layout.mesh, _EACH))
         self.busy = False
-
-    @property
-    def appetite(self) -> int:
-        """The most runs that one call can start."""
-        return self._n_devices * self._length
+        self._n_places = self._n_devices * setup.tuning.pool
+        # How many runs to offer next. A worker that hoards them leaves gaps in the counted range.
+        self.appetite = self._n_places
 
     def work(self, offered: Indices, more: bool) -> tuple[Indices, Indices, Result]:
         """Work for a moment. Returns the runs not started, those finished, and their results.
 
         With `more`, it returns as soon as it has started them all, to be given others.
         """
-        padded = np.pad(offered, (0, self.appetite - len(offered)), constant_values=VACANT)
+        room = self._n_devices * self._length
+        padded = np.pad(offered, (0, room - len(offered)), constant_values=VACANT)
         queue = padded.astype(np.int32).reshape(-1, self._n_devices).T
         began = time.monotonic()
         self._work, report = _work(
@@ -95,6 +94,8 @@ class Worker:
             pace = spent * _SECONDS_PER_CALL / max(seconds, 1e-6)
             self._budget = int(np.clip(pace, 1, min(8 * max(self._budget, spent), 2**30)))
         self.busy = bool(busy.any())
+        if len(offered):
+            self.appetite = min(2 * int(n_started.sum()) + -(-self._n_places // 8), room)
         waiting = (np.arange(self._length) >= n_started[:, None]) & (queue != VACANT)
         return queue[waiting], index[index != VACANT], rows(results, index != VACANT)
 
