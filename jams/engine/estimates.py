@@ -57,7 +57,6 @@ def estimate(setup: Setup, pool: Pool) -> Result:
     given_b = scaled(jnp.where(mass > 0, 1 / mass, 0.0), sums)
 
     log_unit, _, sums = _weighted_sums(setup, pool, sets.working)
-    # The masks keep XLA from fusing a product with its sum for some pool sizes and not others.
     working = masked(~runs.failed, scaled(jnp.exp(log_unit) / plan.n_rep, sums))
     retired = open_account(plan, runs, ~runs.failed).earlier
     observables = {name: retired[name].value + working[name] for name in working}

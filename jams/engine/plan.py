@@ -22,7 +22,7 @@ MAX_REDRAWS = 10**9
 # on iterations reaches probabilities of exp(-300), or 1e-130.
 _DEFAULT_LOG_RANGE = 300
 
-# Measured: with fewer, a pass over all slots is quicker than an index.
+# Roughly where an index starts to beat a pass over all slots. It is an estimate.
 _MANY_REPLICAS = 500
 
 
