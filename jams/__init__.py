@@ -4,11 +4,16 @@ Describe a Markov chain as a `Problem`, estimate the probability that it reaches
 B before A with `run` or `study`, and read the answer with `summarize`.
 """
 
-from jams import analysis, dynamics, models, observables, rules
+from jams import analysis, dynamics, models, observables, plots, rules
 from jams._version import __version__
 from jams.analysis.summary import summarize
+from jams.learning.driver import learn_level
+from jams.learning.learned import LearnedLevel, load_level
 from jams.observables import Observable
 from jams.problem import Problem
+from jams.questions.horizon import with_horizon
+from jams.questions.tails import TailCurve, tail_curve
+from jams.questions.transitions import TransitionTime, transition_time
 from jams.result import Record, Result, Status
 from jams.sampling import direct_mc, run
 from jams.stepping import System, init, step
@@ -18,6 +23,7 @@ from jams.studies.driver import Study, study
 
 __all__ = [
     "Comparison",
+    "LearnedLevel",
     "Observable",
     "Problem",
     "Record",
@@ -25,18 +31,26 @@ __all__ = [
     "Status",
     "Study",
     "System",
+    "TailCurve",
+    "TransitionTime",
     "__version__",
     "analysis",
     "compare",
     "direct_mc",
     "dynamics",
     "init",
+    "learn_level",
     "load",
+    "load_level",
     "models",
     "observables",
+    "plots",
     "rules",
     "run",
     "step",
     "study",
     "summarize",
+    "tail_curve",
+    "transition_time",
+    "with_horizon",
 ]

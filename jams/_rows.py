@@ -1,21 +1,23 @@
-"""Cutting and joining results on the host."""
+"""Cutting and joining results, and other pytrees of rows, on the host."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
 from jams.result import Result
 
+Tree = TypeVar("Tree")
+
 
 def n_rows(result: Result) -> int:
     return len(result.log_p)
 
 
-def rows(result: Result, which: Any) -> Result:
-    return jax.tree.map(lambda x: x[which], result)
+def rows(tree: Tree, which: Any) -> Tree:
+    return jax.tree.map(lambda x: x[which], tree)
 
 
-def concatenate(results: Sequence[Result]) -> Result:
-    return jax.tree.map(lambda *pieces: np.concatenate(pieces), *results)
+def concatenate(trees: Sequence[Tree]) -> Tree:
+    return jax.tree.map(lambda *pieces: np.concatenate(pieces), *trees)

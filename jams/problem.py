@@ -54,6 +54,12 @@ class Problem(eqx.Module):
         self.z_max = as_scalar("z_max", z_max, finite=False)
 
 
+def as_problem(value: Any) -> Problem:
+    if not isinstance(value, Problem):
+        raise TypeError(f"problem must be a jams.Problem; got {value!r}.")
+    return value
+
+
 def _as_state(x0: Any) -> State:
     """Turn numbers into arrays, so that another start does not compile again."""
     try:

@@ -2,9 +2,13 @@ import os
 
 # Tests use this machine's CPU and never look for a cluster. Subprocesses inherit this.
 os.environ["JAX_PLATFORMS"] = "cpu"
+os.environ["MPLBACKEND"] = "agg"
 
 import hypothesis
 import jax
+import pytest
+
+from jams.engine import compiling
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
@@ -12,3 +16,12 @@ hypothesis.settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, max_examples=30
 )
 hypothesis.settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def _unoptimized(request, monkeypatch):
+    """Without LLVM's optimizations the engine compiles in a third of the time, and runs 15 times
+    slower. That suits tests with few steps. Tests of bias use the code that users get."""
+    if request.node.get_closest_marker("unoptimized"):
+        quick = (("xla_backend_optimization_level", 0), ("xla_cpu_use_fusion_emitters", False))
+        monkeypatch.setattr(compiling, "_CPU_OPTIONS", quick)

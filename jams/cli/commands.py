@@ -9,9 +9,11 @@ import jax
 
 import jams
 from jams.analysis.tables import as_text, printable
-from jams.cli import output
+from jams.cli import benchmark, output
 from jams.cli.parser import PARAMETERS, UsageError
 from jams.cli.problems import load_problem
+from jams.learning.driver import CUT_SHORT
+from jams.learning.files import check_writable
 from jams.store.folder import Store
 
 INTERRUPTED = 130
@@ -21,6 +23,8 @@ _N_REP, _RUNS = 100, 1000
 def run(options: argparse.Namespace) -> int:
     settings = _settings(options)
     problem = load_problem(options.model, _given(options, *PARAMETERS))
+    if options.level is not None:
+        problem = jams.load_level(options.level, problem).problem
     settings |= _given(options, "n_rep", "k", "out", "chunk", "shard", "capacity", "max_redraws")
     settings |= _variants(options, settings.pop("k", 1))
     study = jams.study(
@@ -68,12 +72,30 @@ def compare(options: argparse.Namespace) -> int:
     return INTERRUPTED if cut_short else 0
 
 
+def learn(options: argparse.Namespace) -> int:
+    _set_precision(options)
+    problem = load_problem(options.model, _given(options, *PARAMETERS))
+    check_writable(options.out)
+    sizes = _given(options, "n_rounds", "n_rep", "n_runs", "n_states", "max_path_length")
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module=__name__)  # They are printed with the table.
+        learned = jams.learn_level(jax.random.key(options.seed), problem, **sizes)
+    learned.save(options.out)
+    fields = {
+        name: getattr(learned, name) for name in ("history", "n_steps", "seconds", "warnings")
+    }
+    print(output.as_json(fields) if options.json else learned)
+    return INTERRUPTED if CUT_SHORT in learned.warnings else 0
+
+
 def report(options: argparse.Namespace) -> int:
     summary = jams.summarize(options.folder)
     manifest = Store(options.folder).manifest
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # The summary has said if parts are left out.
         details = output.details(options.folder, summary)
+        if options.figures is not None:
+            output.save_figures(options.folder, options.figures)
     if options.json:
         print(output.as_json(output.fields(summary) | details | {"settings": manifest["settings"]}))
     else:
@@ -83,14 +105,24 @@ def report(options: argparse.Namespace) -> int:
     return 0
 
 
+def bench(options: argparse.Namespace) -> int:
+    found = benchmark.measure(options.models, options.runs, options.repeats)
+    print(output.as_json(found) if options.json else benchmark.as_markdown(found))
+    return 0
+
+
 def _given(options: argparse.Namespace, *names: str) -> dict[str, Any]:
     return {name: value for name in names if (value := getattr(options, name)) is not None}
 
 
-def _settings(options: argparse.Namespace) -> dict[str, Any]:
-    """What `run` and `compare` share. It sets the precision, so it precedes the models."""
+def _set_precision(options: argparse.Namespace) -> None:
     if options.float64:
         jax.config.update("jax_enable_x64", True)
+
+
+def _settings(options: argparse.Namespace) -> dict[str, Any]:
+    """What `run` and `compare` share. It sets the precision, so it precedes the models."""
+    _set_precision(options)
     goals = _given(options, "max_time", "target_error")
     return {
         "n_rep": _N_REP,

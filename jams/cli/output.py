@@ -3,11 +3,13 @@
 import dataclasses
 import json
 import math
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from jams import analysis
+from jams import analysis, plots
+from jams._extras import require
 from jams.analysis import Summary
 from jams.analysis.tables import Rows, numbers
 
@@ -33,6 +35,15 @@ def details(folder: str, summary: Summary) -> dict[str, Any]:
     if {"upper", "lower"} <= scalars:
         found["channels"] = analysis.channels(folder)._asdict()
     return found
+
+
+def save_figures(folder: str, out: str) -> None:
+    figures = require("matplotlib.figure", "plots")
+    Path(out).mkdir(parents=True, exist_ok=True)
+    for plot in (plots.running_mean, plots.estimates):
+        figure = figures.Figure(layout="constrained")
+        plot(folder, ax=figure.subplots())
+        figure.savefig(Path(out, f"{plot.__name__}.png"), dpi=150)
 
 
 def detail_rows(summary: Summary, details: dict[str, Any]) -> Rows:

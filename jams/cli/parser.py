@@ -31,6 +31,7 @@ def make_parser() -> argparse.ArgumentParser:
 
     run = commands.add_parser("run", help="estimate a probability")
     _add_sampling(run, several=False)
+    run.add_argument("--level", metavar="FILE", help="use a coordinate from jams learn")
     _add_variants(run)
     store = run.add_argument_group("storing")
     store.add_argument("--out", metavar="DIR", help="store the runs; repeat the command to resume")
@@ -40,15 +41,23 @@ def make_parser() -> argparse.ArgumentParser:
     compare = commands.add_parser("compare", help="see whether coordinates or settings agree")
     _add_sampling(compare, several=True)
 
+    learn = commands.add_parser("learn", help="learn a coordinate, starting from the model's own")
+    _add_problem(learn, {})
+    _add_learning(learn)
+
     report = commands.add_parser("report", help="summarize a stored study")
     report.add_argument("folder", metavar="DIR")
-    for command in (run, compare, report):
+    report.add_argument("--figures", metavar="DIR", help="save its figures in this folder")
+    bench = commands.add_parser("bench", help="time the engine on this device")
+    bench.add_argument("--runs", type=_whole, metavar="N", help="(1000 on a CPU, else 131072)")
+    bench.add_argument("--repeats", type=_whole, metavar="N", default=3, help="(3)")
+    bench.add_argument("--models", nargs="+", choices=MODELS[:3], default=MODELS[:3])
+    for command in (run, compare, learn, report, bench):
         command.add_argument("--json", action="store_true", help="print one JSON object")
     return parser
 
 
-def _add_sampling(parser: argparse.ArgumentParser, *, several: bool) -> None:
-    many: dict[str, Any] = {"nargs": "+"} if several else {}
+def _add_problem(parser: argparse.ArgumentParser, many: dict[str, Any]) -> None:
     model = parser.add_argument_group("the problem")
     model.add_argument(
         "model", metavar="MODEL", help=f"{', '.join(MODELS)} or FILE.py:NAME", **many
@@ -60,12 +69,32 @@ def _add_sampling(parser: argparse.ArgumentParser, *, several: bool) -> None:
     model.add_argument("--length", type=_whole, help="points in the bridge")
     model.add_argument("--height", type=float, help="height that the bridge must pass")
 
+
+def _add_shared(group: Any) -> None:
+    group.add_argument("--seed", type=_seed, default=0, help="(0)")
+    group.add_argument("--float64", action="store_true", help="compute in double precision")
+    group.add_argument("--max-path-length", type=_whole, metavar="N", help="steps in a path (1e6)")
+
+
+def _add_learning(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("learning")
+    group.add_argument("--out", metavar="FILE", required=True, help="where to save the coordinate")
+    group.add_argument("--rounds", dest="n_rounds", type=_whole, metavar="N", help="(12)")
+    group.add_argument("--n-rep", type=_whole, help="replicas in a run (100)")
+    group.add_argument("--runs", dest="n_runs", type=_whole, metavar="N", help="in a round (32)")
+    group.add_argument(
+        "--states", dest="n_states", type=_whole, metavar="N", help="to train on, a round (4096)"
+    )
+    _add_shared(group)
+
+
+def _add_sampling(parser: argparse.ArgumentParser, *, several: bool) -> None:
+    many: dict[str, Any] = {"nargs": "+"} if several else {}
+    _add_problem(parser, many)
     ams = parser.add_argument_group("sampling")
     ams.add_argument("--n-rep", type=_whole, help="replicas in a run (100)", **many)
     ams.add_argument("--k", type=_whole, help="least number retired at an iteration (1)", **many)
-    ams.add_argument("--seed", type=_seed, default=0, help="(0)")
-    ams.add_argument("--float64", action="store_true", help="compute in double precision")
-    ams.add_argument("--max-path-length", type=_whole, metavar="N", help="steps in a path (1e6)")
+    _add_shared(ams)
     ams.add_argument("--max-iterations", type=_whole, metavar="N", help="(300 n_rep / k)")
     ams.add_argument("--pool-size", type=_whole, metavar="N", help="runs in progress in a pool")
     ams.add_argument("--workers", type=_whole, metavar="N", help="threads (one to a core)")

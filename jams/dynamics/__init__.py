@@ -1,9 +1,20 @@
 """Helpers that make a `step(key, x)`.
 
-Their normals come straight from the engine's generator. That is faster than
-`jax.random.normal`, and it reaches ±6.7 in float32, where JAX's stops near 5.2.
+The Gaussian ones take their normals straight from the engine's generator. That is faster
+than `jax.random.normal`, and it reaches ±6.7 in float32, where JAX's stops near 5.2.
 """
 
+from jams.dynamics.adapters import from_diffrax, from_jax_md
 from jams.dynamics.diffusions import euler_maruyama, gaussian_step, overdamped_langevin
+from jams.dynamics.inertia import underdamped_langevin
+from jams.dynamics.jumps import gillespie
 
-__all__ = ["euler_maruyama", "gaussian_step", "overdamped_langevin"]
+__all__ = [
+    "euler_maruyama",
+    "from_diffrax",
+    "from_jax_md",
+    "gaussian_step",
+    "gillespie",
+    "overdamped_langevin",
+    "underdamped_langevin",
+]

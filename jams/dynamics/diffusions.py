@@ -7,13 +7,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.tree_util import Partial
-from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, PyTree
 
-from jams._arguments import as_count, as_function, as_scalar, describe
+from jams._arguments import as_count, as_function, as_scalar
+from jams.dynamics.shared import Step, as_arrays, force, like, normals_like, real_dtype
 from jams.engine.chain import GaussianStep
 from jams.problem import State
-
-Step = Callable[[PRNGKeyArray, State], State]
 
 
 def gaussian_step(
@@ -44,7 +43,7 @@ def euler_maruyama(drift: Callable[[State], State], diffusion: Any, *, dt: Array
     if callable(diffusion):
         diffusion = as_function("diffusion", diffusion, "x -> scale")
     else:
-        diffusion = Partial(_constant, _as_arrays("diffusion", diffusion))
+        diffusion = Partial(_constant, as_arrays("diffusion", diffusion))
     drift = as_function("drift", drift, "x -> velocity")
     return _EulerMaruyama(drift, diffusion, as_scalar("dt", dt, positive=True))
 
@@ -59,8 +58,8 @@ def overdamped_langevin(
         beta: The inverse temperature.
         dt: The time step.
     """
-    force = Partial(_force, as_function("potential", potential, "x -> scalar"))
-    return euler_maruyama(force, (2 / as_scalar("beta", beta, positive=True)) ** 0.5, dt=dt)
+    drift = Partial(force, as_function("potential", potential, "x -> scalar"))
+    return euler_maruyama(drift, (2 / as_scalar("beta", beta, positive=True)) ** 0.5, dt=dt)
 
 
 class _Update(GaussianStep):
@@ -69,9 +68,9 @@ class _Update(GaussianStep):
 
     def noise_like(self, x: State) -> PyTree[jax.ShapeDtypeStruct]:
         if self.shape is None:
-            return _normals_like(x)
+            return normals_like(x)
         floats = [leaf for leaf in jax.tree.leaves(x) if jnp.issubdtype(leaf.dtype, jnp.floating)]
-        return jax.ShapeDtypeStruct(self.shape, _real_dtype(floats[0] if floats else None))
+        return jax.ShapeDtypeStruct(self.shape, real_dtype(floats[0] if floats else None))
 
     def apply(self, x: State, normals: PyTree[Array]) -> State:
         return self.update(x, normals)
@@ -83,17 +82,19 @@ class _EulerMaruyama(GaussianStep):
     dt: ArrayLike
 
     def noise_like(self, x: State) -> PyTree[jax.ShapeDtypeStruct]:
-        like = _normals_like(x)
-        scale = jax.eval_shape(self._scale, like)
-        return jax.ShapeDtypeStruct(scale.shape[1:], like.dtype) if _is_matrix(scale, x) else like
+        normals = normals_like(x)
+        scale = jax.eval_shape(self._scale, normals)
+        if _is_matrix(scale, x):
+            return jax.ShapeDtypeStruct(scale.shape[1:], normals.dtype)
+        return normals
 
     def apply(self, x: State, normals: PyTree[Array]) -> State:
-        x = jax.tree.map(lambda leaf: leaf.astype(_real_dtype(leaf)), x)
-        velocity, scale = _like("drift", self.drift(x), x), self._scale(x)
+        x = jax.tree.map(lambda leaf: leaf.astype(real_dtype(leaf)), x)
+        velocity, scale = like("drift", self.drift(x), x), self._scale(x)
         if _is_matrix(scale, x):
             kick = jnp.dot(scale.astype(x.dtype), normals, precision="highest")
         else:
-            kick = jax.tree.map(jnp.multiply, _like("diffusion", scale, x), normals)
+            kick = jax.tree.map(jnp.multiply, like("diffusion", scale, x), normals)
 
         def advance(x: Array, velocity: Array, kick: Array) -> Array:
             dt = jnp.asarray(self.dt).astype(x.dtype)
@@ -109,47 +110,5 @@ def _constant(value: Any, x: State) -> Any:
     return value
 
 
-def _force(potential: Callable[[State], ArrayLike], x: State) -> State:
-    def energy(x: State) -> Array:
-        value = jnp.asarray(potential(x))
-        if value.shape != ():
-            raise ValueError(f"potential must return a scalar; got {describe(value)}.")
-        return value if jnp.issubdtype(value.dtype, jnp.floating) else value.astype(float)
-
-    return jax.tree.map(jnp.negative, jax.grad(energy)(x))
-
-
-def _as_arrays(name: str, value: Any) -> Any:
-    try:
-        return jax.tree.map(jnp.asarray, value)
-    except (TypeError, ValueError) as error:
-        raise TypeError(
-            f"{name} must be a number, an array or a function; got {value!r}."
-        ) from error
-
-
-def _like(name: str, value: Any, x: State) -> State:
-    """`value` with the structure, shapes and dtypes of `x`. One number stands for all."""
-    value = jax.tree.map(jnp.asarray, value)
-    spread = jax.tree.map(lambda _: value, x) if getattr(value, "shape", None) == () else value
-    try:
-        return jax.tree.map(lambda v, y: jnp.broadcast_to(v, y.shape).astype(y.dtype), spread, x)
-    except (TypeError, ValueError) as error:
-        raise ValueError(
-            f"{name} must be a number or have the form of the state, {describe(x)}; "
-            f"got {describe(value)}."
-        ) from error
-
-
 def _is_matrix(scale: Any, x: State) -> bool:
     return getattr(x, "ndim", 0) == 1 and getattr(scale, "ndim", 0) == 2 and len(scale) == len(x)
-
-
-def _real_dtype(leaf: Any) -> Any:
-    if leaf is not None and jnp.issubdtype(leaf.dtype, jnp.floating):
-        return leaf.dtype
-    return jnp.result_type(float)
-
-
-def _normals_like(x: State) -> PyTree[jax.ShapeDtypeStruct]:
-    return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, _real_dtype(leaf)), x)

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from jams._arguments import blaming, describe
 from jams.engine import noise
@@ -60,6 +60,14 @@ class GaussianStep(eqx.Module):
         return self.move(x, self.draw(Words(bits[0], bits[1]), 0, x))
 
 
+class StartByRun(eqx.Module):
+    """An `x0` whose law depends on the run's index."""
+
+    @abc.abstractmethod
+    def __call__(self, key: PRNGKeyArray, run: ArrayLike = 0) -> State:
+        """A start for a replica of that run."""
+
+
 class Point(NamedTuple):
     """All that a path's future and value depend on."""
 
@@ -90,7 +98,7 @@ class Chain:
             update = _swapped(observable.update)
             folds[name] = _fixed_point(f"{label}.update", "s", update, start, state)
             _check_array(f"{label}.value", observable.value, folds[name], state)
-        _check_level(problem.level, state)
+        _check_scalar("level", problem.level, state)
         _check_set("in_a", problem.in_a, state)
         _check_set("in_b", problem.in_b, state)
         self.point_like = Point(state, folds)
@@ -98,8 +106,8 @@ class Chain:
             problem.step, state
         )
 
-    def start(self, key: Words) -> Point:
-        state = _cast(self._x0(noise.as_jax_key(key)), self.point_like.state)
+    def start(self, key: Words, run: ArrayLike = 0) -> Point:
+        state = _cast(self._x0(noise.as_jax_key(key), run), self.point_like.state)
         folds = {name: o.init(state) for name, o in self.observables.items()}
         return Point(state, _cast(folds, self.point_like.folds))
 
@@ -139,8 +147,14 @@ class Chain:
             for name, o in self.observables.items()
         }
 
-    def _x0(self, key: PRNGKeyArray) -> State:
+    def check_scalar(self, name: str, function: Callable[[State], Any]) -> None:
+        """Refuse a user's function unless it maps a state to one real number."""
+        _check_scalar(name, function, self.point_like.state)
+
+    def _x0(self, key: PRNGKeyArray, run: ArrayLike = 0) -> State:
         x0 = self.problem.x0
+        if isinstance(x0, StartByRun):
+            return x0(key, run)
         return x0(key) if callable(x0) else x0
 
 
@@ -227,11 +241,11 @@ def _check_array(name: str, function: Callable[..., Any], *arguments: Any) -> An
     return value
 
 
-def _check_level(level: Callable[..., Any], state: State) -> None:
-    value = _check_array("level", level, state)
+def _check_scalar(name: str, function: Callable[..., Any], state: State) -> None:
+    value = _check_array(name, function, state)
     if value.shape != ():
         raise ValueError(
-            f"level must return a scalar; got {describe(value)}. Pick or combine its components."
+            f"{name} must return a scalar; got {describe(value)}. Pick or combine its components."
         )
 
 

@@ -12,7 +12,7 @@ from jams import rules
 from jams._arguments import INT32_MAX, as_count, as_function
 from jams.engine.noise import MAX_SLOTS
 from jams.observables import Observable
-from jams.problem import Problem
+from jams.problem import Problem, as_problem
 from jams.result import Record
 
 MAX_PATH_LENGTH = 10**6
@@ -77,8 +77,7 @@ def make_plan(
     """Check the options of `jams.run`, which documents them, and fill in defaults."""
     if unknown:
         raise TypeError(f"{min(unknown)} is not an option here; see the documentation of jams.run.")
-    if not isinstance(problem, Problem):
-        raise TypeError(f"problem must be a jams.Problem; got {problem!r}.")
+    problem = as_problem(problem)
     n_rep = as_count("n_rep", n_rep, least=2 if level_rule is None else 1)
     k = as_count("k", k)
     if level_rule is None:

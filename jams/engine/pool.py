@@ -114,7 +114,7 @@ def fresh(setup: Setup, base: Words, index: Int[Array, " runs"]) -> Pool:
     key = noise.run_key(base, index)
     slot = jnp.arange(plan.capacity, dtype=jnp.int32)[:, None]
     starts = jax.tree.map(jnp.ravel, noise.address(key, Purpose.START, 0, slot))
-    point = jax.vmap(setup.chain.start)(starts)
+    point = jax.vmap(setup.chain.start)(starts, jnp.tile(index, plan.capacity))
     level, place = jax.vmap(setup.chain.level)(point), jax.vmap(setup.chain.place)(point)
     broken = chain.is_broken(level, place)
 

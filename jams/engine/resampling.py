@@ -162,7 +162,9 @@ def _take_steps(
         return new, jnp.where(go, locate(point), place), draw(key, time)
 
     place = jnp.where(stepping, jnp.int32(chain.BETWEEN), jnp.int32(chain.IN_A))
-    return lax.fori_loop(0, block, step, (start, place, draw(key, start.time)))[:2]
+    carry = (start, place, draw(key, start.time))
+    unroll = setup.tuning.unroll if isinstance(block, int) else None
+    return lax.fori_loop(0, block, step, carry, unroll=unroll)[:2]
 
 
 def _count_steps(runs: Runs, steps: Int[Array, " lanes"], unit: int = 1) -> Runs:

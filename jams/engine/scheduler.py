@@ -23,9 +23,7 @@ from jams.engine.resampling import resample
 from jams.engine.splitting import split
 from jams.result import Result
 
-_FIRST_BLOCK, _SHORTEST_BLOCK, _LONGEST_BLOCK = 8, 2, 128
-# Measured: blocks are about right when this share of the lanes needs another one.
-_UNFINISHED = 0.4
+FIRST_BLOCK, _SHORTEST_BLOCK, _LONGEST_BLOCK = 8, 2, 128
 
 
 class Work(NamedTuple):
@@ -66,9 +64,11 @@ def take_turns(
     none = jnp.zeros(tuning.lanes * tuning.pool, bool)
     pool, unfinished = lax.fori_loop(0, tuning.turns, turn, (pool, none))
 
-    # Long blocks waste lanes and short ones waste bookkeeping, so follow the paths.
+    # Long blocks waste lanes and short ones waste bookkeeping. The sum is least when the
+    # share of lanes that need another block equals the share of a turn spent on steps.
+    best = block / (block + tuning.overhead)
     share = unfinished.reshape(tuning.lanes, -1).mean(axis=0)
-    longer = anywhere(jnp.where(pool.runs.phase < SETTLED, share - _UNFINISHED, 0.0).sum() > 0)
+    longer = anywhere(jnp.where(pool.runs.phase < SETTLED, share - best, 0.0).sum() > 0)
     change = jnp.where(longer, 1, -1) * (1 + block // 16)
     return pool, jnp.clip(block + change, _SHORTEST_BLOCK, _LONGEST_BLOCK)
 
@@ -76,7 +76,7 @@ def take_turns(
 def advance(setup: Setup, work: Work, budget: Any = None) -> tuple[Work, Any]:
     """Take turns until a refill is worth its pass over the pool, or the budget is spent.
 
-    The budget is in steps of one lane, and a turn's bookkeeping counts as several.
+    The budget is in steps of one lane, and a turn's bookkeeping counts as its overhead.
     """
 
     def keep_going(carry: tuple[Pool, Array, Any]) -> Array:
@@ -89,7 +89,7 @@ def advance(setup: Setup, work: Work, budget: Any = None) -> tuple[Work, Any]:
     def turns(carry: tuple[Pool, Array, Any]) -> tuple[Pool, Array, Any]:
         pool, block, budget = carry
         pool, block = take_turns(setup, pool, block)
-        spent = setup.tuning.turns * (block + _FIRST_BLOCK)
+        spent = setup.tuning.turns * (block + setup.tuning.overhead)
         return pool, block, None if budget is None else budget - spent
 
     pool, block, budget = lax.while_loop(keep_going, turns, (work.pool, work.block, budget))
@@ -101,7 +101,7 @@ def settle(setup: Setup, pool: Pool) -> Pool:
     return lax.while_loop(
         lambda carry: anywhere(carry[0].runs.phase < SETTLED),
         lambda carry: take_turns(setup, *carry, splitting=False),
-        (pool, jnp.int32(_FIRST_BLOCK)),
+        (pool, jnp.int32(FIRST_BLOCK)),
     )[0]
 
 
@@ -143,7 +143,7 @@ def no_work(setup: Setup) -> Work:
 def vacated(zeroed: Work) -> Work:
     runs = zeroed.pool.runs
     runs = runs._replace(number=runs.number + VACANT, phase=runs.phase + OVER)
-    return zeroed._replace(pool=zeroed.pool._replace(runs=runs), block=zeroed.block + _FIRST_BLOCK)
+    return zeroed._replace(pool=zeroed.pool._replace(runs=runs), block=zeroed.block + FIRST_BLOCK)
 
 
 def blank_results(setup: Setup, n_runs: int) -> Result:

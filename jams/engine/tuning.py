@@ -10,6 +10,10 @@ from jams.engine.plan import Plan
 
 _VECTOR = 16
 
+# A turn's bookkeeping for one lane, in the operations of `cost.py`. Fitted on a CPU
+# to four models; a factor of 2 either way costs under a tenth of their speed.
+_BOOKKEEPING = 5000
+
 
 class Platform(NamedTuple):
     """What suits a kind of device.
@@ -19,20 +23,24 @@ class Platform(NamedTuple):
         lane_bytes: The most that the lanes' states may take.
         pool_bytes: The most that a pool of several runs may take.
         block: The steps between two rounds of bookkeeping. None lets it follow the paths.
+        unroll: How many of a block's steps are written out in one trip of its loop.
     """
 
     lanes: int
     lane_bytes: int
     pool_bytes: int
     block: int | None
+    unroll: int
 
 
-# Measured: the lanes and their runs' levels stay in the second-level cache.
-CPU = Platform(lanes=512, lane_bytes=2**17, pool_bytes=2**26, block=None)
+# Measured: the lanes and their runs' levels stay in the second-level cache, and
+# unrolling slows a CPU down.
+CPU = Platform(lanes=512, lane_bytes=2**17, pool_bytes=2**26, block=None, unroll=1)
 
-# Not measured: enough lanes to fill a device, and blocks of fixed length,
-# because a loop whose length depends on data makes a GPU wait for its host.
-ACCELERATOR = Platform(lanes=2**16, lane_bytes=2**27, pool_bytes=2**30, block=16)
+# Not measured; docs/performance.md gives the grounds. There are enough lanes to hide the
+# launch of a kernel. Blocks have a fixed length, since a loop whose length depends on data
+# makes a GPU wait for its host. Unrolling lets steps share a kernel, at a cost in compiling.
+ACCELERATOR = Platform(lanes=2**16, lane_bytes=2**27, pool_bytes=2**30, block=16, unroll=4)
 
 
 class Tuning(NamedTuple):
@@ -43,12 +51,16 @@ class Tuning(NamedTuple):
         lanes: Replicas of one run that are handled side by side.
         turns: Turns between two looks for finished runs.
         block: See `Platform`.
+        unroll: See `Platform`.
+        overhead: What a turn's bookkeeping costs, in steps.
     """
 
     pool: int
     lanes: int
     turns: int
     block: int | None
+    unroll: int
+    overhead: int
 
 
 def current_platform() -> Platform:
@@ -56,7 +68,12 @@ def current_platform() -> Platform:
 
 
 def tune(
-    plan: Plan, point_bytes: int, run_bytes: int, n_runs: int, pool_size: int | None
+    plan: Plan,
+    point_bytes: int,
+    operations: float,
+    run_bytes: int,
+    n_runs: int,
+    pool_size: int | None,
 ) -> Tuning:
     platform = current_platform()
     all_lanes = max(8, min(platform.lanes, platform.lane_bytes // max(point_bytes, 1)))
@@ -77,7 +94,9 @@ def tune(
     lanes = max(lanes, min(all_lanes // 8 // pool, math.ceil(4 * retiring), plan.capacity))
     lanes = 1 if plan.indexed else lanes
     short_runs = plan.n_rep < 8 or never_splits(plan)
-    return Tuning(pool, lanes, turns=1 if short_runs else 8, block=platform.block)
+    bookkeeping = _BOOKKEEPING * (1 if plan.lowest_is_level and plan.equal_weights else 3)
+    overhead = min(1 + round(bookkeeping / operations), 64)
+    return Tuning(pool, lanes, 1 if short_runs else 8, platform.block, platform.unroll, overhead)
 
 
 def never_splits(plan: Plan) -> bool:

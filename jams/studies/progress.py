@@ -10,7 +10,7 @@ from jams.analysis.tables import from_log
 from jams.analysis.tally import Tally
 
 
-def progress_bar(show: bool | None, total: int | None, done: int) -> Any:
+def progress_bar(show: bool | None, total: int | None, done: int, unit: str = " runs") -> Any:
     """By default it shows on a terminal and in a notebook, and keeps out of log files."""
     with warnings.catch_warnings():
         # Without ipywidgets, tqdm warns and falls back on text, which notebooks show well.
@@ -19,9 +19,7 @@ def progress_bar(show: bool | None, total: int | None, done: int) -> Any:
 
     if show is None:
         show = "ipykernel" in sys.modules or sys.stderr.isatty()
-    return tqdm(
-        total=total, initial=done, disable=not show, leave=False, unit=" runs", smoothing=0.05
-    )
+    return tqdm(total=total, initial=done, disable=not show, leave=False, unit=unit, smoothing=0.05)
 
 
 def show_estimate(bar: Any, tally: Tally) -> None:

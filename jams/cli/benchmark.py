@@ -1,0 +1,55 @@
+"""`jams bench`: the engine against bare stepping, which is its limit."""
+
+import contextlib
+import functools
+import platform
+import re
+from collections.abc import Sequence
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import jax
+
+import jams
+from jams._arguments import as_count
+from jams._timing import bare_stepping, per_step, race, timed
+
+_RUNS_ON_CPU, _RUNS_ELSEWHERE = 1000, 2**17
+
+
+def measure(models: Sequence[str], n_runs: int | None, repeats: int) -> dict[str, Any]:
+    if n_runs is None:
+        n_runs = _RUNS_ON_CPU if jax.default_backend() == "cpu" else _RUNS_ELSEWHERE
+    repeats, found = as_count("--repeats", repeats), {}
+    for name in models:
+        problem = getattr(jams.models, name)()
+        sample = functools.partial(jams.run, problem=problem, n_rep=100, n_runs=n_runs)
+        seconds, engine = timed(functools.partial(per_step, sample))
+        times = race({"jams_ns": engine, "bare_ns": bare_stepping(problem)}, repeats)
+        found[name] = times | {"first_call_seconds": seconds}
+    versions = {"jams": jams.__version__, "jax": metadata.version("jax")}
+    return {"device": _device(), **versions, "n_runs": n_runs, "repeats": repeats, "models": found}
+
+
+def as_markdown(found: dict[str, Any]) -> str:
+    lines = [
+        "{device}; jams {jams}, JAX {jax}; n_rep = 100, k = 1, {n_runs:,} runs in one call; "
+        "median of {repeats}.\n".format(**found),
+        "| model | ns per useful step | bare stepping | share of bare speed | first call |",
+        "|---|---|---|---|---|",
+    ]
+    for name, row in found["models"].items():
+        ours, bare, first = row["jams_ns"], row["bare_ns"], row["first_call_seconds"]
+        lines.append(f"| {name} | {ours:.3g} | {bare:.3g} | {bare / ours:.0%} | {first:.1f} s |")
+    return "\n".join(lines)
+
+
+def _device() -> str:
+    device = jax.local_devices()[0]
+    if device.platform != "cpu":
+        return device.device_kind
+    with contextlib.suppress(OSError):
+        if name := re.search(r"model name\s*: (.+)", Path("/proc/cpuinfo").read_text()):
+            return name[1]
+    return platform.processor() or platform.machine()

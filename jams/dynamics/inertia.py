@@ -1,0 +1,86 @@
+"""Underdamped Langevin dynamics."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+from jaxtyping import Array, ArrayLike, PyTree
+
+from jams._arguments import as_function, as_scalar, describe
+from jams.dynamics.shared import Step, as_arrays, force, like, normals_like, real_dtype
+from jams.engine.chain import GaussianStep
+from jams.problem import State
+
+
+def underdamped_langevin(
+    potential: Callable[[State], ArrayLike],
+    *,
+    beta: ArrayLike,
+    friction: ArrayLike,
+    dt: ArrayLike,
+    mass: Any = 1.0,
+) -> Step:
+    """The BAOAB scheme (Leimkuhler and Matthews, 2013) on the state `(position, momentum)`.
+
+    It solves dq = p / m dt, dp = -∇V(q) dt - friction p dt + sqrt(2 friction m / beta) dW.
+    The state holds no force, so a step computes two.
+
+    Args:
+        potential: V, a scalar function of the position. JAX differentiates it.
+        beta: The inverse temperature.
+        friction: The rate at which momentum is forgotten.
+        dt: The time step.
+        mass: A number, or a pytree like the position.
+    """
+    mass = as_arrays("mass", mass)
+    known = [m for m in jax.tree.leaves(mass) if not isinstance(m, jax.core.Tracer)]
+    if not all(np.all(np.isfinite(m) & (np.asarray(m) > 0)) for m in known):
+        raise ValueError("mass must be positive and finite.")
+    return _Baoab(
+        Partial(force, as_function("potential", potential, "position -> scalar")),
+        as_scalar("beta", beta, positive=True),
+        as_scalar("friction", friction, positive=True),
+        as_scalar("dt", dt, positive=True),
+        mass,
+    )
+
+
+class _Baoab(GaussianStep):
+    force: Callable[[State], State]
+    beta: ArrayLike
+    friction: ArrayLike
+    dt: ArrayLike
+    mass: Any
+
+    def noise_like(self, x: State) -> PyTree[jax.ShapeDtypeStruct]:
+        forms = [jax.tree.map(jnp.shape, part) for part in x] if isinstance(x, tuple) else []
+        if len(forms) != 2 or forms[0] != forms[1]:
+            raise ValueError(
+                f"The state must be a tuple (position, momentum) of one shape; got {describe(x)}."
+            )
+        return normals_like(x[1])
+
+    def apply(self, x: State, normals: PyTree[Array]) -> State:
+        q, p = jax.tree.map(lambda leaf: leaf.astype(real_dtype(leaf)), x)
+        mass, half = like("mass", self.mass, q), self.dt / 2
+        lost = -jnp.expm1(-self.friction * self.dt)
+
+        def kick(p: Array, force: Array) -> Array:
+            return p + (half * force).astype(p.dtype)
+
+        def drift(q: Array, p: Array, mass: Array) -> Array:
+            return q + (half * p / mass).astype(q.dtype)
+
+        def thermalize(p: Array, mass: Array, normal: Array) -> Array:
+            change = jnp.sqrt(lost * (2 - lost) * mass / self.beta) * normal - lost * p
+            return p + change.astype(p.dtype)
+
+        p = jax.tree.map(kick, p, self.force(q))
+        q = jax.tree.map(drift, q, p, mass)
+        p = jax.tree.map(thermalize, p, mass, normals)
+        q = jax.tree.map(drift, q, p, mass)
+        p = jax.tree.map(kick, p, self.force(q))
+        return jax.tree.unflatten(jax.tree.structure(x), jax.tree.leaves((q, p)))

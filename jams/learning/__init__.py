@@ -1,0 +1,1 @@
+"""Reaction coordinates learned from the chain itself; docs/learning.md has the method."""

@@ -1,0 +1,101 @@
+"""The learned level: a network's estimate of the logarithm of the committor."""
+
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+from jams._arguments import as_function, blaming, describe
+from jams.problem import State
+
+Features = Callable[[State], ArrayLike]
+Network = Callable[[Float[Array, " features"]], ArrayLike]
+
+# A network is evaluated at every step, so it is kept small.
+_WIDTHS = (32, 16)
+
+
+class Perceptron(eqx.Module):
+    """The default network. Saved levels rely on this function staying as it is."""
+
+    weights: tuple[Array, ...]
+    biases: tuple[Array, ...]
+
+    def __call__(self, u: Float[Array, " features"]) -> Float[Array, ""]:
+        for weight, bias in zip(self.weights[:-1], self.biases[:-1], strict=True):
+            u = _rounded_ramp(weight @ u + bias)
+        return self.weights[-1][0] @ u + self.biases[-1][0]
+
+
+class LogCommittor(eqx.Module):
+    """`x -> log q(x)`. The network takes standardized features and gives log q, scaled."""
+
+    features: Features
+    network: Network
+    centre: Float[Array, " features"]
+    spread: Float[Array, " features"]
+    scale: Float[Array, ""]
+
+    def __call__(self, x: State) -> Float[Array, ""]:
+        return self.of_features(self.encode(x))
+
+    def encode(self, x: State) -> Float[Array, " features"]:
+        return _vector(self.features(x))
+
+    def of_features(self, u: Float[Array, " features"]) -> Float[Array, ""]:
+        output = jnp.reshape(self.network((u - self.centre) / self.spread), ())
+        return self.scale * (output - 1)
+
+
+def untrained(
+    key: PRNGKeyArray, state: State, features: Features | None, network: Network | None
+) -> LogCommittor:
+    """Check the user's features and network against the shapes of a state."""
+    features = as_function("features", all_numbers if features is None else features, "x -> array")
+    with blaming("features", describe(state)):
+        u = jax.eval_shape(lambda x: _vector(features(x)), state)
+    if u.size == 0:
+        raise ValueError("features must return at least one number.")
+    network = as_function(
+        "network", perceptron(key, u.size) if network is None else network, "features -> scalar"
+    )
+    with blaming("network", f"the features, {describe(u)}"):
+        output = jax.eval_shape(lambda u: jnp.asarray(network(u)), u)
+    if output.size != 1:
+        raise ValueError(f"network must return one number; got {describe(output)}.")
+    if not any(map(eqx.is_inexact_array, jax.tree.leaves(network))):
+        raise ValueError(
+            "network has no parameters to train. Pass an equinox.Module, "
+            "or jax.tree_util.Partial(apply, parameters)."
+        )
+    return LogCommittor(features, network, jnp.zeros(u.size), jnp.ones(u.size), jnp.ones(()))
+
+
+def perceptron(key: PRNGKeyArray, n_features: int) -> Perceptron:
+    shapes = [(n_out, n_in) for n_in, n_out in itertools.pairwise((n_features, *_WIDTHS, 1))]
+    keys = jax.random.split(key, (2, len(shapes)))
+    return Perceptron(
+        tuple(jax.random.normal(k, s) / s[1] ** 0.5 for k, s in zip(keys[0], shapes, strict=True)),
+        tuple(jax.random.normal(k, s[:1]) / 2 for k, s in zip(keys[1], shapes, strict=True)),
+    )
+
+
+def all_numbers(x: State) -> State:
+    """The default features."""
+    return x
+
+
+def _rounded_ramp(u: Array) -> Array:
+    """Smooth like softplus, at half its cost."""
+    return jnp.maximum(u, 0) + jnp.maximum(1 - jnp.abs(u), 0) ** 2 / 4
+
+
+def _vector(tree: Any) -> Float[Array, " features"]:
+    parts = []
+    for leaf in map(jnp.ravel, jax.tree.leaves(tree)):
+        parts += [leaf.real, leaf.imag] if jnp.iscomplexobj(leaf) else [leaf]
+    return jnp.concatenate([jnp.zeros(0), *(part.astype(float) for part in parts)])

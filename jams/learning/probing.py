@@ -1,0 +1,99 @@
+"""What to learn: samples of the relation q(x) = E[q(X_τ) | X_0 = x].
+
+It holds for τ = 1, and so for any bounded stopping time. A *trial* runs from x
+until it ends or its level has changed by `reach`. On steep ground that is one
+step; on flat ground, where one step says little, it is many.
+
+On steep ground, E[q] comes from rare steps uphill. Each lane therefore makes
+as many trials as its steps allow, and keeps the end of one, chosen in
+proportion to its q and weighted to stand for them all.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
+
+from jams.engine import chain, noise
+from jams.engine.arrays import choose
+from jams.engine.chain import Chain, Point
+from jams.engine.compiling import compiled
+from jams.engine.plan import Plan
+from jams.learning.network import LogCommittor
+from jams.problem import State
+
+LANES, STEPS = 8, 128
+REACH = 1.0
+
+# Lanes stepped side by side. More would not stay in a CPU's cache.
+_BATCH = 1024
+
+
+class Probes(NamedTuple):
+    """q at `start` is about the sum over lanes of `exp(log_weight)` times q at `end`.
+
+    States are given by their features. An end in B has q = 1.
+    """
+
+    start: Float[Array, "states features"]
+    end: Float[Array, "states lanes features"]
+    log_weight: Float[Array, "states lanes"]
+    in_b: Bool[Array, "states lanes"]
+    usable: Bool[Array, " states"]
+
+
+class _Lane(NamedTuple):
+    point: Point
+    kept: Point
+    kept_log_q: Float[Array, ""]
+    kept_in_b: Bool[Array, ""]
+    log_total: Float[Array, ""]
+    n_trials: Int[Array, ""]
+
+
+@compiled
+def probe(
+    plan: Plan, key: PRNGKeyArray, level: LogCommittor, states: State, reach: ArrayLike
+) -> tuple[Probes, State]:
+    """Make trials from each state. Also returns the kept ends, one to a row."""
+    markov = Chain(plan.problem, {})
+
+    def lane(key: noise.Words, start: Point, start_log_q: Array) -> _Lane:
+        def step(time: Array, carry: tuple[_Lane, Array]) -> tuple[_Lane, Array]:
+            old, drawn = carry
+            point = markov.move(old.point, drawn)
+            place = markov.place(point)
+            log_q = jnp.where(place == chain.BETWEEN, level(point.state), -jnp.inf)
+            log_q = jnp.where(place == chain.IN_B, 0.0, log_q)
+            # The last trial counts even if it is cut short, or quick trials would be favoured.
+            over = (place != chain.BETWEEN) | (jnp.abs(log_q - start_log_q) >= reach)
+            over |= time == STEPS - 1
+            log_total = jnp.logaddexp(old.log_total, jnp.where(over, log_q, -jnp.inf))
+            uniform = noise.threefry(key, ~time, 0).first * 2.0**-32
+            keep = over & (uniform < jnp.exp(log_q - log_total))
+            kept = choose(keep, (point, log_q, place == chain.IN_B), old[1:4])
+            new = _Lane(choose(over, start, point), *kept, log_total, old.n_trials + over)
+            return new, markov.draw(key, time + 1)
+
+        first = _Lane(start, start, start_log_q, jnp.bool(False), jnp.log(0.0), jnp.int32(0))
+        return lax.fori_loop(0, STEPS, step, (first, markov.draw(key, jnp.int32(0))))[0]
+
+    def one_lane(job: tuple[Array, State]) -> tuple[_Lane, Array]:
+        index, state = job
+        done = lane(noise.threefry(words, index, 0), Point(state, {}), level(state))
+        return done, level.encode(done.kept.state)
+
+    words, n_states = noise.words_of(key), len(jax.tree.leaves(states)[0])
+    jobs = jnp.arange(n_states * LANES), jax.tree.map(lambda x: x.repeat(LANES, axis=0), states)
+    lanes, end = jax.tree.map(
+        lambda x: x.reshape(n_states, LANES, *x.shape[1:]),
+        lax.map(one_lane, jobs, batch_size=_BATCH),
+    )
+    n_trials = lanes.n_trials.sum(axis=1, keepdims=True)
+    start = jax.vmap(level.encode)(states)
+    usable = jax.vmap(markov.place)(Point(states, {})) == chain.BETWEEN
+    log_weight = lanes.log_total - lanes.kept_log_q - jnp.log(n_trials)
+    ends = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), lanes.kept.state)
+    return Probes(start, end, log_weight, lanes.kept_in_b, usable), ends

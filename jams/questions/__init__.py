@@ -1,0 +1,1 @@
+"""The quantities that people publish, as thin layers over the engine."""

@@ -1,0 +1,180 @@
+"""The whole tail of a path's maximum, from one set of runs.
+
+"The maximum is above z" is an observable like any other. The replicas that
+retire at levels just above z estimate it, so the curve costs no extra steps.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
+
+from jams._arguments import as_function, as_scalar
+from jams.analysis.summary import Z_95, Estimate
+from jams.analysis.tables import Rows, Tabular
+from jams.analysis.tally import Floats
+from jams.engine.chain import Chain
+from jams.observables import max_level
+from jams.problem import Problem, State, as_problem
+from jams.questions.horizon import Deadline
+from jams.studies.driver import study
+
+_ROWS_SHOWN = 11
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class TailCurve(Tabular):
+    """P(a path's maximum is above z), from `jams.tail_curve`.
+
+    Attributes:
+        levels: The values of z, in increasing order.
+        p: An `Estimate` of arrays. Its interval is a 95% band, point by point.
+        horizon: The `n_steps` of `jams.with_horizon`, or None.
+        n_runs: The number of runs.
+        warnings: Reasons to doubt the band, which apply most to its upper end.
+    """
+
+    levels: Floats
+    p: Estimate
+    horizon: int | None
+    n_runs: int
+    warnings: tuple[str, ...]
+
+    def level_at(self, probability: float) -> Estimate:
+        """The level that is passed with this probability, interpolated on a log scale.
+
+        The interval is where the band has that probability. An end of it that
+        lies outside the grid is infinite.
+
+        Raises:
+            ValueError: If the curve does not reach the probability.
+        """
+        wanted = float(as_scalar("probability", probability, positive=True))
+        level = self._crossing(self.p.mean, wanted)
+        if not math.isfinite(level):
+            seen = self.p.mean[self.p.mean > 0]
+            span = f"from {seen.max():.3g} to {seen.min():.3g}" if seen.size else "nowhere above 0"
+            raise ValueError(
+                f"probability is {wanted:.3g}, but the curve runs {span} and is not extrapolated. "
+                f"Add {'higher' if level > 0 else 'lower'} levels to the grid."
+            )
+        low, high = (self._crossing(edge, wanted) for edge in self.p.interval)
+        if low == math.inf:  # The band's lower edge fell to 0 before it got there.
+            low = float(self.levels[self.p.interval[0] > 0][-1])
+        return Estimate(level, (high - low) / (2 * Z_95), (low, high))
+
+    def return_times(self, dt: float = 1.0) -> Estimate:
+        """The mean wait between two passages of each level, if a step lasts `dt`.
+
+        It is -T / log(1 - p) for the horizon T (Lestang et al., 2018). That takes
+        `x0` to be stationary, A to be empty, and T to be far longer than the
+        chain's memory. Where p is 1 or 0, nothing is known and the time is NaN.
+        """
+        if self.horizon is None:
+            raise ValueError("Return times need a horizon: pass jams.with_horizon(problem, n).")
+        span = self.horizon * float(as_scalar("dt", dt, positive=True))
+        known = (self.p.mean > 0) & (self.p.mean < 1)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            time, high, low = (
+                np.where(known, span / np.abs(np.log1p(-np.clip(p, 0, 1))), np.nan)
+                for p in (self.p.mean, *self.p.interval)
+            )
+            return Estimate(
+                time, self.p.std_error * time**2 / span / (1 - self.p.mean), (low, high)
+            )
+
+    def _crossing(self, curve: Floats, wanted: float) -> float:
+        """-inf if the curve starts below `wanted`, and +inf if it never gets there."""
+        seen = curve > 0
+        if not seen.any() or wanted > curve[0]:
+            return -math.inf
+        rarity = -np.log(np.minimum.accumulate(curve[seen]))
+        return float(np.interp(-np.log(wanted), rarity, self.levels[seen], right=math.inf))
+
+    def _table(self) -> tuple[Rows, Sequence[str]]:
+        rows = [("z", "P(maximum > z)", "95% band")]
+        for i in np.unique(np.linspace(0, len(self.levels) - 1, _ROWS_SHOWN).round().astype(int)):
+            low, high = (edge[i] for edge in self.p.interval)
+            rows.append(
+                (f"{self.levels[i]:.5g}", f"{self.p.mean[i]:.4e}", f"[{low:.4e}, {high:.4e}]")
+            )
+        return rows, [f"Warning: {warning}" for warning in self.warnings]
+
+
+def tail_curve(
+    key: PRNGKeyArray,
+    problem: Problem,
+    levels: Any,
+    *,
+    quantity: Callable[[State], ArrayLike] | None = None,
+    **options: Any,
+) -> TailCurve:
+    """Estimate P(the maximum of the level along a path is above z), for each z in `levels`.
+
+    A path ends in A, in B, or above the highest z. If there is no B, give
+    `problem` the set `in_b=lambda x: False`.
+
+    Args:
+        key: A JAX random key.
+        problem: The chain. Its own `z_max` is used only with `quantity`.
+        levels: The values of z, in increasing order.
+        quantity: `x -> scalar`, whose maximum is wanted in place of the level's.
+        **options: Those of `jams.study`, such as `n_rep` and `n_runs`, but not `observables`.
+    """
+    grid, problem = _as_grid(levels), as_problem(problem)
+    if "observables" in options:
+        raise TypeError("observables is not an option of tail_curve; use jams.study for them.")
+    of = problem.level if quantity is None else as_function("quantity", quantity, "x -> scalar")
+    Chain(problem, {}).check_scalar("quantity", of)
+    in_b = Partial(_in_b_or_above, problem.in_b, of, grid[-1:])
+    z_max = grid[-1] if quantity is None else problem.z_max
+    passed = dataclasses.replace(max_level(of), value=Partial(_passed, grid, problem.in_a))
+    summary = study(
+        key,
+        dataclasses.replace(problem, in_b=in_b, z_max=z_max),
+        observables={"tail": passed},
+        **options,
+    ).summary
+
+    both, warnings = summary.observables["tail"], list(summary.warnings)
+    low, high = (np.clip(edge[:-1], 0, 1) for edge in both.interval)
+    p = Estimate(both.mean[:-1], both.std_error[:-1], (low, high))
+    if both.mean[-1] > 0:
+        warnings.append(
+            "Some paths ended in B below the highest level, so the curve is that of paths "
+            "stopped there. To let them go on, pass a problem with in_b=lambda x: False."
+        )
+    if summary.nonzero_share and not p.mean.all():
+        warnings.append(
+            f"The curve is 0 from {grid[p.mean == 0][0]:.5g} on. Either no path got there, or the "
+            "probability is below 1e-38, which takes JAX's float64 mode."
+        )
+    horizon = int(np.asarray(problem.in_a.n_steps)) if isinstance(problem.in_a, Deadline) else None
+    return TailCurve(grid, p, horizon, summary.n_runs, tuple(warnings))
+
+
+def _as_grid(levels: Any) -> Floats:
+    try:
+        grid = np.array(levels, np.float64)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"levels must be a list or array of numbers; got {levels!r}.") from error
+    if grid.ndim != 1 or not grid.size or not np.isfinite(grid).all() or np.any(np.diff(grid) <= 0):
+        raise ValueError(
+            "levels must be finite numbers in increasing order, such as numpy.linspace(1, 2, 50)."
+        )
+    return grid
+
+
+def _in_b_or_above(in_b: Callable[..., Any], of: Callable[..., Any], top: Array, x: State) -> Array:
+    return jnp.logical_or(in_b(x), of(x) > top[0])
+
+
+def _passed(grid: Array, in_a: Callable[..., Any], maximum: Array, last: State) -> Array:
+    """An entry for each level, and a last one for a path that B has cut short."""
+    above = maximum > grid
+    return jnp.append(above, ~above[-1] & jnp.logical_not(in_a(last)))
