@@ -1,4 +1,6 @@
-"""Markdown tables, printed a row at a time so that a long measurement shows its progress."""
+"""Markdown tables, whole or printed a row at a time while a measurement goes on."""
+
+from collections.abc import Iterable, Sequence
 
 
 def header(*names: str) -> None:
@@ -9,3 +11,8 @@ def header(*names: str) -> None:
 
 def row(*cells: object) -> None:
     print("|", " | ".join(map(str, cells)), "|", flush=True)
+
+
+def markdown(names: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    lines = [names, ["---"] * len(names), *rows]
+    return "".join(f"| {' | '.join(map(str, cells))} |\n" for cells in lines)

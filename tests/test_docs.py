@@ -3,37 +3,39 @@
 import functools
 import itertools
 import re
-from pathlib import Path
 
 import numpy as np
 import pytest
 
 import jams
 from tests.helpers import DRIFT_8, assert_mean
+from tests.pages import ROOT, run_page
 
-ROOT = Path(__file__).parent.parent
 PAGES = ["README.md", *(f"docs/{page.name}" for page in sorted((ROOT / "docs").glob("*.md")))]
 
-
-@functools.cache
-def run_page(page):
-    names = {}
-    for block in re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL):
-        exec(compile(block, page, "exec"), names)
-    return names
+# These are run by the tests of their topic, which share their compilations.
+RUN_ELSEWHERE = {"docs/dynamics.md", "docs/learning.md", "docs/questions.md"}
 
 
 @pytest.mark.parametrize("page", PAGES)
-def test_page_runs_and_its_links_lead_somewhere(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    run_page(page)
+def test_page_runs_and_its_links_lead_somewhere(page):
+    if page not in RUN_ELSEWHERE:
+        run_page(page)
     for target in re.findall(r"\]\(([\w./-]+)[)#]", (ROOT / page).read_text()):
         assert ((ROOT / page).parent / target).exists()
 
 
 def test_the_reference_has_every_public_name():
     text = (ROOT / "docs/reference.md").read_text()
-    modules = (jams, jams.analysis, jams.dynamics, jams.models, jams.observables, jams.rules)
+    modules = (
+        jams,
+        jams.analysis,
+        jams.dynamics,
+        jams.models,
+        jams.observables,
+        jams.rules,
+        jams.plots,
+    )
     names = [*(name for module in modules for name in module.__all__), *jams.Status.__members__]
     assert [name for name in names if not re.search(rf"`(jams\.)?{name}\b", text)] == []
 

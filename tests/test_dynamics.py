@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from scipy import stats
 
 import jams
@@ -36,6 +37,61 @@ def test_each_leaf_of_a_state_has_its_own_noise():
 def test_overdamped_langevin():
     step = dynamics.overdamped_langevin(lambda x: x[0] ** 2 * x[1], beta=5, dt=0.1)
     assert_gaussian(draws(step, jnp.array([1.0, 3.0])), [0.4, 2.9], 0.04 * np.eye(2))
+
+
+def test_baoab_keeps_the_exact_law_of_an_oscillators_position_at_a_large_step():
+    """That sets it apart from the other orders of the same substeps."""
+    stiffness, mass, beta, dt = np.array([1.0, 4.0]), np.array([1.0, 2.0]), 2, 0.8
+    step = dynamics.underdamped_langevin(
+        lambda q: (stiffness * q**2).sum() / 2, beta=beta, friction=1, dt=dt, mass=mass
+    )
+
+    def settle(key, x):
+        return jax.lax.scan(lambda x, key: (step(key, x), None), x, jax.random.split(key, 20))[0]
+
+    q, p = draws(settle, (jnp.zeros(2), jnp.zeros(2)))
+    assert_mean(q**2 * stiffness[None] * beta, [1, 1], power=0.01)
+    assert_mean(p**2 / mass[None] * beta, 1 - dt**2 * stiffness / mass / 4, power=0.01)
+
+
+def test_friction_is_the_rate_at_which_momentum_is_lost():
+    step = dynamics.underdamped_langevin(lambda q: 0 * q, beta=100, friction=3, dt=0.1, mass=2)
+    q, p = draws(step, (0.0, 1.0))
+    assert_mean(p, np.exp(-0.3), power=0.01)
+    assert_mean(q, 0.025 * (1 + np.exp(-0.3)), power=0.01)
+
+
+def test_a_jump_and_its_time():
+    step = dynamics.gillespie(lambda x: x * jnp.array([1.0, 0, 3]), [1, 5, -1])
+    x, time = draws(step, (jnp.int16(2), 1.0))
+    assert x.dtype == jnp.int16 and set(np.unique(x)) == {1, 3}
+    assert_mean(x == 3, 0.25, power=0.02)
+    for jump in (1, 3):
+        assert_mean(np.asarray(time)[np.asarray(x) == jump] - 1, 1 / 8, power=0.02)
+    assert step(KEY, (0, 1.0)) == (0, np.finfo(np.float32).max)
+    assert np.isnan(step(KEY, (-1, 1.0))[1])
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: dynamics.gillespie(abs, 1), "changes must have a row for each kind"),
+        (lambda: dynamics.gillespie(abs, [1])(KEY, 1), r"state must be a tuple \(x, time\)"),
+        (
+            lambda: dynamics.gillespie(jnp.atleast_1d, [1, 2])(KEY, (1, 0.0)),
+            "for each of the rates",
+        ),
+        (lambda: dynamics.underdamped_langevin(abs, beta=1, friction=0, dt=1), "friction must be"),
+        (lambda: dynamics.underdamped_langevin(abs, beta=1, friction=1, dt=1, mass=0), "mass must"),
+        (
+            lambda: dynamics.underdamped_langevin(abs, beta=1, friction=1, dt=1)(KEY, jnp.ones(2)),
+            r"state must be a tuple \(position, momentum\)",
+        ),
+    ],
+)
+def test_bad_input(call, message):
+    with pytest.raises(ValueError, match=message):
+        call()
 
 
 def test_the_engines_noise_gives_the_far_tail():

@@ -1,0 +1,1 @@
+"""Problems of the size that users bring."""

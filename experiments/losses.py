@@ -1,0 +1,104 @@
+"""Which loss learns the committor? Three candidates, on the bi-channel model from the abscissa.
+
+Each gets eight rounds and about the same number of steps. The error is that of
+log q against quadrature, on states that AMS visits when its level is exact.
+"""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jams
+from experiments import tables
+from experiments.learning import MODELS, SEEDS, with_exact_level
+from jams.engine.arrays import take
+from jams.engine.plan import make_plan
+from jams.engine.pool import SWEEPING, Pool
+from jams.learning import rounds
+from jams.learning.exploring import Rows, explore, visit
+from jams.learning.fitting import descend
+from jams.learning.network import LogCommittor, untrained
+
+_ROUNDS = 8
+
+
+def outcome_loss(level: LogCommittor, example: Any) -> tuple[jax.Array, jax.Array]:
+    """Its mean pull is zero where q is the mean outcome, although most outcomes are 0."""
+    log_q = level.of_features(example[0])
+    pull = jax.lax.stop_gradient(jnp.minimum(example[1] * jnp.exp(-log_q), 1e3) - 1)
+    return -pull * log_q, pull**2
+
+
+def with_lineage(pool: Pool, rows: Rows) -> Any:
+    sweeping, n_born = pool.runs.phase == SWEEPING, pool.runs.logs["n_replicas"]
+    seen = visit(pool, rows)._replace(usable=jnp.broadcast_to(sweeping, rows.shape))
+    return seen, take(pool.slots.label, rows), jnp.broadcast_to(n_born, rows.shape)
+
+
+class OutcomeLearner(rounds.Learner):
+    """A state's outcome is the weight of its descendants in B, over its own weight."""
+
+    def one_round(self, key: jax.Array) -> rounds.Round:
+        plan = dataclasses.replace(self.current_plan(), record=jams.Record(paths=1, genealogy=9999))
+        n_runs, rng = 4 * self.n_runs, np.random.default_rng(np.asarray(jax.random.key_data(key)))
+        result, (seen, label, n_born) = jax.device_get(explore(plan, key, n_runs, 96, with_lineage))
+        log_p = jams.summarize(result).log_mean
+        if not self.trained:
+            self.imitate_own_level(rng, seen, log_p)
+        outcome = np.zeros(len(label), np.float32)
+        for run in np.flatnonzero(result.p > 0):
+            mine, parent = slice(run, None, n_runs), result.genealogy.parent[run]
+            finals = result.genealogy.final[run][result.paths.in_b[run]]
+            for ancestor in finals:
+                # Its line left each ancestor when a child was born, which must be after the visit.
+                left_at = np.full(len(parent), -1)
+                left_at[ancestor] = len(parent)
+                while parent[ancestor] >= 0:
+                    left_at[parent[ancestor]], ancestor = ancestor, parent[ancestor]
+                outcome[mine] += left_at[label[mine]] >= n_born[mine]
+            outcome[mine] *= (
+                plan.n_rep / len(finals) * result.p[run] / np.exp(seen.log_weight[mine])
+            )
+        batches = rng.choice(np.flatnonzero(seen.usable), (rounds.UPDATES, rounds.BATCH))
+        self.level, self.optimizer_state, loss = descend(
+            outcome_loss,
+            self.optimizer,
+            self.level,
+            self.optimizer_state,
+            (seen.state, outcome),
+            jnp.asarray(batches),
+        )
+        return rounds.Round(log_p, math.nan, float(loss), result.n_steps.sum(dtype=float))
+
+
+def main() -> None:
+    model, exact = MODELS[0], MODELS[0].exact()
+    ideal = make_plan(with_exact_level(model, exact), n_rep=100)
+    states = np.asarray(explore(ideal, jax.random.key(0), 64, 64)[1].state)
+    log_q, upper = np.log(exact.committor(states)), states[:, 1] > 0.5
+    plan = make_plan(model.problem("abscissa"), n_rep=100)
+    candidates: dict[str, tuple[type[rounds.Learner], float]] = {
+        "regression on AMS's outcomes": (OutcomeLearner, 0),
+        "the relation over one step": (rounds.Learner, 0),
+        "the relation up to τ": (rounds.Learner, 1),
+    }
+    tables.header("loss", "steps", "error, y ≤ 0.5", "error, y > 0.5")
+    for name, (kind, reach) in candidates.items():
+        errors, n_steps = [], 0.0
+        for seed in SEEDS:
+            first, *keys = jax.random.split(jax.random.key(seed), 1 + _ROUNDS)
+            level = untrained(first, plan.problem.x0, None, None)
+            learner = kind(plan, level, rounds.default_optimizer(_ROUNDS), 32, 512, float(reach))
+            n_steps += sum(learner.one_round(key).n_steps for key in keys) / len(SEEDS)
+            error = np.asarray(jax.vmap(learner.level)(states)) - log_q
+            errors.append([np.mean(error[part] ** 2) ** 0.5 for part in (~upper, upper)])
+        cells = (", ".join(f"{x:.2f}" for x in part) for part in zip(*errors, strict=True))
+        tables.row(name, f"{n_steps:.0e}", *cells)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,118 @@
+"""Section 5.2: the coordinate decides the variance, and a few runs can carry the mean."""
+
+import functools
+
+import jax
+
+import jams
+from experiments.paper.lab import COLUMNS, Lab, compared, delta, panels
+from jams import analysis, models
+from jams.models.plane import bichannel_potential
+
+BETAS, COORDINATES = (8.67, 9.33, 10), ("from_a", "to_b", "abscissa")
+
+# The mean; the means of the largest 1,000 and of the rest; the same for the largest 100.
+EXTREMES = {
+    (8.67, "from_a"): "1.7e-9 1.3e-6 1.5e-9 4.0e-6 1.6e-9",
+    (8.67, "to_b"): "1.3e-9 5.7e-6 4.2e-10 5.2e-5 5.1e-10",
+    (8.67, "abscissa"): "1.8e-9 8.0e-6 4.8e-10 6.5e-5 7.3e-10",
+    (9.33, "from_a"): "3.2e-10 3.0e-7 2.7e-10 1.0e-6 3.0e-10",
+    (9.33, "to_b"): "3.8e-10 1.9e-6 6.4e-11 1.8e-5 8.2e-11",
+    (9.33, "abscissa"): "5.2e-10 2.7e-6 7.2e-11 2.5e-5 1.0e-10",
+    (10, "from_a"): "6.2e-11 8.9e-8 4.8e-11 4.0e-7 5.6e-11",
+    (10, "to_b"): "1.3e-10 7.0e-7 9.1e-12 7.2e-6 1.3e-11",
+    (10, "abscissa"): "6.5e-11 3.0e-7 1.0e-11 3.0e-6 1.5e-11",
+}
+
+# The share of runs above 0; the shares of the groups upper, mixed and lower; their means.
+GROUPS = {
+    (8.67, "from_a"): "0.81 0.45 0.03 0.52 2.7e-9 3.0e-9 2.3e-9",
+    (8.67, "abscissa"): "0.99 0.0008 0.02 0.98 2.3e-6 5.9e-10 5.5e-10",
+    (9.33, "from_a"): "0.72 0.51 0.02 0.47 6.2e-10 6.3e-10 2.5e-10",
+    (9.33, "abscissa"): "0.97 0.0005 0.02 0.98 1.0e-6 5.6e-11 9.7e-11",
+    (10, "from_a"): "0.62 0.51 0.01 0.48 1.5e-10 1.4e-10 5.2e-11",
+    (10, "abscissa"): "0.92 0.0004 0.01 0.99 1.4e-7 1.5e-11 1.8e-11",
+}
+
+# The lower channel's probability and δ, then the upper one's.
+CHANNELS = {
+    (8.67, "from_a"): "5.2e-10 5.1e-11 1.2e-9 4.4e-11",
+    (8.67, "abscissa"): "5.4e-10 5.0e-11 1.9e-9 3.5e-9",
+    (9.33, "from_a"): "9.1e-11 9.4e-12 2.3e-10 7.5e-12",
+    (9.33, "abscissa"): "8.3e-11 7.9e-12 5.2e-10 7.7e-10",
+    (10, "from_a"): "1.6e-11 3.0e-12 4.6e-11 1.8e-12",
+    (10, "abscissa"): "1.8e-11 2.2e-12 5.0e-11 7.0e-11",
+}
+
+
+def run(lab: Lab) -> None:
+    channels = {"upper": models.upper_channel(), "lower": models.lower_channel()}
+    sample = functools.partial(lab.study, in_paper=6e6, n_rep=100, observables=channels)
+    studies = {
+        (beta, name): sample(f"bichannel-beta{beta}-{name}", models.bichannel(beta, name))
+        for beta, name in EXTREMES
+    }
+    true = {beta: lab.true("bichannel", beta) for beta in BETAS}
+
+    figure, axes = panels(2, 3)
+    for beta, above, below in zip(BETAS, axes[:3], axes[3:], strict=True):
+        cases = {name: studies[beta, name] for name in COORDINATES}
+        jams.plots.running_mean(cases, truth=true[beta], ax=above).set_title(f"β = {beta}")
+        jams.plots.estimates(cases, ax=below)
+    lab.figure("bichannel", figure)
+
+    means = [
+        (*case, *compared(studies[case].summary, (paper.split()[0], ""), true[case[0]]))
+        for case, paper in EXTREMES.items()
+    ]
+    lab.table("bichannel", ("β", "coordinate", *COLUMNS), means)
+    for name, columns, papers, ours in (
+        ("extremes", ("N₀", "largest", "rest", "N₀", "largest", "rest"), EXTREMES, _extremes),
+        ("groups", ("above 0", *_GROUPS, *(f"mean, {g}" for g in _GROUPS)), GROUPS, _groups),
+        ("channels", ("lower", "δ", "upper", "δ"), CHANNELS, _channels),
+    ):
+        rows = [(*case, *ours(studies[case], paper.split())) for case, paper in papers.items()]
+        lab.table(f"bichannel-{name}", ("β", "coordinate", *columns), rows)
+
+
+def draw_paths(lab: Lab) -> None:
+    """The paper chose its two runs. These are the first of 16 that reach B at all."""
+    figure, axes = panels(2, 2)
+    record = jams.Record(paths=10_000, genealogy=2000)
+    for name, above, below in zip(("from_a", "abscissa"), axes[:2], axes[2:], strict=True):
+        problem = models.bichannel(6.33, name)
+        result = jams.run(lab.key(f"paths-{name}"), problem, n_rep=20, n_runs=16, record=record)
+        run = int(jax.numpy.argmax(result.p > 0))
+        assert result.paths is not None
+        jams.plots.paths(result, problem, potential=bichannel_potential, run=run, ax=above)
+        above.set_title(f"{name}: {result.paths.in_b[run].sum()} of 20 reach B")
+        jams.plots.genealogy(result, run=run, ax=below)
+    lab.figure("paths", figure)
+
+
+_GROUPS = ("upper", "mixed", "lower")
+
+
+def _beside(ours: list[str], paper: list[str]) -> list[str]:
+    return [f"{x} ({y})" for x, y in zip(ours, paper, strict=True)]
+
+
+def _extremes(study: jams.Study, paper: list[str]) -> list[str]:
+    """N₀ shrinks with N, so that the same share of the runs is set apart."""
+    cells = []
+    for in_paper, theirs in ((1000, paper[1:3]), (100, paper[3:])):
+        n = max(1, round(in_paper * study.n_runs / 6e6))
+        ours = [str(n), *(f"{mean:.1e}" for mean in analysis.extremes(study, n))]
+        cells += _beside(ours, [str(in_paper), *theirs])
+    return cells
+
+
+def _groups(study: jams.Study, paper: list[str]) -> list[str]:
+    found = analysis.channels(study)
+    shares = [f"{x:.2g}" for x in (found.nonzero_share, *map(found.share.get, _GROUPS))]
+    return _beside(shares + [f"{found.mean[g]:.1e}".replace("nan", "none") for g in _GROUPS], paper)
+
+
+def _channels(study: jams.Study, paper: list[str]) -> list[str]:
+    found = [study.summary.observables[name] for name in ("lower", "upper")]
+    return _beside([text for x in found for text in (f"{x.mean:.1e}", delta(x.std_error))], paper)

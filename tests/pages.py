@@ -1,0 +1,18 @@
+"""The code in a page of the manual, run once for all the tests that check its results."""
+
+import contextlib
+import functools
+import re
+import tempfile
+from pathlib import Path
+
+ROOT = Path(__file__).parent.parent
+
+
+@functools.cache
+def run_page(page):
+    names = {}
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        for block in re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL):
+            exec(compile(block, page, "exec"), names)
+    return names

@@ -1,0 +1,41 @@
+"""The quadrature, the biased versions, and the reproduction's command."""
+
+import numpy as np
+import pytest
+
+from experiments import quadrature
+from experiments.__main__ import main
+from experiments.paper import biased
+from experiments.paper.lab import Lab
+from tests.helpers import assert_mean
+
+
+def test_quadrature_gives_the_reference_values():
+    """`python -m experiments.quadrature` checks the rest of them."""
+    for (name, *parameters), value in list(quadrature.REFERENCE.items())[:6]:
+        assert quadrature.solve(name, *parameters) == pytest.approx(value, rel=5e-5)
+
+
+@pytest.mark.parametrize(("version", "mean"), [(1, 6.03e-4), (2, 1.75e-4)])
+def test_the_biased_versions_have_the_means_of_an_independent_program(version, mean):
+    assert_mean(biased.estimates(np.random.default_rng(0), version, 100, 8, 600), mean, power=0.15)
+
+
+@pytest.mark.unoptimized
+def test_an_experiment_writes_its_table_and_figure_and_resumes(tmp_path, monkeypatch):
+    monkeypatch.setattr(Lab, "size", lambda self, name, in_paper, floor: 4)
+    command = ["--scale", "1e-5", "--out", str(tmp_path), "--only", "lognormal"]
+    main(command)
+    table = (tmp_path / "lognormal.md").read_text()
+    assert table.count("\n") == 6 and (tmp_path / "lognormal.png").stat().st_size > 10_000
+
+    monkeypatch.setattr("jams.studies.driver.Worker", None)
+    main(command)
+    assert (tmp_path / "lognormal.md").read_text() == table
+
+
+def test_sizes_follow_the_scale_down_to_a_floor(tmp_path):
+    lab = Lab(tmp_path, 1e-3, {"drift-*-k1": 1})
+    assert lab.size("drift-beta8-k1", 6e6, 200) == 6_000_000
+    assert lab.size("drift-beta8-k10", 6e6, 200) == 6000
+    assert lab.size("other", 1e5, 200) == 200

@@ -1,0 +1,217 @@
+"""Learned levels: close to an exact committor, harmless to the mean, and safe in a file."""
+
+import dataclasses
+import json
+import zipfile
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+import jams
+from experiments.quadrature import Line
+from jams.cli import main
+from jams.learning import rounds
+from jams.learning.spreading import loneliest
+from tests.helpers import DRIFT_8, KEY, N, assert_mean, ladder
+from tests.pages import ROOT, run_page
+
+SMALL = {"n_rounds": 4, "n_runs": 8, "n_states": 512}
+FIXTURE = ROOT / "tests/fixtures/drift-v1.level"
+GRID = np.linspace(0.9, 1.8, 10)
+
+
+@pytest.fixture
+def learned():
+    return run_page("docs/learning.md")["learned"]
+
+
+def levels(learned):
+    return np.asarray(jax.vmap(learned.problem.level)(GRID))
+
+
+def exact_log_committor():
+    line = Line(lambda x: x - 0.1, 0.025**0.5, 0.1, 1.9)
+    return np.log([line.total(line.above, x) for x in GRID])
+
+
+def test_the_level_is_the_log_of_the_committor(learned):
+    exact = exact_log_committor()
+    assert np.ptp(exact) > 6
+    np.testing.assert_allclose(levels(learned), exact, atol=0.4)
+    assert learned.warnings == ()
+    assert all(len(column) == 4 for column in learned.history.values())
+    assert learned.n_steps == learned.history["n_steps"].sum() > 4 * 512 * 1024
+
+
+def test_the_estimate_is_unbiased_however_bad_the_network_is(learned):
+    assert_mean(run_page("docs/learning.md")["study"].result.p, DRIFT_8, power=0.1)
+    leaves, structure = jax.tree.flatten(learned.problem.level.network)
+    rng = np.random.default_rng(0)
+    noisy = structure.unflatten(x + rng.normal(0, 0.3, x.shape).astype("f") for x in leaves)
+    easy = jams.models.drift(beta=3)
+    level = dataclasses.replace(learned.problem.level, network=noisy)
+    assert np.abs(jax.vmap(level)(GRID) - levels(learned)).max() > 3
+    problem = dataclasses.replace(easy, level=level, z_max=learned.problem.z_max)
+    line = Line(lambda x: x - 0.1, (0.2 / 3) ** 0.5, 0.1, 1.9)
+    study = jams.study(KEY, problem, n_rep=100, n_runs=1000)
+    assert_mean(study.result.p, line.total(line.above, 1.0), power=0.1)
+
+
+def test_own_features_network_and_optimizer_on_a_finite_chain(tmp_path):
+    """The chain's own level is upside down in the middle."""
+    chain = ladder(levels=np.array([0, 1, 4, 3, 2, 5, 6, 7]))
+    problem = chain.problem()
+
+    def features(x):
+        return jnp.arange(N) == x
+
+    def network(seed):
+        return eqx.nn.Linear(N, "scalar", key=jax.random.key(seed))
+
+    own = {"features": features, "network": network(0)}
+    learned = jams.learn_level(KEY, problem, optimizer=optax.adam(2e-3), n_rep=30, **own, **SMALL)
+    inner = jnp.arange(1, N - 1)
+    exact = [chain._replace(start=np.eye(N)[x]).exact()[0] for x in inner]
+    found = jax.vmap(learned.problem.level)(inner)
+    np.testing.assert_allclose(found, np.log(exact), atol=0.25)
+
+    learned.save(file := tmp_path / "own")
+    again = jams.load_level(file, problem, features=features, network=network(1))
+    np.testing.assert_array_equal(jax.vmap(again.problem.level)(inner), found)
+    for wrong, message in (
+        ({"network": network(1)}, "your own features"),
+        ({"features": features}, "your own network"),
+        (own | {"features": lambda x: jnp.arange(N) == N - x}, "do not give the levels"),
+        (own | {"network": eqx.nn.MLP(N, 1, 4, 1, key=KEY)}, "do not give the levels"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            jams.load_level(file, problem, **wrong)
+
+
+def test_lonely_candidates_are_preferred_and_ended_ones_are_not():
+    rng = np.random.default_rng(0)
+    known = rng.normal(size=(1000, 2))
+    candidates = np.concatenate([rng.normal(size=(990, 2)), rng.normal(size=(10, 2)) + 20])
+    chosen = loneliest(rng, candidates, np.arange(1000) < 995, known, 5)
+    assert sorted(chosen) == list(range(990, 995))
+
+
+def test_it_says_when_b_is_never_seen_or_a_run_fails():
+    with pytest.raises(ValueError, match=r"None of the first 8 runs reached B.*raise n_rep"):
+        jams.learn_level(KEY, jams.models.drift(mu=50), **SMALL)
+    with pytest.raises(ValueError, match="PATH_TOO_LONG"):
+        jams.learn_level(KEY, jams.models.drift(), max_path_length=3, **SMALL)
+    with pytest.raises(ValueError, match="in A or B, so no level is needed"):
+        jams.learn_level(KEY, jams.models.drift(x0=2), **SMALL)
+
+
+def test_it_says_when_training_diverges():
+    with pytest.raises(ValueError, match=r"diverged in its first round.*lower learning rate"):
+        jams.learn_level(KEY, jams.models.drift(), optimizer=optax.sgd(100.0), **SMALL)
+
+
+@pytest.mark.parametrize(
+    ("change", "message", "n_kept"),
+    [
+        (KeyboardInterrupt, "interrupted", 1),
+        ({"loss": np.nan}, "diverged; this is round 1's", 1),
+        ({"predicted_log_p": -1.0}, "has not converged", 4),
+        ({"log_p": -np.inf}, "No run of the last round reached B", 4),
+    ],
+)
+def test_later_trouble_keeps_the_last_good_level(monkeypatch, change, message, n_kept):
+    one_round, first = rounds.Learner.one_round, []
+
+    def troubled(learner, key):
+        if not first:
+            first.extend([one_round(learner, key), learner.level])
+            return first[0]
+        learner.level = dataclasses.replace(learner.level)
+        if change is KeyboardInterrupt:
+            raise change
+        return first[0]._replace(**change)
+
+    monkeypatch.setattr(rounds.Learner, "one_round", troubled)
+    with pytest.warns(UserWarning, match=message):
+        learned = jams.learn_level(KEY, jams.models.drift(), **SMALL)
+    assert len(learned.history["loss"]) == n_kept
+    assert (learned.problem.level is first[1]) == (n_kept == 1)
+    assert message in repr(learned)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "error", "message"),
+    [
+        ({"features": 3}, TypeError, "features must be a function"),
+        ({"features": lambda x: x[5]}, TypeError, "features failed"),
+        ({"features": lambda x: ()}, ValueError, "features must return at least one"),
+        ({"network": lambda u: u[0]}, ValueError, "network has no parameters"),
+        ({"network": eqx.nn.Linear(1, 2, key=KEY)}, ValueError, "network must return one number"),
+        ({"network": eqx.nn.Linear(3, 1, key=KEY)}, TypeError, "network failed on the features"),
+        ({"optimizer": optax.adam}, TypeError, "optimizer must be"),
+        ({"n_rounds": 0}, ValueError, "n_rounds must be at least 1"),
+        ({"n_states": 3}, ValueError, "n_states must be at least 8"),
+    ],
+)
+def test_bad_input(arguments, error, message):
+    with pytest.raises(error, match=message):
+        jams.learn_level(KEY, jams.models.drift(), **arguments)
+
+
+def test_the_command_line_learns_and_runs(learned, tmp_path, capsys, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    command = "learn drift --rounds 4 --runs 8 --states 512 --out new/it"
+    assert main(command.split()) == 0
+    assert "p by the network" in capsys.readouterr().out
+    saved = jams.load_level("new/it", jams.models.drift())
+    np.testing.assert_array_equal(levels(saved), levels(learned))
+
+    assert main(["run", "drift", "--level", "new/it", "--seed", "1", "--json"]) == 0
+    expected = run_page("docs/learning.md")["study"].summary.mean
+    assert json.loads(capsys.readouterr().out)["mean"] == pytest.approx(expected, rel=1e-9)
+
+    (tmp_path / "thesis.tex").write_text("years of work")
+    assert main(["learn", "drift", "--out", "thesis.tex"]) == 1
+    assert main(["run", "bichannel", "--level", "new/it"]) == 1
+    errors = capsys.readouterr().err
+    assert "is not replaced" in errors and "the problem that it was learned for" in errors
+    assert (tmp_path / "thesis.tex").read_text() == "years of work"
+
+
+@pytest.mark.parametrize("x64", [False, True])
+def test_version_1_opens(x64, tmp_path):
+    with jax.enable_x64(x64):
+        old = jams.load_level(FIXTURE, jams.models.drift())
+        np.testing.assert_allclose(levels(old), exact_log_committor(), atol=0.4)
+        old.save(tmp_path / "again")
+        again = jams.load_level(tmp_path / "again", jams.models.drift())
+        np.testing.assert_array_equal(levels(again), levels(old))
+    assert old.problem.z_max == np.log(0.25)
+    assert repr(again) == repr(old) and len(old.history["log_p"]) == 4
+
+
+def test_files_that_cannot_be_read(tmp_path):
+    whole, file = FIXTURE.read_bytes(), tmp_path / "level.npz"
+    with np.load(FIXTURE) as archive:
+        arrays = dict(archive)
+
+    def refused(message):
+        with pytest.raises(ValueError, match=message):
+            jams.load_level(file, jams.models.drift())
+
+    with zipfile.ZipFile(FIXTURE) as archive:
+        inside = archive.getinfo("network.1.npy").header_offset + 500
+    for data in (b"", whole[:-100], whole[:inside] + b"rot" + whole[inside + 3 :]):
+        file.write_bytes(data)
+        refused("is damaged")
+    np.savez(file, **arrays | {"scale": np.array([print], object)})
+    refused("is damaged")
+    newer = json.loads(str(arrays["header"])) | {"version": 2}
+    np.savez(file, **arrays | {"header": json.dumps(newer)})
+    refused("version 2.*Upgrade jams")
+    with pytest.raises(FileNotFoundError, match="no learned level"):
+        jams.load_level(tmp_path / "none", jams.models.drift())

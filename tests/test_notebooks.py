@@ -1,0 +1,35 @@
+"""The notebooks run from top to bottom at a small size, and are committed with their pictures."""
+
+import json
+import re
+
+import matplotlib.pyplot as plt
+import pytest
+
+from tests.pages import ROOT
+
+pytestmark = pytest.mark.unoptimized
+
+# The smallest size at which each still has a few runs.
+SIZES = {"1": 0.002, "2": 0.0005, "3": 0.002, "4": 0.003, "5": 0.004}
+
+
+@pytest.mark.filterwarnings("ignore:.*(not converged|level is probably poor)")
+@pytest.mark.parametrize("file", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda f: f.stem)
+def test_notebook(file, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    cells = [cell for cell in json.loads(file.read_bytes())["cells"] if cell["cell_type"] == "code"]
+    code = "\n".join("".join(cell["source"]) for cell in cells)
+    code, n_sizes = re.subn(r"(?m)^SIZE = 1 ", f"SIZE = {SIZES[file.name[0]]} ", code)
+    assert n_sizes == 1
+    try:
+        exec(compile(code, file.name, "exec"), {"__name__": __name__})
+        figures = [plt.figure(number) for number in plt.get_fignums()]
+        for figure in figures:
+            figure.draw_without_rendering()
+    finally:
+        plt.close("all")
+
+    outputs = [output for cell in cells for output in cell["outputs"]]
+    assert sum("image/png" in output.get("data", {}) for output in outputs) == len(figures) > 0
+    assert not any(output.get("name") == "stderr" or "ename" in output for output in outputs)
