@@ -1,7 +1,15 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test bench
+# uv installs in seconds what takes pip minutes. Where it cannot reach the index, pip does.
+define install
+	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
+	{ $(BIN)/pip install -q uv && $(BIN)/uv pip install -q --python $(BIN)/python -e '$(1)'; } \
+		|| $(BIN)/pip install -q -e '$(1)'
+	touch $@
+endef
+
+.PHONY: demo test bench notebooks
 
 demo: .venv/.installed
 	$(BIN)/jams run drift --beta 8 --n-rep 100 --k 1 --runs 1e4 --seed 0
@@ -9,18 +17,19 @@ demo: .venv/.installed
 test: .venv/.installed-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/mypy
+	@# The first import compiles these packages to bytecode, which the second core can do meanwhile.
+	$(BIN)/python -c 'import diffrax, jax_md, matplotlib.pyplot, pandas, scipy.stats' & \
+		$(BIN)/mypy
 	$(BIN)/pytest -q -n 2 --dist loadfile
 
 bench: .venv/.installed
 	$(BIN)/python -m experiments.benchmarks.speed
 
-.venv/.installed: pyproject.toml
-	$(PYTHON) -m venv .venv
-	$(BIN)/pip install -q -e .
-	touch $@
+notebooks: .venv/.installed-notebooks
+	$(BIN)/python -m experiments.notebooks
 
-.venv/.installed-test: pyproject.toml
-	$(PYTHON) -m venv .venv
-	$(BIN)/pip install -q -e '.[test]'
-	touch $@ .venv/.installed
+.venv/.installed: pyproject.toml
+	$(call install,.)
+
+.venv/.installed-%: pyproject.toml
+	$(call install,.[$*])

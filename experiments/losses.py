@@ -35,8 +35,8 @@ def outcome_loss(level: LogCommittor, example: Any) -> tuple[jax.Array, jax.Arra
 
 def with_lineage(pool: Pool, rows: Rows) -> Any:
     sweeping, n_born = pool.runs.phase == SWEEPING, pool.runs.logs["n_replicas"]
-    seen = visit(pool, rows)._replace(usable=jnp.broadcast_to(sweeping, rows.shape))
-    return seen, take(pool.slots.label, rows), jnp.broadcast_to(n_born, rows.shape)
+    label = take(pool.slots.label, rows)
+    return visit(pool, rows), *jnp.broadcast_arrays(label, n_born, sweeping)
 
 
 class OutcomeLearner(rounds.Learner):
@@ -45,7 +45,8 @@ class OutcomeLearner(rounds.Learner):
     def one_round(self, key: jax.Array) -> rounds.Round:
         plan = dataclasses.replace(self.current_plan(), record=jams.Record(paths=1, genealogy=9999))
         n_runs, rng = 4 * self.n_runs, np.random.default_rng(np.asarray(jax.random.key_data(key)))
-        result, (seen, label, n_born) = jax.device_get(explore(plan, key, n_runs, 96, with_lineage))
+        result, looks = jax.device_get(explore(plan, key, n_runs, 96, with_lineage))
+        seen, label, n_born, sweeping = looks
         log_p = jams.summarize(result).log_mean
         if not self.trained:
             self.imitate_own_level(rng, seen, log_p)
@@ -63,7 +64,7 @@ class OutcomeLearner(rounds.Learner):
             outcome[mine] *= (
                 plan.n_rep / len(finals) * result.p[run] / np.exp(seen.log_weight[mine])
             )
-        batches = rng.choice(np.flatnonzero(seen.usable), (rounds.UPDATES, rounds.BATCH))
+        batches = rng.choice(np.flatnonzero(sweeping), (rounds.UPDATES, rounds.BATCH))
         self.level, self.optimizer_state, loss = descend(
             outcome_loss,
             self.optimizer,

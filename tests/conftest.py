@@ -18,10 +18,12 @@ hypothesis.settings.register_profile(
 hypothesis.settings.load_profile("seeded")
 
 
-@pytest.fixture(autouse=True)
-def _unoptimized(request, monkeypatch):
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_protocol(item):
     """Without LLVM's optimizations the engine compiles in a third of the time, and runs 15 times
     slower. That suits tests with few steps. Tests of bias use the code that users get."""
-    if request.node.get_closest_marker("unoptimized"):
-        quick = (("xla_backend_optimization_level", 0), ("xla_cpu_use_fusion_emitters", False))
-        monkeypatch.setattr(compiling, "_CPU_OPTIONS", quick)
+    with pytest.MonkeyPatch.context() as patch:
+        if item.get_closest_marker("unoptimized"):
+            quick = (("xla_backend_optimization_level", 0), ("xla_cpu_use_fusion_emitters", False))
+            patch.setattr(compiling, "_CPU_OPTIONS", quick)
+        return (yield)

@@ -7,10 +7,13 @@ import sys
 import zipfile
 from pathlib import Path
 
+import jax
 import pytest
 
+from jams import models, rules
 from jams.cli import main
-from tests.helpers import DRIFT_8
+from jams.engine.plan import make_plan
+from tests.helpers import DRIFT_8, assert_same
 
 ROOT = Path(__file__).parent.parent
 
@@ -70,17 +73,52 @@ def test_run_store_and_report(jams):
     assert json.loads(jams(f"{command}3 --shard 11/12 --json")[1])["n_runs"] == 0
 
 
+def test_an_own_problem(jams):
+    assert_agrees(jams("run my_model.py:problem --json")[1], DRIFT_8)
+
+
 @pytest.mark.parametrize(
-    "arguments",
+    ("flags", "expected"),
     [
-        "my_model.py:problem",
-        "drift --subset 10 --k 2 --iterations 15 --redraw-crossing",
-        "drift --levels 1.1 1.3 1.5 1.7 --factor 4 --capacity 300",
-        "drift --direct --n-rep 2000",
+        (
+            "--subset 10 --k 2 --iterations 15 --redraw-crossing",
+            {
+                "level_rule": rules.RandomSubset(10, 2),
+                "stopping_rule": rules.AfterIterations(15),
+                "redraw_crossing": True,
+            },
+        ),
+        (
+            "--levels 1.1 1.3 --factor 4 --capacity 300",
+            {
+                "level_rule": rules.FixedLevels([1.1, 1.3]),
+                "branching_rule": rules.FixedFactor([4.0]),
+                "capacity": 300,
+            },
+        ),
+        ("--direct --n-rep 2000", {"level_rule": rules.FixedLevels([]), "n_rep": 2000}),
     ],
 )
-def test_own_problems_and_variants(jams, arguments):
-    assert_agrees(jams(f"run {arguments} --json")[1], DRIFT_8)
+def test_the_flags_of_variants_give_their_options(jams, monkeypatch, flags, expected):
+    """test_variants.py holds those options against exact answers."""
+    plans = []
+
+    def stop(plan, **sizes):
+        plans.append(plan)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("jams.studies.driver.lay_out", stop)
+    assert jams(f"run drift {flags}")[0] == 130
+    assert_same(plans, [make_plan(models.drift(), **{"n_rep": 100} | expected)])
+
+
+@pytest.mark.unoptimized
+def test_bench(jams):
+    status, text, _ = jams("bench --models drift --runs 2 --repeats 1")
+    *_, header, _, row = text.splitlines()
+    name, ours, bare = row.split("|")[1:4]
+    assert (status, name) == (0, " drift ") and header.count("|") == row.count("|")
+    assert float(ours) > 0 and float(bare) > 0 and f"JAX {jax.__version__}" in text
 
 
 def test_compare(jams):

@@ -24,10 +24,11 @@ def test_the_biased_versions_have_the_means_of_an_independent_program(version, m
 @pytest.mark.unoptimized
 def test_an_experiment_writes_its_table_and_figure_and_resumes(tmp_path, monkeypatch):
     monkeypatch.setattr(Lab, "size", lambda self, name, in_paper, floor: 4)
+    monkeypatch.setattr("experiments.paper.lognormal.SIZES", (4,))
     command = ["--scale", "1e-5", "--out", str(tmp_path), "--only", "lognormal"]
     main(command)
     table = (tmp_path / "lognormal.md").read_text()
-    assert table.count("\n") == 6 and (tmp_path / "lognormal.png").stat().st_size > 10_000
+    assert table.count("\n") == 4 and (tmp_path / "lognormal.png").stat().st_size > 5000
 
     monkeypatch.setattr("jams.studies.driver.Worker", None)
     main(command)

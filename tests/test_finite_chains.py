@@ -88,6 +88,8 @@ def test_the_index_for_many_replicas_copes_with_heavy_ties():
 def test_the_settings_for_accelerators(monkeypatch):
     monkeypatch.setattr(tuning, "current_platform", lambda: tuning.ACCELERATOR)
     assert_exact(sample(ladder(), n_rep=4), ladder(), power=0.05)
+    for chain in map(random_chain, range(3)):
+        assert_exact(sample(chain, n_rep=4), chain, power=0.06)
 
 
 def test_direct_monte_carlo():

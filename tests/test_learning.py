@@ -61,6 +61,7 @@ def test_the_estimate_is_unbiased_however_bad_the_network_is(learned):
     assert_mean(study.result.p, line.total(line.above, 1.0), power=0.1)
 
 
+@pytest.mark.unoptimized
 def test_own_features_network_and_optimizer_on_a_finite_chain(tmp_path):
     """The chain's own level is upside down in the middle."""
     chain = ladder(levels=np.array([0, 1, 4, 3, 2, 5, 6, 7]))

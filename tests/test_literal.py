@@ -1,6 +1,8 @@
 """The engine has the law of the paper's algorithm, and the tests can tell it from a biased one."""
 
+import bisect
 import functools
+import random
 
 import numpy as np
 import pytest
@@ -11,7 +13,7 @@ from tests.helpers import DRIFT_8, KEY, assert_mean, ladder
 
 
 def by_the_paper(model, n_rep, k, n_runs, version="correct"):
-    rng = np.random.default_rng(0)
+    rng = random.Random(0)
     return np.array([literal.ams(rng, model, n_rep, k, version) for _ in range(n_runs)], float)
 
 
@@ -39,9 +41,9 @@ def test_drift():
 
 def test_integer_levels_with_k_above_one():
     chain = ladder(z_max=6.5)
-    cumulative = chain.matrix.cumsum(axis=1)
+    cumulative = chain.matrix.cumsum(axis=1)[:, :-1].tolist()
     model = literal.Model(
-        step=lambda rng, x: int(cumulative[x, :-1].searchsorted(rng.random(), "right")),
+        step=lambda rng, x: bisect.bisect(cumulative[x], rng.random()),
         x0=1,
         level=lambda x: x,
         in_a=lambda x: x == 0,

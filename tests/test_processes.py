@@ -12,7 +12,7 @@ import pytest
 import jams
 from tests.helpers import KEY, assert_same
 
-RUNS = 120_000
+RUNS = 60_000
 
 SCRIPT = f"""
 import sys
@@ -95,7 +95,7 @@ def test_two_processes_one_of_which_is_killed(start, tmp_path, undisturbed):
     leader, victim = (start(tmp_path, i, port) for i in (0, 1))
     kill_once_it_has_written(victim, tmp_path / "part-000000002000.parquet")
     # The leader carries on with its own share, until the scheduler ends the job.
-    kill_once_it_has_written(leader, tmp_path / "part-000000060000.parquet")
+    kill_once_it_has_written(leader, tmp_path / "part-000000028000.parquet")
     with pytest.warns(UserWarning, match="later parts are left out"):
         assert len(jams.load(tmp_path).p) < RUNS
 

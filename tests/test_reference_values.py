@@ -75,7 +75,7 @@ def test_bichannel_has_the_habits_of_a_correct_run():
     assert_mean(warm.n_iterations, 370, power=0.2)
     assert_mean(warm.p > 0, 0.81, power=0.11)
     np.testing.assert_allclose(sum(warm.observables.values()), warm.p, rtol=1e-4)
-    # The paper's channels at β = 9.33. Its row for 8.67 does not add up; see docs/models.md.
+    # The paper's channels at β = 9.33. Its row for 8.67 does not add up; see docs/paper.md.
     found = jams.analysis.channels(cold)
     assert found.nonzero_share == pytest.approx(0.72, abs=0.09)
     assert found.share == pytest.approx({"upper": 0.51, "lower": 0.47, "mixed": 0.02}, abs=0.115)

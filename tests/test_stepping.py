@@ -8,6 +8,7 @@ import jams
 from tests.helpers import KEY, OBSERVABLES, assert_exact, assert_same, ladder
 
 
+@pytest.mark.unoptimized
 def test_stepping_to_the_end_is_run_0():
     problem, options = (
         jams.models.drift(4),

@@ -36,6 +36,7 @@ def test_under_jit_and_vmap_with_a_problem_that_closes_over_traced_values():
         assert_same(jax.tree.map(lambda x, i=i: x[i], batch), one(keys[i], sigmas[i]))
 
 
+@pytest.mark.unoptimized
 def test_another_beta_key_or_limit_does_not_compile_again():
     compilations = []
 

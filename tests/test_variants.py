@@ -7,6 +7,7 @@ import pytest
 from jax.tree_util import Partial
 
 import jams
+from experiments import quadrature
 from jams import Status, rules
 from tests.helpers import (
     KEY,
@@ -33,9 +34,13 @@ def mean_level(key, replicas):
     return jnp.where(known.any(), jnp.mean(replicas.max_level, where=known), jnp.inf)
 
 
-def roulette(key, replicas):
+def _roulette(honesty, key, replicas):
     mean = 0.5 + (replicas.state % 2).astype(float)
-    return (mean + jax.random.uniform(key, mean.shape)).astype(int), mean
+    return (mean + jax.random.uniform(key, mean.shape)).astype(int), honesty * mean
+
+
+def roulette(honesty=1.0):
+    return Partial(_roulette, jnp.float32(honesty))
 
 
 def stop_when_lucky(key, replicas):
@@ -62,7 +67,7 @@ VARIANTS = {
     "own rules": (
         {
             "level_rule": mean_level,
-            "branching_rule": roulette,
+            "branching_rule": roulette(),
             "stopping_rule": stop_when_lucky,
             "capacity": 64,
         },
@@ -109,7 +114,7 @@ def test_a_variant_does_not_depend_on_the_pool():
 
 
 def test_a_rule_that_misreports_its_mean_is_caught_by_these_tests():
-    result = sample(ladder(0.35), branching_rule=lambda key, replicas: (1, 1.05))
+    result = sample(ladder(0.35), **VARIANTS["own rules"][0] | {"branching_rule": roulette(1.05)})
     with pytest.raises(AssertionError, match="is not"):
         assert_exact(result, ladder(0.35), power=0.15)
 
@@ -123,8 +128,7 @@ def test_redrawn_crossings_retire_exactly_k_after_the_ties_at_the_start():
         "record": jams.Record(history=60),
     }
     result = jams.run(KEY, jams.models.drift(3), **options)
-    direct = jams.direct_mc(KEY, jams.models.drift(3), n_runs=1000, n_paths=10_000)
-    assert_mean(result.p, np.mean(direct.p), power=0.04)
+    assert_mean(result.p, quadrature.drift(3), power=0.04)
     above_start = np.asarray(result.history.level > 1)
     # Two float32 levels are equal by chance now and then.
     assert np.mean(result.history.n_retired[above_start] == 2) > 0.9999
@@ -137,6 +141,7 @@ def test_redrawn_crossings_retire_exactly_k_after_the_ties_at_the_start():
 
 
 @pytest.mark.parametrize("redraw", [False, True])
+@pytest.mark.unoptimized
 def test_rules_see_a_crossing_unless_it_is_redrawn(redraw):
     def stop_if_wrong(key, r):
         hidden = (r.state <= r.level) & (r.max_level == jnp.inf) & ~r.ended
@@ -177,6 +182,7 @@ def test_too_many_offspring_is_a_status_and_none_is_extinction():
     assert statuses(killed) == {Status.EXTINCT} and (killed.p == 0).all()
 
 
+@pytest.mark.unoptimized
 def test_a_level_of_nan_is_a_status_while_it_matters():
     def level(key, replicas):
         return jnp.where(replicas.ended.all(), jnp.nan, replicas.max_level.min())

@@ -1,7 +1,7 @@
 """Seven Lennard-Jones atoms in the plane, through JAX MD: how long does the hexagon last?
 
-The moment of inertia is 7.5 for the hexagon and at least 9.3 for any other
-isomer, so the cluster has rearranged when it passes 9.2.
+The moment of inertia is 7.5 for the hexagon and at least 9.3 for any other isomer.
+Heat alone can swell it that much, so B also has an atom in the middle one's second shell.
 """
 
 import argparse
@@ -19,7 +19,7 @@ from experiments.examples import speed
 from jams._timing import use_one_core
 
 DT, FRICTION = 0.02, 5.0
-WARM, COLD = 0.18, 0.07
+WARM, COLD = 0.18, 0.08
 
 _FIRST, _SECOND = np.triu_indices(7, 1)
 _PAIRS = (np.eye(7)[_FIRST] - np.eye(7)[_SECOND]).astype(np.float32)
@@ -35,6 +35,7 @@ def inertia(state: Any) -> jax.Array:
 
 
 def farthest_from_the_middle_atom(state: Any) -> jax.Array:
+    """The squared distance."""
     return ((state.position[1:] - state.position[:1]) ** 2).sum(axis=1).max()
 
 
@@ -43,33 +44,36 @@ def is_hexagon(state: Any) -> jax.Array:
 
 
 def has_rearranged(state: Any) -> jax.Array:
-    return inertia(state) > 9.2
+    return (inertia(state) > 9.2) & (farthest_from_the_middle_atom(state) > 1.85**2)
 
 
 def nowhere(state: Any) -> bool:
     return False
 
 
+_INIT, _APPLY = simulate.nvt_langevin(energy, space.free()[1], DT, 1.0, FRICTION)
 LEVELS = {"moment of inertia": inertia, "farthest atom": farthest_from_the_middle_atom}
 
 
 def problem(temperature: float, coordinate: str = "moment of inertia") -> jams.Problem:
     angles = np.arange(6) * np.pi / 3
     hexagon = 1.1185 * np.stack([[0, *np.cos(angles)], [0, *np.sin(angles)]], axis=1)
-    init, apply = simulate.nvt_langevin(energy, space.free()[1], DT, temperature, FRICTION)
-    step, x0 = jams.dynamics.from_jax_md(apply, init(jax.random.key(0), jnp.asarray(hexagon)))
+    kT = np.asarray(temperature)  # An array, so that another one does not compile again.
+    state = _INIT(jax.random.key(0), jnp.asarray(hexagon, float), kT=kT)
+    step, x0 = jams.dynamics.from_jax_md(_APPLY, state, kT=kT)
     return jams.Problem(step, x0, LEVELS[coordinate], is_hexagon, has_rearranged)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=256)
+    parser.add_argument("--runs", type=int, default=512)
     parser.add_argument("--speed", action="store_true", help="time it on one core instead")
     options = parser.parse_args()
     if options.speed:
         use_one_core()
         cold = problem(COLD)
-        wider = dataclasses.replace(cold.x0, position=1.03 * cold.x0.position)
+        hexagon: Any = cold.x0
+        wider = dataclasses.replace(hexagon, position=1.03 * hexagon.position)
         return speed.report(dataclasses.replace(cold, x0=wider), options.runs)
 
     def row(temperature: float, method: str, mean: float, interval: Any, *rest: Any) -> None:
@@ -80,7 +84,7 @@ def main() -> None:
     plain = jams.direct_mc(
         next(keys),
         dataclasses.replace(problem(WARM), in_a=nowhere),
-        n_runs=4 * options.runs,
+        n_runs=2 * options.runs,
         max_path_length=10**8,
     )
     times = DT * np.asarray(plain.n_steps, np.float64)

@@ -2,7 +2,7 @@
 
 import functools
 
-import jax
+import numpy as np
 
 import jams
 from experiments.paper.lab import COLUMNS, Lab, compared, delta, panels
@@ -76,16 +76,20 @@ def run(lab: Lab) -> None:
 
 
 def draw_paths(lab: Lab) -> None:
-    """The paper chose its two runs. These are the first of 16 that reach B at all."""
+    """The paper chose its two runs. These are chosen from 64 to show the same things."""
     figure, axes = panels(2, 2)
     record = jams.Record(paths=10_000, genealogy=2000)
-    for name, above, below in zip(("from_a", "abscissa"), axes[:2], axes[2:], strict=True):
+    for (name, wanted), above, below in zip(
+        (("from_a", 6), ("abscissa", 20)), axes[:2], axes[2:], strict=True
+    ):
         problem = models.bichannel(6.33, name)
-        result = jams.run(lab.key(f"paths-{name}"), problem, n_rep=20, n_runs=16, record=record)
-        run = int(jax.numpy.argmax(result.p > 0))
+        result = jams.run(lab.key(f"paths-{name}"), problem, n_rep=20, n_runs=64, record=record)
         assert result.paths is not None
+        n_in_b = np.sum(result.paths.in_b, axis=1)
+        run = int(np.argmin(np.abs(n_in_b - wanted)))
+        above.set(xlim=(-1.7, 1.7), ylim=(-1, 2.2))
         jams.plots.paths(result, problem, potential=bichannel_potential, run=run, ax=above)
-        above.set_title(f"{name}: {result.paths.in_b[run].sum()} of 20 reach B")
+        above.set_title(f"{name}: {n_in_b[run]} of 20 reach B")
         jams.plots.genealogy(result, run=run, ax=below)
     lab.figure("paths", figure)
 

@@ -17,6 +17,7 @@ import jams
 from experiments.paper.lab import Lab, panels
 from jams.plots.style import BLUE
 
+SIZES = (4, 16, 64)
 _FALL = 1 / 17
 
 
@@ -25,9 +26,9 @@ def climb(n_rungs: int) -> jams.Problem:
 
 
 def run(lab: Lab) -> None:
-    figure, axes = panels(1, 3)
+    figure, axes = panels(1, len(SIZES))
     rows: list[tuple[object, ...]] = []
-    for n_rep, ax in zip((4, 16, 64), axes, strict=True):
+    for n_rep, ax in zip(SIZES, axes, strict=True):
         n_rungs = round(n_rep * (1 - _FALL) / _FALL)
         log_p = n_rungs * math.log1p(-_FALL)
         study = lab.study(f"lognormal-nrep{n_rep}", climb(n_rungs), 1e6, 500, n_rep=n_rep)

@@ -66,7 +66,7 @@ class _Baoab(GaussianStep):
     def apply(self, x: State, normals: PyTree[Array]) -> State:
         q, p = jax.tree.map(lambda leaf: leaf.astype(real_dtype(leaf)), x)
         mass, half = like("mass", self.mass, q), self.dt / 2
-        lost = -jnp.expm1(-self.friction * self.dt)
+        lost = -jnp.expm1(-jnp.multiply(self.friction, self.dt))
 
         def kick(p: Array, force: Array) -> Array:
             return p + (half * force).astype(p.dtype)

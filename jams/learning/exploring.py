@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jams.engine import noise, scheduler
 from jams.engine.arrays import choose, take, zeros
@@ -27,12 +27,11 @@ class Visit(NamedTuple):
     state: State
     bar: Float[Array, "..."]
     log_weight: Float[Array, "..."]
-    usable: Bool[Array, "..."]
 
 
 def visit(pool: Pool, rows: Rows) -> Visit:
     bar, log_weight = jnp.broadcast_arrays(pool.runs.level, pool.runs.log_weight.value, rows)[:2]
-    return Visit(take(pool.slots.point.state, rows), bar, log_weight, rows >= 0)
+    return Visit(take(pool.slots.point.state, rows), bar, log_weight)
 
 
 @compiled

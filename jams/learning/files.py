@@ -182,4 +182,5 @@ def _restore(like: Any, values: list[NDArray], skip: int = 0) -> Any:
     leaves, structure = jax.tree.flatten(like)
     if [leaf.shape for leaf in leaves] != [value.shape[skip:] for value in values]:
         return None
-    return structure.unflatten(jnp.asarray(x, y.dtype) for x, y in zip(values, leaves, strict=True))
+    arrays = [jnp.asarray(x, y.dtype) for x, y in zip(values, leaves, strict=True)]
+    return jax.tree.unflatten(structure, arrays)

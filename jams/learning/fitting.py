@@ -7,6 +7,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
@@ -53,7 +54,7 @@ def descend(
     level: LogCommittor,
     state: PyTree,
     examples: PyTree,
-    batches: Int[Array, "updates batch"],
+    batches: Int[Array | np.ndarray, "updates batch"],
 ) -> tuple[LogCommittor, PyTree, Float[Array, ""]]:
     """One update per batch. Also returns the optimizer's state and the late batches' misfit."""
 

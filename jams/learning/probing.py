@@ -44,11 +44,15 @@ class Probes(NamedTuple):
     usable: Bool[Array, " states"]
 
 
+class _End(NamedTuple):
+    point: Point
+    log_q: Float[Array, ""]
+    in_b: Bool[Array, ""]
+
+
 class _Lane(NamedTuple):
     point: Point
-    kept: Point
-    kept_log_q: Float[Array, ""]
-    kept_in_b: Bool[Array, ""]
+    kept: _End
     log_total: Float[Array, ""]
     n_trials: Int[Array, ""]
 
@@ -73,17 +77,17 @@ def probe(
             log_total = jnp.logaddexp(old.log_total, jnp.where(over, log_q, -jnp.inf))
             uniform = noise.threefry(key, ~time, 0).first * 2.0**-32
             keep = over & (uniform < jnp.exp(log_q - log_total))
-            kept = choose(keep, (point, log_q, place == chain.IN_B), old[1:4])
-            new = _Lane(choose(over, start, point), *kept, log_total, old.n_trials + over)
+            kept = choose(keep, _End(point, log_q, place == chain.IN_B), old.kept)
+            new = _Lane(choose(over, start, point), kept, log_total, old.n_trials + over)
             return new, markov.draw(key, time + 1)
 
-        first = _Lane(start, start, start_log_q, jnp.bool(False), jnp.log(0.0), jnp.int32(0))
+        first = _Lane(start, _End(start, start_log_q, jnp.bool(False)), jnp.log(0.0), jnp.int32(0))
         return lax.fori_loop(0, STEPS, step, (first, markov.draw(key, jnp.int32(0))))[0]
 
     def one_lane(job: tuple[Array, State]) -> tuple[_Lane, Array]:
         index, state = job
         done = lane(noise.threefry(words, index, 0), Point(state, {}), level(state))
-        return done, level.encode(done.kept.state)
+        return done, level.encode(done.kept.point.state)
 
     words, n_states = noise.words_of(key), len(jax.tree.leaves(states)[0])
     jobs = jnp.arange(n_states * LANES), jax.tree.map(lambda x: x.repeat(LANES, axis=0), states)
@@ -94,6 +98,6 @@ def probe(
     n_trials = lanes.n_trials.sum(axis=1, keepdims=True)
     start = jax.vmap(level.encode)(states)
     usable = jax.vmap(markov.place)(Point(states, {})) == chain.BETWEEN
-    log_weight = lanes.log_total - lanes.kept_log_q - jnp.log(n_trials)
-    ends = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), lanes.kept.state)
-    return Probes(start, end, log_weight, lanes.kept_in_b, usable), ends
+    log_weight = lanes.log_total - lanes.kept.log_q - jnp.log(n_trials)
+    ends = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), lanes.kept.point.state)
+    return Probes(start, end, log_weight, lanes.kept.in_b, usable), ends

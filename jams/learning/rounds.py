@@ -79,7 +79,7 @@ class Learner:
             explore(self.current_plan(), run_key, self.n_runs, n_samples)
         )
         log_p = summarize(result).log_mean
-        visits = rows(visits, rng.permutation(len(visits.usable)))
+        visits = rows(visits, rng.permutation(len(visits.bar)))
         if not self.trained:
             self.imitate_own_level(rng, visits, log_p)
         self.visited = visits.state
@@ -142,7 +142,7 @@ class Learner:
                 known = np.concatenate([p.start for p in self.probes][-2 * GENERATIONS :])
                 known = (known - centre) / spread
                 states = rows(
-                    ends, loneliest(rng, candidates, usable.ravel(), known, self.generation)
+                    ends, loneliest(rng, candidates, np.ravel(usable), known, self.generation)
                 )
             found, ends = jax.device_get(
                 probe(self.plan, key_i, self.level, states, np.asarray(self.reach))
@@ -174,7 +174,7 @@ def default_optimizer(n_rounds: int) -> Any:
 
 @eqx.filter_jit
 def _encode(problem: Problem, level: LogCommittor, states: State) -> tuple[Array, Array]:
-    return jax.vmap(level.encode)(states), jax.vmap(problem.level)(states).astype(float)
+    return jax.vmap(level.encode)(states), jnp.asarray(jax.vmap(problem.level)(states), float)
 
 
 @eqx.filter_jit

@@ -38,7 +38,7 @@ def paths(
         potential: A function of the state, to draw behind paths in the plane.
         project: `x -> one or two numbers`, for larger states. It excludes the two above.
         run: Which run to draw.
-        ax: Where to draw.
+        ax: Where to draw. If its limits are set, they are kept.
     """
     record = _record(result, "paths", run)
     if project is not None and (problem is not None or potential is not None):
@@ -161,17 +161,22 @@ def _draw_background(
     def over_grid(name: str, function: Callable[[State], ArrayLike]) -> np.ndarray:
         parts = np.split(columns, np.cumsum([leaf.size for leaf in leaves])[:-1], axis=1)
         grid = [
-            jnp.asarray(part if leaf.dtype.kind == "f" else part.round(), leaf.dtype)
+            (part if leaf.dtype.kind == "f" else part.round())
+            .astype(leaf.dtype)
+            .reshape(-1, *leaf.shape)
             for part, leaf in zip(parts, leaves, strict=True)
         ]
-        grid = [part.reshape(-1, *leaf.shape) for part, leaf in zip(grid, leaves, strict=True)]
         with blaming(name, describe(state)):
-            return np.asarray(jax.vmap(function)(structure.unflatten(grid))).reshape(x.shape)
+            return np.asarray(
+                jax.vmap(function)(jax.tree.unflatten(structure, map(jnp.asarray, grid)))
+            ).reshape(x.shape)
 
     if potential is not None:
         energy = over_grid("potential", as_function("potential", potential, "x -> scalar"))
         heights = np.linspace(np.nanmin(energy), np.nanquantile(energy, 0.9), 16)
-        ax.contour(x, y, energy, np.unique(heights), colors=GREY, linewidths=0.5, zorder=1)
+        ax.contour(
+            x, y, energy, np.unique(heights), colors=GREY, linewidths=0.4, linestyles="-", zorder=1
+        )
     if problem is None:
         return
     for name, colour in (("a", VERMILION), ("b", GREEN)):

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from jams.studies.comparison import Comparison
 
 Sources = Source | Comparison | Mapping[str, Source]
 
-_BAND = {"alpha": 0.2, "linewidth": 0}
+_BAND: dict[str, Any] = {"alpha": 0.2, "linewidth": 0}
 
 
 def running_mean(results: Sources, *, truth: float | None = None, ax: Axes | None = None) -> Axes:
@@ -66,6 +67,8 @@ def estimates(results: Sources, *, ax: Axes | None = None) -> Axes:
         ax.step(ratio, share, where="pre", **style)
     ax.axvline(1, color="black", linewidth=0.8)
     ax.set(xscale="log", yscale="log")
+    if not any(len(share) for (_, share), _ in curves):
+        ax.set(xlim=(0.1, 10), ylim=(0.01, 1), title="All runs are zero")
     ax.set_xlim(left=max(ax.get_xlim()[0], 1e-3))
     return finish(ax, "one run's estimate ÷ the mean", "share of runs at or above")
 
@@ -87,7 +90,8 @@ def tail_curve(curves: TailCurve | Mapping[str, TailCurve], *, ax: Axes | None =
 def _shares(source: Source) -> tuple[Floats, Floats]:
     """From a fine histogram of log p, so that a stored study need not fit in memory."""
     width, n, log_sum = 0.01, 0, -math.inf
-    bins, counts = np.empty(0), np.empty(0)
+    bins: Any = np.empty(0)
+    counts: Any = np.empty(0)
     for piece in valid_pieces(source):
         log_p = np.asarray(piece.log_p, np.float64)
         log_p, n = log_p[log_p > -np.inf], n + n_rows(piece)

@@ -78,10 +78,16 @@ def _simulate(
     n_kept: int,
     n_skipped: int,
 ) -> Exits:
-    zero = np.zeros(len(place), np.int32)
+    zero = jnp.zeros(len(place), jnp.int32)
     room = jax.tree.map(lambda x: np.zeros((len(x) * n_kept, *x.shape[1:]), x.dtype), states)
     chains = _Chains(
-        Point(states, {}), place, zero, zero - n_skipped, zero, Sum.zeros(zero.shape), room
+        Point(states, {}),
+        jnp.asarray(place),
+        zero,
+        zero - n_skipped,
+        zero,
+        Sum.zeros(zero.shape),
+        room,
     )
     n_steps = 0.0
     while np.min(chains.n_exits) < n_kept:

@@ -163,7 +163,7 @@ class _FromGroup(StartByRun):
 
     def __call__(self, key: PRNGKeyArray, run: ArrayLike = 0) -> State:
         edges, states = jax.tree.map(jnp.asarray, (self.edges, self.states))
-        group = run % (len(edges) - 1)
+        group = jnp.asarray(run) % (len(edges) - 1)
         return take(states, jax.random.randint(key, (), edges[group], edges[group + 1]))
 
 

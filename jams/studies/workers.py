@@ -8,6 +8,7 @@ import os
 import time
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -63,7 +64,7 @@ class Worker:
         self._key = np.asarray(jnp.stack(noise.words_of(key)))
         self._n_devices, self._length = layout.mesh.size, _QUEUE_PER_RUN * setup.tuning.pool
         self._budget = 1
-        empty = jax.eval_shape(lambda: scheduler.no_work(setup))
+        empty = eqx.filter_eval_shape(_no_work, setup.plan, setup.tuning)
         work = jax.tree.map(lambda x: np.zeros((self._n_devices, *x.shape), x.dtype), empty)
         self._work = jax.device_put(scheduler.vacated(work), NamedSharding(layout.mesh, _EACH))
         self.busy = False
@@ -98,6 +99,11 @@ class Worker:
             self.appetite = min(2 * int(n_started.sum()) + -(-self._n_places // 8), room)
         waiting = (np.arange(self._length) >= n_started[:, None]) & (queue != VACANT)
         return queue[waiting], index[index != VACANT], rows(results, index != VACANT)
+
+
+@eqx.filter_jit  # Never compiled, but traced only once for all workers and studies.
+def _no_work(plan: Plan, tuning: Tuning) -> Work:
+    return scheduler.no_work(Setup(plan, Chain(plan.problem, plan.observables), tuning))
 
 
 class _Report(NamedTuple):
