@@ -80,7 +80,8 @@ def estimates(
 ) -> dict[str, tuple[jams.Problem, jams.analysis.Summary]]:
     problems = {f"learned, seed {seed}": learned(model, seed, out).problem for seed in SEEDS}
     problems |= {name: model.problem(name) for name in model.coordinates}
-    problems["exact committor"] = with_exact_level(model, exact)
+    if model is MODELS[0]:  # Its tail is heavy with any level, and this shows the floor.
+        problems["exact committor"] = with_exact_level(model, exact)
     found = {}
     for name, problem in problems.items():
         label = f"{model.name} {name}"
@@ -92,11 +93,13 @@ def estimates(
 
 
 def seconds_per_step(problem: jams.Problem) -> Callable[[int], float]:
-    """Through a study, on every core. The first call compiles, and the median ignores it."""
+    """Through a study, on every core."""
+    study = functools.partial(jams.study, problem=problem, n_rep=100, n_runs=1024, pool_size=256)
+    study(jax.random.key(0), max_iterations=0)  # Compiles.
 
     def contestant(seed: int) -> float:
         began = time.perf_counter()
-        summary = jams.study(jax.random.key(seed), problem, n_rep=100, n_runs=1000).summary
+        summary = study(jax.random.key(seed)).summary
         return (time.perf_counter() - began) / (summary.steps_per_run * summary.n_runs)
 
     return contestant
@@ -106,7 +109,7 @@ def table(model: Model, exact: quadrature.Plane, out: Path) -> str:
     found, p = estimates(model, exact, out), exact.p
     # The seeds share one network shape, and the paper's coordinates cost about the same.
     kinds = {"learned": f"learned, seed {SEEDS[0]}", "given": model.coordinates[-1]}
-    speed = race({kind: seconds_per_step(found[name][0]) for kind, name in kinds.items()}, 3)
+    speed = race({kind: seconds_per_step(found[name][0]) for kind, name in kinds.items()}, 1)
     training = {f"learned, seed {seed}": learned(model, seed, out).seconds for seed in SEEDS}
     rows = []
     for name, (_, summary) in found.items():

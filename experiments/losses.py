@@ -14,7 +14,7 @@ import numpy as np
 
 import jams
 from experiments import tables
-from experiments.learning import MODELS, SEEDS, with_exact_level
+from experiments.learning import MODELS, with_exact_level
 from jams.engine.arrays import take
 from jams.engine.plan import make_plan
 from jams.engine.pool import SWEEPING, Pool
@@ -23,13 +23,16 @@ from jams.learning.exploring import Rows, explore, visit
 from jams.learning.fitting import descend
 from jams.learning.network import LogCommittor, untrained
 
-_ROUNDS = 8
+_ROUNDS, _FLOOR = 8, -25
+SEEDS = (0, 1)
 
 
 def outcome_loss(level: LogCommittor, example: Any) -> tuple[jax.Array, jax.Array]:
     """Its mean pull is zero where q is the mean outcome, although most outcomes are 0."""
     log_q = level.of_features(example[0])
-    pull = jax.lax.stop_gradient(jnp.minimum(example[1] * jnp.exp(-log_q), 1e3) - 1)
+    # Without the floor, it sinks without end where no outcome is above 0.
+    ratio = jnp.minimum(example[1] * jnp.exp(-jnp.maximum(log_q, _FLOOR)), 1e3)
+    pull = jax.lax.stop_gradient(ratio - (log_q > _FLOOR))
     return -pull * log_q, pull**2
 
 

@@ -1,3 +1,4 @@
+import gc
 import os
 
 # Tests use this machine's CPU and never look for a cluster. Subprocesses inherit this.
@@ -11,6 +12,9 @@ import pytest
 from jams.engine import compiling
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
+
+# Tracing makes many small objects, and the collector would scan JAX's caches again and again.
+gc.set_threshold(100_000, 20, 20)
 
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, max_examples=30

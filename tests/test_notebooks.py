@@ -8,14 +8,18 @@ import pytest
 
 from tests.pages import ROOT
 
-pytestmark = pytest.mark.unoptimized
-
 # The smallest size at which each still has a few runs.
-SIZES = {"1": 0.002, "2": 0.0005, "3": 0.002, "4": 0.003, "5": 0.004}
+SIZES = {"1": 0.004, "2": 0.001, "3": 0.004, "4": 0.004, "5": 0.006}
+
+# In the others, even a few runs take too many steps for unoptimized code.
+FILES = [
+    pytest.param(file, id=file.stem, marks=[pytest.mark.unoptimized] * (file.name[0] in "135"))
+    for file in sorted((ROOT / "notebooks").glob("*.ipynb"))
+]
 
 
 @pytest.mark.filterwarnings("ignore:.*(not converged|level is probably poor)")
-@pytest.mark.parametrize("file", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda f: f.stem)
+@pytest.mark.parametrize("file", FILES)
 def test_notebook(file, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     cells = [cell for cell in json.loads(file.read_bytes())["cells"] if cell["cell_type"] == "code"]

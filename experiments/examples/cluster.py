@@ -71,10 +71,10 @@ def main() -> None:
     options = parser.parse_args()
     if options.speed:
         use_one_core()
-        cold = problem(COLD)
-        hexagon: Any = cold.x0
+        warm = problem(WARM)
+        hexagon: Any = warm.x0
         wider = dataclasses.replace(hexagon, position=1.03 * hexagon.position)
-        return speed.report(dataclasses.replace(cold, x0=wider), options.runs)
+        return speed.report(dataclasses.replace(warm, x0=wider), options.runs)
 
     def row(temperature: float, method: str, mean: float, interval: Any, *rest: Any) -> None:
         tables.row(temperature, method, f"{mean:.3g}", "[{:.3g}, {:.3g}]".format(*interval), *rest)

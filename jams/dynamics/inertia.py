@@ -23,7 +23,7 @@ def underdamped_langevin(
     dt: ArrayLike,
     mass: Any = 1.0,
 ) -> Step:
-    """The BAOAB scheme (Leimkuhler and Matthews, 2013) on the state `(position, momentum)`.
+    """The BAOAB scheme on the state `(position, momentum)`.
 
     It solves dq = p / m dt, dp = -∇V(q) dt - friction p dt + sqrt(2 friction m / beta) dW.
     The state holds no force, so a step computes two.

@@ -156,8 +156,14 @@ def as_jax_key(words: Words, *, fast: bool = False) -> PRNGKeyArray:
 
 
 def _hash_range(key: Array, shape: tuple[int, ...]) -> Words:
-    counter = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
-    return threefry(Words(key[0], key[1]), 0, counter)
+    counter = jnp.arange(math.prod(shape), dtype=jnp.uint32)
+    if len(shape) < 2:
+        return threefry(Words(key[0], key[1]), 0, counter.reshape(shape))
+    # Fused into a kernel over rows such as [atoms, 2], the hash would not vectorize.
+    # JAX's own gives the same bits, and its loop keeps it in a kernel of its own.
+    operands = jnp.broadcast_arrays(key[0], key[1], jnp.uint32(0), counter)
+    words = jax.extend.random.threefry2x32_p.bind(*operands)
+    return Words(*(word.reshape(shape) for word in words))
 
 
 def _random_bits(key: Array, width: int, shape: tuple[int, ...]) -> Array:

@@ -45,7 +45,8 @@ def run_all(setup: Setup, base: Words, n_runs: int) -> Result:
         work, index, finished = refill(setup, base, work)
         return advance(setup, work)[0], put(results, index, index != VACANT, finished)
 
-    carry = (no_work(setup)._replace(stop=jnp.int32(n_runs)), blank_results(setup, n_runs))
+    work = no_work(setup)._replace(stop=jnp.int32(n_runs))
+    carry = (work, blank_results(setup, work.pool, n_runs))
     return lax.while_loop(lambda carry: anywhere(carry[0].in_progress), cycle, carry)[1]
 
 
@@ -146,6 +147,6 @@ def vacated(zeroed: Work) -> Work:
     return zeroed._replace(pool=zeroed.pool._replace(runs=runs), block=zeroed.block + FIRST_BLOCK)
 
 
-def blank_results(setup: Setup, n_runs: int) -> Result:
-    shapes = jax.eval_shape(lambda: estimate(setup, no_work(setup).pool))
+def blank_results(setup: Setup, pool: Pool, n_runs: int) -> Result:
+    shapes = jax.eval_shape(lambda pool: estimate(setup, pool), pool)
     return jax.tree.map(lambda x: jnp.zeros((n_runs, *x.shape[1:]), x.dtype), shapes)

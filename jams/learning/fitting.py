@@ -65,7 +65,7 @@ def descend(
         pull, misfit = jax.vmap(lambda example: loss(with_values(values), example))(batch)
         return pull.mean(), misfit.mean()
 
-    def update(carry: tuple[PyTree, PyTree], rows: Array) -> tuple[tuple[PyTree, PyTree], Array]:
+    def update(carry: tuple[PyTree, PyTree], rows: Any) -> tuple[tuple[PyTree, PyTree], Array]:
         values, state = carry
         batch = jax.tree.map(lambda x: x[rows], examples)
         gradient, misfit = jax.grad(mean_loss, has_aux=True)(values, batch)

@@ -137,12 +137,14 @@ class Learner:
                 states = rows(self.visited, slice(i * self.generation, (i + 1) * self.generation))
             else:
                 last = self.probes[-1]
-                usable = np.isfinite(last.log_weight) & ~last.in_b & last.usable[:, None]
+                usable = np.isfinite(last.log_weight) & np.asarray(
+                    ~last.in_b & last.usable[:, None]
+                )
                 candidates = (last.end.reshape(usable.size, -1) - centre) / spread
                 known = np.concatenate([p.start for p in self.probes][-2 * GENERATIONS :])
                 known = (known - centre) / spread
                 states = rows(
-                    ends, loneliest(rng, candidates, np.ravel(usable), known, self.generation)
+                    ends, loneliest(rng, candidates, usable.ravel(), known, self.generation)
                 )
             found, ends = jax.device_get(
                 probe(self.plan, key_i, self.level, states, np.asarray(self.reach))

@@ -71,7 +71,7 @@ class TailCurve(Tabular):
     def return_times(self, dt: float = 1.0) -> Estimate:
         """The mean wait between two passages of each level, if a step lasts `dt`.
 
-        It is -T / log(1 - p) for the horizon T (Lestang et al., 2018). That takes
+        It is -T / log(1 - p) for the horizon T, as for a Poisson process. That takes
         `x0` to be stationary, A to be empty, and T to be far longer than the
         chain's memory. Where p is 1 or 0, nothing is known and the time is NaN.
         """

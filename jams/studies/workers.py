@@ -151,7 +151,7 @@ def _work_for_a_while(
         return work, report, ~hungry & (budget > 0) & work.in_progress
 
     work = work._replace(next=jnp.int32(0), stop=jnp.sum(queue != VACANT, dtype=jnp.int32))
-    outbox = (jnp.full(size, VACANT, jnp.int32), scheduler.blank_results(setup, size))
+    outbox = (jnp.full(size, VACANT, jnp.int32), scheduler.blank_results(setup, work.pool, size))
     report = _Report(*outbox, work.next, jnp.bool(False), budget)
     return lax.while_loop(lambda carry: carry[2], cycle, (work, report, jnp.bool(True)))[:2]
 
