@@ -43,7 +43,6 @@ def without_records(result):
     return dataclasses.replace(result, paths=None, genealogy=None, history=None)
 
 
-@pytest.mark.unoptimized
 def test_recording_changes_no_estimate(plain, recorded):
     assert_same(without_records(recorded), plain)
     assert not any(
@@ -51,7 +50,6 @@ def test_recording_changes_no_estimate(plain, recorded):
     )
 
 
-@pytest.mark.unoptimized
 def test_paths_are_whole_and_give_the_estimates(recorded):
     paths = recorded.paths
     x, time = paths.states, np.arange(151)
@@ -66,7 +64,6 @@ def test_paths_are_whole_and_give_the_estimates(recorded):
     np.testing.assert_allclose((weight * paths.length).sum(axis=1), in_b, rtol=1e-5)
 
 
-@pytest.mark.unoptimized
 def test_history_gives_the_weights(recorded):
     history = recorded.history
     log_weight = np.log1p(-history.n_retired / 12).sum(axis=1) - np.log(12)
@@ -93,7 +90,6 @@ def assert_children_share_prefixes(result, *, redrawn):
     assert n_pairs > 100
 
 
-@pytest.mark.unoptimized
 def test_a_child_shares_its_parents_path_up_to_the_first_state_above_the_level(recorded):
     assert_children_share_prefixes(recorded, redrawn=False)
 
@@ -113,7 +109,6 @@ def test_records_of_a_varying_population_with_redrawn_crossings():
     assert empty.any() and (result.paths.states[empty] == 0).all()
 
 
-@pytest.mark.unoptimized
 def test_a_record_that_does_not_fit_is_flagged(plain, recorded):
     cut = sample(Record(paths=15, genealogy=70, history=25))
     assert_same(without_records(cut), plain)

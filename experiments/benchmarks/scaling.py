@@ -5,12 +5,10 @@ import functools
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 
 import jams
 from experiments import tables
 from jams import models, rules
-from jams._rows import concatenate
 from jams._timing import Contestant, per_step, race, use_one_core
 
 
@@ -70,25 +68,8 @@ def variants() -> None:
     show("drift, n_rep = 100, 1,000 runs", contestants, 3)
 
 
-def sweep() -> None:
-    betas = jnp.linspace(6, 10, 16)
-
-    def sample(key: jax.Array, beta: Any, **limits: Any) -> jams.Result:
-        return jams.run(key, models.drift(beta), n_rep=100, n_runs=128, **limits)
-
-    def in_sequence(key: jax.Array, **limits: Any) -> jams.Result:
-        return concatenate([sample(key, beta, **limits) for beta in betas])
-
-    batched = jax.jit(jax.vmap(sample, in_axes=(None, 0)))
-    contestants = {
-        "in sequence": per_step(in_sequence),
-        "under vmap": per_step(lambda key, **_: batched(key, betas)),
-    }
-    show("drift, 16 values of β, 128 runs each", contestants, 3)
-
-
 def main() -> None:
-    parts = {part.__name__: part for part in (large_k, replicas, variants, sweep)}
+    parts = {part.__name__: part for part in (large_k, replicas, variants)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=parts)
     only = parser.parse_args().only

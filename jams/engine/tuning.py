@@ -11,7 +11,7 @@ from jams.engine.plan import Plan
 _VECTOR = 16
 
 # A turn's bookkeeping for one lane, in the operations of `cost.py`. Fitted on a CPU
-# to four models; a factor of 2 either way costs under a tenth of their speed.
+# to four models, on which a factor of 2 either way changed the speed by about a tenth.
 _BOOKKEEPING = 5000
 
 
@@ -37,9 +37,9 @@ class Platform(NamedTuple):
 # unrolling slows a CPU down.
 CPU = Platform(lanes=512, lane_bytes=2**17, pool_bytes=2**26, block=None, unroll=1)
 
-# Not measured; docs/performance.md gives the grounds. There are enough lanes to hide the
-# launch of a kernel. Blocks have a fixed length, since a loop whose length depends on data
-# makes a GPU wait for its host. Unrolling lets steps share a kernel, at a cost in compiling.
+# Not measured. There are enough lanes to hide the launch of a kernel. Blocks have a fixed
+# length, since a loop whose length depends on data makes a GPU wait for its host. Unrolling
+# lets steps share a kernel, at a cost in compiling.
 ACCELERATOR = Platform(lanes=2**16, lane_bytes=2**27, pool_bytes=2**30, block=16, unroll=4)
 
 

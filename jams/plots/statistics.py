@@ -47,6 +47,7 @@ def running_mean(results: Sources, *, truth: float | None = None, ax: Axes | Non
         ax.set_ylim(max(min(reach) - margin, 0), max(reach) + margin)
     ax.set_xscale("log")
     ax.margins(x=0)
+    ax.tick_params(axis="x", which="minor", labelbottom=False)
     ax.ticklabel_format(axis="y", style="sci", scilimits=(-2, 3))
     return finish(ax, "number of runs", "mean estimate of p")
 
