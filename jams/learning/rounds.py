@@ -130,26 +130,26 @@ class Learner:
         self.trained = True
 
     def _make_trials(self, key: PRNGKeyArray, rng: np.random.Generator) -> None:
-        centre, spread = np.asarray(self.level.centre), np.asarray(self.level.spread)
         ends = None
         for i, key_i in enumerate(jax.random.split(key, GENERATIONS)):
             if i < _FROM_AMS:
                 states = rows(self.visited, slice(i * self.generation, (i + 1) * self.generation))
             else:
-                last = self.probes[-1]
-                usable = np.isfinite(last.log_weight) & np.asarray(
-                    ~last.in_b & last.usable[:, None]
-                )
-                candidates = (last.end.reshape(usable.size, -1) - centre) / spread
-                known = np.concatenate([p.start for p in self.probes][-2 * GENERATIONS :])
-                known = (known - centre) / spread
-                states = rows(
-                    ends, loneliest(rng, candidates, usable.ravel(), known, self.generation)
-                )
+                states = rows(ends, self._loneliest_ends(rng))
             found, ends = jax.device_get(
                 probe(self.plan, key_i, self.level, states, np.asarray(self.reach))
             )
             self.probes.append(found)
+
+    def _loneliest_ends(self, rng: np.random.Generator) -> np.ndarray:
+        centre, spread = np.asarray(self.level.centre), np.asarray(self.level.spread)
+        last = self.probes[-1]
+        usable = np.isfinite(last.log_weight) & np.asarray(~last.in_b & last.usable[:, None])
+        candidates = (np.reshape(last.end, (usable.size, -1)) - centre) / spread
+        known = np.concatenate([p.start for p in self.probes][-2 * GENERATIONS :])
+        return loneliest(
+            rng, candidates, usable.ravel(), (known - centre) / spread, self.generation
+        )
 
     def _fit(self, rng: np.random.Generator) -> float:
         # The first rounds repeat their trials, so that the shapes stay the same.
