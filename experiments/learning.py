@@ -21,6 +21,7 @@ from matplotlib.figure import Figure
 import jams
 from experiments import quadrature, tables
 from jams._timing import race
+from jams.analysis.summary import Z_95
 
 
 class Model(NamedTuple):
@@ -119,7 +120,7 @@ def table(model: Model, exact: quadrature.Plane, out: Path) -> str:
         rows.append(
             (
                 name,
-                f"{summary.mean / p:.3f} ± {1.96 * summary.std_error / p:.3f}",
+                f"{summary.mean / p:.3f} ± {Z_95 * summary.std_error / p:.3f}",
                 f"{variance**0.5:.2f}",
                 f"{summary.steps_per_run:,.0f}",
                 f"{training[name]:.0f} s" if name in training else "",

@@ -4,7 +4,6 @@ The moment of inertia is 7.5 for the hexagon and at least 9.3 for any other isom
 Heat alone can swell it that much, so B also has an atom in the middle one's second shell.
 """
 
-import argparse
 import dataclasses
 from typing import Any
 
@@ -16,7 +15,7 @@ from jax_md import simulate, space
 import jams
 from experiments import tables
 from experiments.examples import speed
-from jams._timing import use_one_core
+from jams.analysis.summary import Z_95
 
 DT, FRICTION = 0.02, 5.0
 WARM, COLD = 0.18, 0.08
@@ -65,12 +64,8 @@ def problem(temperature: float, coordinate: str = "moment of inertia") -> jams.P
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=512)
-    parser.add_argument("--speed", action="store_true", help="time it on one core instead")
-    options = parser.parse_args()
+    options = speed.parse_options(__doc__, n_runs=512)
     if options.speed:
-        use_one_core()
         warm = problem(WARM)
         hexagon: Any = warm.x0
         wider = dataclasses.replace(hexagon, position=1.03 * hexagon.position)
@@ -88,7 +83,7 @@ def main() -> None:
         max_path_length=10**8,
     )
     times = DT * np.asarray(plain.n_steps, np.float64)
-    half = 1.96 * times.std() / len(times) ** 0.5
+    half = Z_95 * times.std() / len(times) ** 0.5
     interval = (times.mean() - half, times.mean() + half)
     row(WARM, "direct Monte Carlo", times.mean(), interval, f"{times.sum() / DT:.1e}", "")
     for temperature in (WARM, COLD):

@@ -4,8 +4,6 @@ du = (κ u'' + u - u³) dt + sqrt(2 / β) dW on [0, 1], with space-time white no
 and no flux at the ends. At this κ a flip starts at either end, so it has two channels.
 """
 
-import argparse
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,7 +12,6 @@ from jax.tree_util import Partial
 import jams
 from experiments import tables
 from experiments.examples import speed
-from jams._timing import use_one_core
 from jams.analysis.summary import interval_text
 
 POINTS, KAPPA, DT = 64, 0.05, 0.02
@@ -54,12 +51,8 @@ def problem(beta: float, coordinate: str = "magnetization") -> jams.Problem:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=256)
-    parser.add_argument("--speed", action="store_true", help="time it on one core instead")
-    options = parser.parse_args()
+    options = speed.parse_options(__doc__, n_runs=256)
     if options.speed:
-        use_one_core()
         return speed.report(problem(WARM), options.runs)
     direct = {"problem": problem(WARM), "n_rep": 4000, "level_rule": jams.rules.FixedLevels([])}
     tables.header("β", "method", "p", "95% interval", "steps", "warned")

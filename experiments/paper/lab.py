@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 import jams
 from experiments import quadrature, tables
 from jams.analysis import Summary
+from jams.analysis.summary import Z_95
 
 COLUMNS = ("N", "ours", "δ", "paper", "paper's δ", "true", "verdict")
 _PATHS_PER_RUN = 1000
@@ -82,7 +83,7 @@ def panels(n_rows: int, n_columns: int) -> tuple[Figure, list[Any]]:
 
 def delta(std_error: float) -> str:
     """The paper's δ is the full width of the 95% interval."""
-    return f"{2 * 1.96 * std_error:.1e}"
+    return f"{2 * Z_95 * std_error:.1e}"
 
 
 def compared(summary: Summary, paper: tuple[str, str], true: float) -> tuple[str, ...]:

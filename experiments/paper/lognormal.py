@@ -15,6 +15,7 @@ from scipy.stats import norm
 
 import jams
 from experiments.paper.lab import Lab, panels
+from jams.analysis.summary import Z_95
 from jams.plots.style import BLUE
 
 SIZES = (4, 16, 64)
@@ -34,7 +35,7 @@ def run(lab: Lab) -> None:
         study = lab.study(f"lognormal-nrep{n_rep}", climb(n_rungs), 1e6, 500, n_rep=n_rep)
         log_ratio = study.result.log_p - log_p
         ratio, alive = np.exp(log_ratio), log_ratio[log_ratio > -np.inf]
-        mean = f"{ratio.mean():.3f} ± {1.96 * ratio.std() / len(ratio) ** 0.5:.3f}"
+        mean = f"{ratio.mean():.3f} ± {Z_95 * ratio.std() / len(ratio) ** 0.5:.3f}"
         spread = (f"{np.median(ratio):.3f}", f"{alive.std():.3f}")
         rows.append((n_rep, f"{math.exp(log_p):.1e}", f"{len(ratio):,}", mean, *spread))
 

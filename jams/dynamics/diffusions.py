@@ -10,7 +10,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, PyTree
 
 from jams._arguments import as_count, as_function, as_scalar
-from jams.dynamics.shared import Step, as_arrays, force, like, normals_like, real_dtype
+from jams.dynamics.shared import Step, as_arrays, constant, force, like, normals_like, real_dtype
 from jams.engine.chain import GaussianStep
 from jams.problem import State
 
@@ -43,7 +43,7 @@ def euler_maruyama(drift: Callable[[State], State], diffusion: Any, *, dt: Array
     if callable(diffusion):
         diffusion = as_function("diffusion", diffusion, "x -> scale")
     else:
-        diffusion = Partial(_constant, as_arrays("diffusion", diffusion))
+        diffusion = Partial(constant, as_arrays("diffusion", diffusion))
     drift = as_function("drift", drift, "x -> velocity")
     return _EulerMaruyama(drift, diffusion, as_scalar("dt", dt, positive=True))
 
@@ -104,10 +104,6 @@ class _EulerMaruyama(GaussianStep):
 
     def _scale(self, x: State) -> Any:
         return jax.tree.map(jnp.asarray, self.diffusion(x))
-
-
-def _constant(value: Any, x: State) -> Any:
-    return value
 
 
 def _is_matrix(scale: Any, x: State) -> bool:

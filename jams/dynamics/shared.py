@@ -13,6 +13,10 @@ from jams.problem import State
 Step = Callable[[PRNGKeyArray, State], State]
 
 
+def constant(value: Any, x: State) -> Any:
+    return value
+
+
 def force(potential: Callable[[State], ArrayLike], x: State) -> State:
     def energy(x: State) -> Array:
         value = jnp.asarray(potential(x))

@@ -26,8 +26,8 @@ _LARGEST_RESIDUAL = 1.5
 def relation_loss(level: LogCommittor, probe: Probes) -> tuple[Array, Array]:
     """For log q(x) = log E[q(X_τ)].
 
-    The pull is `exp(residual) - 1`. Its mean is zero at the true q however noisy
-    the target is, which is not so for the residual itself.
+    The pull is `exp(residual) - 1`. Unlike the residual itself, its mean is zero at
+    the true q even if the target is noisy, except for a cap on rare large values.
     """
     here = level.of_features(probe.start)
     there = jnp.where(probe.in_b, 0.0, jnp.minimum(jax.vmap(level.of_features)(probe.end), 0.0))

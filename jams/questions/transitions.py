@@ -21,6 +21,7 @@ from jams.analysis.diagnostics import FEW_RUNS
 from jams.analysis.summary import Z_95, Estimate
 from jams.analysis.tables import Rows, Tabular
 from jams.analysis.tally import Floats
+from jams.dynamics.shared import constant
 from jams.engine.arrays import take
 from jams.engine.chain import Chain, StartByRun
 from jams.engine.plan import MAX_PATH_LENGTH, make_plan
@@ -186,7 +187,7 @@ def _inverse(rate: Estimate) -> Estimate:
 def _as_duration(dt: Any) -> Duration:
     if callable(dt):
         return as_function("dt", dt, "x -> time")
-    return Partial(_constant, as_scalar("dt", dt, positive=True))
+    return Partial(constant, as_scalar("dt", dt, positive=True))
 
 
 def _as_starts(starts: Any, like: State) -> State:
@@ -199,10 +200,6 @@ def _as_starts(starts: Any, like: State) -> State:
     if n < 2 or not jax.tree.all(jax.tree.map(lambda x, y: x.shape == (n, *y.shape), states, like)):
         raise ValueError(f"{wrong}; got {describe(states)}.")
     return states
-
-
-def _constant(value: Array, x: State) -> Array:
-    return value
 
 
 # A path's clock is the time so far and the length of its next step.
