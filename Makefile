@@ -9,7 +9,7 @@ define install
 	touch $@
 endef
 
-.PHONY: demo test bench notebooks
+.PHONY: demo test test-accelerator bench notebooks
 
 demo: .venv/.installed
 	$(BIN)/jams run drift --beta 8 --n-rep 100 --k 1 --runs 1e4 --seed 0
@@ -20,7 +20,12 @@ test: .venv/.installed-test
 	@# The first import compiles these packages to bytecode, which the second core can do meanwhile.
 	$(BIN)/python -c 'import diffrax, jax_md, matplotlib.pyplot, pandas, scipy.stats' & \
 		$(BIN)/mypy
-	$(BIN)/pytest -q -n 2 --dist loadfile
+	$(BIN)/pytest -q -n 2 --dist loadfile --no-loadscope-reorder
+
+# The tests of bias again, on the CPU, with the engine's settings for a GPU or TPU.
+test-accelerator: .venv/.installed-test
+	$(BIN)/pytest -q -n 2 --accelerator-settings \
+		$(foreach name,finite_chains variants reference_values literal,tests/test_$(name).py)
 
 bench: .venv/.installed
 	$(BIN)/python -m experiments.benchmarks.speed

@@ -69,3 +69,8 @@ def partial_sums(terms: Array) -> list[Array]:
         size //= 2
         stages.append(stages[-1][:size] + stages[-1][size:])
     return stages
+
+
+def total(terms: Array) -> Array:
+    """The sum over the first axis, by `partial_sums`."""
+    return partial_sums(terms)[-1][0]

@@ -14,7 +14,9 @@ from jams.engine import noise
 from jams.engine.chain import Chain
 from jams.engine.compiling import compiled
 from jams.engine.plan import Plan, make_plan
+from jams.engine.pool import Setup
 from jams.engine.prepare import prepare
+from jams.engine.tuning import Tuning
 from jams.problem import Problem
 from jams.result import Result
 
@@ -47,32 +49,33 @@ def per_step(sample: Callable[..., Result]) -> Contestant:
 
 def bare_stepping(problem: Problem, seconds: float = 0.2) -> Contestant:
     """The engine's noise and transition on a full pool's lanes, with no levels, sets or masks."""
-    plan = make_plan(problem, n_rep=2)
-    n_lanes = prepare(plan, 2**20, None).tuning.pool
+    plan = make_plan(problem, n_rep=100)
+    tuning = prepare(plan, 2**20, None, n_results=0).tuning
 
     def lap(seed: int, n_steps: int) -> float:
-        return timed(lambda: _step_only(plan, jax.random.key(seed), n_lanes, np.int32(n_steps)))[0]
+        return timed(lambda: _step_only(plan, tuning, jax.random.key(seed), np.int32(n_steps)))[0]
 
-    lap(0, 100)
-    n_steps = 100 * (1 + int(seconds / lap(0, 100)))
-    return lambda seed: 1e9 * lap(seed, n_steps) / (n_lanes * n_steps)
+    lap(0, 1000)
+    n_steps = 1000 * (1 + int(seconds / lap(0, 1000)))
+    return lambda seed: 1e9 * lap(seed, n_steps) / (tuning.pool * n_steps)
 
 
 @compiled
-def _step_only(plan: Plan, key: jax.Array, n_lanes: int, n_steps: Any) -> Any:
-    chain = Chain(plan.problem, {})
-    keys = noise.run_key(noise.words_of(key), jnp.arange(n_lanes))
-    draw = jax.vmap(chain.draw, in_axes=(0, None))
+def _step_only(plan: Plan, tuning: Tuning, key: jax.Array, n_steps: Any) -> Any:
+    setup = Setup(plan, Chain(plan.problem, {}), tuning)
+    lanes, keys = setup.lanewise, noise.run_key(noise.words_of(key), jnp.arange(tuning.pool))
 
-    def step(time: jax.Array, carry: Any) -> Any:
-        return jax.vmap(chain.move)(*carry), draw(keys, time + 1)
+    def step(_: jax.Array, carry: Any) -> Any:
+        point, drawn, time = carry
+        return lanes.move(point, drawn), lanes.draw(keys, time), time + 1
 
-    def block(i: jax.Array, carry: Any) -> Any:
+    def block(_: jax.Array, carry: Any) -> Any:
         """Of fixed length, so that an accelerator seldom waits for its host."""
-        return jax.lax.fori_loop(0, 100, lambda j, c: step(100 * i + j, c), carry)
+        return jax.lax.fori_loop(0, 100, step, carry, unroll=plan.platform.unroll)
 
-    start = (jax.vmap(chain.start)(keys), draw(keys, jnp.int32(0)))
-    return jax.lax.fori_loop(0, n_steps // 100, block, start)
+    time = jnp.zeros(tuning.pool, jnp.int32)
+    start = (lanes.enter(jax.vmap(setup.chain.start)(keys)), lanes.draw(keys, time), time + 1)
+    return setup.fused(lambda: jax.lax.fori_loop(0, n_steps // 100, block, start))
 
 
 def race(contestants: Mapping[str, Contestant], repeats: int) -> dict[str, float]:

@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 
 import jams
-from jams.engine import tuning
 from tests.helpers import (
     KEY,
     OBSERVABLES,
@@ -85,8 +84,8 @@ def test_the_index_for_many_replicas_copes_with_heavy_ties():
         assert_exact(result, chain, power=0.065)
 
 
-def test_the_settings_for_accelerators(monkeypatch):
-    monkeypatch.setattr(tuning, "current_platform", lambda: tuning.ACCELERATOR)
+@pytest.mark.accelerator
+def test_the_settings_for_accelerators():
     assert_exact(sample(ladder(), n_rep=4), ladder(), power=0.05)
     for chain in map(random_chain, range(3)):
         assert_exact(sample(chain, n_rep=4), chain, power=0.06)

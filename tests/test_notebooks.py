@@ -11,9 +11,10 @@ from tests.pages import ROOT
 # The smallest size at which each still has a few runs.
 SIZES = {"1": 0.004, "2": 0.001, "3": 0.004, "4": 0.004, "5": 0.006}
 
-# In the others, even a few runs take too many steps for unoptimized code.
+# In two of them, even a few runs take too many steps for unoptimized code.
+QUICK, QUICKEST = pytest.mark.quickly_compiled, pytest.mark.unoptimized
 FILES = [
-    pytest.param(file, id=file.stem, marks=[pytest.mark.unoptimized] * (file.name[0] in "135"))
+    pytest.param(file, id=file.stem, marks=QUICK if file.name[0] in "24" else QUICKEST)
     for file in sorted((ROOT / "notebooks").glob("*.ipynb"))
 ]
 

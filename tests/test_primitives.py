@@ -75,12 +75,14 @@ def test_sets_of_slots(n_slots):
     def use(mask):
         slots = slotsets.pack(mask)
         members = slotsets.member(slots, ranks)
-        removed = slotsets.toggle(slots, members, valid)
-        restored = slotsets.unpack(slotsets.toggle(removed, members, valid), n_slots)
+        removed = slotsets.toggle(slots, members, valid, loop=False)
+        restored = slotsets.unpack(slotsets.toggle(removed, members, valid, loop=True), n_slots)
+        leader = slotsets.leader(slots)
         facts = slotsets.count(slots), slotsets.first(slots), slotsets.contains(slots, ranks)
-        return members, slotsets.is_empty(removed), restored, *facts
+        return members, slotsets.is_empty(removed), restored, leader, *facts
 
-    members, emptied, restored, count, lowest, contained = use(mask)
+    members, emptied, restored, leader, count, lowest, contained = use(mask)
+    np.testing.assert_array_equal(leader[0], np.where(count > 0, members[0], -1))
     assert emptied.all() and (restored == mask).all() and (contained == mask).all()
     for run in range(5):
         expected = np.flatnonzero(mask[:, run]).tolist()

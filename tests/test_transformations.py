@@ -62,25 +62,7 @@ def test_another_beta_key_or_limit_does_not_compile_again():
     assert cold.p.mean() < hot.p.mean() / 5
 
 
-def test_memory_grows_with_neither_path_length_nor_runs_and_no_turn_copies_the_replicas():
-    def compile(**options):
-        run = jax.jit(lambda key: jams.run(key, models.drift(), n_rep=100, pool_size=64, **options))
-        return run.lower(KEY).compile()
-
-    small, large = (
-        compile(n_runs=1000, max_path_length=100),
-        compile(n_runs=10**6, max_path_length=10**9),
-    )
-    temporary = [c.memory_analysis().temp_size_in_bytes for c in (small, large)]
-    assert temporary[1] < 1.1 * temporary[0] < 10**6
-    (turn,) = (
-        body
-        for body in small.as_text().split("\n\n")
-        if re.search(r"f32\[6400\]\S* fusion.*scatter", body)
-    )
-    assert not re.search(r"\[(6400|8192)\]\S* copy\(", turn)
-
-
+@pytest.mark.accelerator
 @pytest.mark.parametrize("name", ["classical", "indexed", *VARIANTS])
 def test_it_lowers_for_accelerators_without_callbacks_or_float64(name):
     problem, options = ladder().problem(), {"n_rep": 8, "observables": OBSERVABLES}

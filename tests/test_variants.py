@@ -9,6 +9,7 @@ from jax.tree_util import Partial
 import jams
 from experiments import quadrature
 from jams import Status, rules
+from jams.engine import platforms
 from tests.helpers import (
     KEY,
     OBSERVABLES,
@@ -105,9 +106,11 @@ def test_variant_is_unbiased(name):
         assert result.n_iterations.max() == 2
 
 
-def test_a_variant_does_not_depend_on_the_pool():
+def test_a_variant_depends_on_neither_the_pool_nor_the_platforms_settings(monkeypatch):
     options = VARIANTS["own rules, redrawn"][0]
-    few, many = sample(ladder(), 50, pool_size=3, **options), first(sample(ladder(), **options), 50)
+    many = first(sample(ladder(), **options), 50)
+    monkeypatch.setattr(platforms, "current", lambda: platforms.ACCELERATOR)
+    few = sample(ladder(), 50, pool_size=3, **options)
     assert_same(*((r.status, r.n_iterations, r.n_steps) for r in (few, many)))
     # Sums over unequal weights may round differently in the last bit.
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-6), few, many)
@@ -195,6 +198,7 @@ def test_a_level_of_nan_is_a_status_while_it_matters():
     assert statuses(result) == {Status.INVALID_RULE, Status.DONE}
 
 
+@pytest.mark.quickly_compiled
 def test_a_preference_raises_the_share_of_upper_channel_paths():
     def upper_share(tilt):
         result = jams.run(

@@ -118,14 +118,20 @@ class Chain:
         return noise.threefry(key, counter, 0)
 
     def move(self, point: Point, drawn: Any) -> Point:
+        state = self.next_state(point.state, drawn)
+        return Point(state, self.next_folds(point.folds, state))
+
+    def next_state(self, state: State, drawn: Any) -> State:
         step = self.problem.step
         if isinstance(step, GaussianStep):
-            state = step.move(point.state, drawn)
+            state = step.move(state, drawn)
         else:
-            state = step(noise.as_jax_key(drawn, fast=self._fast_keys), point.state)
-        state = _cast(state, self.point_like.state)
-        folds = {name: o.update(point.folds[name], state) for name, o in self.observables.items()}
-        return Point(state, _cast(folds, self.point_like.folds))
+            state = step(noise.as_jax_key(drawn, fast=self._fast_keys), state)
+        return _cast(state, self.point_like.state)
+
+    def next_folds(self, folds: dict[str, Any], state: State) -> dict[str, Any]:
+        folds = {name: o.update(folds[name], state) for name, o in self.observables.items()}
+        return _cast(folds, self.point_like.folds)
 
     def level(self, point: Point) -> Float[Array, ""]:
         """The level, kept below +inf, which stands for B."""

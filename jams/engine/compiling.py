@@ -50,11 +50,18 @@ def compiled(
 def _options(plan: Plan, arguments: Any) -> tuple[tuple[str, Any], ...]:
     # Any JAX operation gives a tracer while an outer `jit` is tracing.
     leaves = [jnp.zeros(()) + 0, *jax.tree.leaves((plan, arguments))]
-    if jax.default_backend() != "cpu" or any(isinstance(x, jax.core.Tracer) for x in leaves):
+    if jax.default_backend() != "cpu" or any(map(_is_staged, leaves)):
         return ()
     x0 = plan.problem.x0
     large = not callable(x0) and n_bytes(x0) >= _LARGE_STATE
     return _CPU_OPTIONS if large else (*_CPU_OPTIONS, _ONE_THREAD)
+
+
+def _is_staged(x: Any) -> bool:
+    """A bare `vmap` compiles the call by itself, so the options do apply under it."""
+    while isinstance(x, jax.core.Tracer) and hasattr(x, "batch_dim"):
+        x = getattr(x, "val")  # noqa: B009
+    return isinstance(x, jax.core.Tracer)
 
 
 @functools.cache

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from jams._numerics import log_ratio, partial_sums
+from jams._numerics import log_ratio, total
 from jams.engine import records, slotsets
-from jams.engine.arrays import masked, scaled
+from jams.engine.arrays import choose, masked, put, scaled
 from jams.engine.asking import view
 from jams.engine.chain import Point
 from jams.engine.plan import Plan
@@ -31,9 +31,12 @@ def open_account(plan: Plan, runs: Runs, where: Bool[Array, " runs"]) -> Retired
 
 def retire(setup: Setup, runs: Runs, point: Point, where: Bool[Array, " lanes"]) -> Runs:
     """Count some retiring replicas of equal weight, one by one so that lanes do not matter."""
-    values = masked(where, jax.vmap(setup.chain.values)(point))
-    run = jnp.arange(len(where), dtype=jnp.int32) % len(runs.number)
-    latest = {name: x.at[run].add(values[name]) for name, x in runs.retired.latest.items()}
+    values, latest = setup.lanewise.values(setup.lanewise.enter(point)), runs.retired.latest
+    if setup.tuning.lanes == 1:
+        latest = choose(where, jax.tree.map(jnp.add, latest, values), latest)
+    else:
+        run = jnp.arange(len(where), dtype=jnp.int32) % len(runs.number)
+        latest = put(latest, run, where, values, add=True, loop=setup.tuning.fused)
     return runs._replace(retired=runs.retired._replace(latest=latest))
 
 
@@ -83,12 +86,8 @@ def _weighted_sums(setup: Setup, pool: Pool, among: Array) -> tuple[Array, Array
         offset = jnp.where(members, pool.by_slot(pool.slots.log_weight), -jnp.inf)
         largest = offset.max(axis=0)
         weight = masked(members, jnp.exp(offset - largest[None]))
-        log_unit, mass, values = log_unit + largest, _total(weight), scaled(weight, values)
-    return log_unit, mass, jax.tree.map(_total, masked(members, values))
-
-
-def _total(terms: Array) -> Array:
-    return partial_sums(terms)[-1][0]
+        log_unit, mass, values = log_unit + largest, total(weight), scaled(weight, values)
+    return log_unit, mass, jax.tree.map(total, masked(members, values))
 
 
 def _with_records(plan: Plan, pool: Pool, result: Result, in_b: Array) -> Result:

@@ -14,24 +14,24 @@ from jaxtyping import Array, Bool
 from jams import rules
 from jams._arguments import INT32_MAX
 from jams.engine import floors, slotsets
-from jams.engine.arrays import anywhere
+from jams.engine.arrays import anywhere, lowest
 from jams.engine.asking import ask_level, ask_stop
 from jams.engine.plan import Plan
-from jams.engine.pool import OVER, SETTLED, SWEEPING, Pool, Runs
+from jams.engine.pool import OVER, SETTLED, SWEEPING, Pool, Runs, Setup
 from jams.result import Status
 
 # Values of `Runs.stall` besides a count; see `_watch_for_stall`.
 ON_TRIAL, TRUSTED = -1, -2
 
 
-def compute_level(plan: Plan, pool: Pool) -> Pool:
+def compute_level(setup: Setup, pool: Pool) -> Pool:
     """Raise the bar of each run that has nothing left to do, and start a sweep or settle."""
-    slots, sets, runs = pool
+    plan, (slots, sets, runs) = setup.plan, pool
     due = (runs.phase < SETTLED) & slotsets.is_empty(sets.todo)
     if not plan.lowest_is_level:
         # Any other rule is dear and is asked for all runs at once, so let a few gather first.
         due &= anywhere(3 * due.sum() >= jnp.sum(runs.phase < SETTLED))
-    proposal, bar = _raise_bar(plan, pool, due)
+    proposal, bar = _raise_bar(setup, pool, due)
 
     if sets.floors is None:
         low = slotsets.pack(slots.max_level.reshape(-1, pool.size) <= bar[None])
@@ -49,19 +49,20 @@ def compute_level(plan: Plan, pool: Pool) -> Pool:
     return Pool(slots, sets, _watch_for_stall(plan, runs, due, slotsets.count(sets.todo)))
 
 
-def _raise_bar(plan: Plan, pool: Pool, due: Bool[Array, " runs"]) -> tuple[Array, Array]:
+def _raise_bar(setup: Setup, pool: Pool, due: Bool[Array, " runs"]) -> tuple[Array, Array]:
     """The level rule's proposal, and the new bar. A bar of +inf runs every path to its end."""
-    rule, old = plan.level_rule, pool.runs.bar
+    plan, old = setup.plan, pool.runs.bar
     max_level = pool.slots.max_level.reshape(-1, pool.size)
     # A built-in rule's level depends on who crosses it and not on how far. Any
     # other rule is kept from seeing crossings that will be redrawn. It can then
     # only say "if no other replica falls, the level is here", so the bar has
     # to stop at each replica in turn.
-    built_in = type(rule) in (rules.KthLowest, rules.RandomSubset, rules.FixedLevels)
+    built_in = type(plan.level_rule) in (rules.KthLowest, rules.RandomSubset, rules.FixedLevels)
     creep = plan.redraw_crossing and not built_in
 
     if plan.lowest_is_level:
-        proposal = (max_level if pool.sets.floors is None else pool.sets.floors.level).min(axis=0)
+        index = pool.sets.floors
+        proposal = setup.once(lambda: lowest(index.level if index else max_level[: plan.capacity]))
     else:
         proposal = lax.cond(anywhere(due), lambda: ask_level(plan, pool, hide=creep), lambda: old)
         proposal = jnp.where(old == jnp.inf, old, proposal)  # Splitting is over: no rule has a say.

@@ -23,6 +23,8 @@ from jaxtyping import Array, ArrayLike, Float, Inexact, Int, PRNGKeyArray, UInt3
 # Raise this whenever a change gives a run other numbers: stored studies must not mix them.
 VERSION = 1
 
+FAST_KEYS = "unrolled_threefry2x32"
+
 _SLOT_BITS = 28
 MAX_SLOTS = 2**_SLOT_BITS
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
@@ -166,8 +168,8 @@ def _hash_range(key: Array, shape: tuple[int, ...]) -> Words:
     return Words(*(word.reshape(shape) for word in words))
 
 
-def _random_bits(key: Array, width: int, shape: tuple[int, ...]) -> Array:
-    words = _hash_range(key, shape)
+def bits_of(words: Words, width: int) -> Array:
+    """The bits that `jax.random` takes from a hash."""
     return _join(words) if width == 64 else (words.first ^ words.second).astype(f"uint{width}")
 
 
@@ -175,8 +177,8 @@ _FAST: Any = jax.extend.random.define_prng_impl(
     key_shape=(2,),
     seed=jax.extend.random.threefry_prng_impl.seed,
     split=lambda key, shape: jnp.stack(_hash_range(key, shape), axis=-1),
-    random_bits=_random_bits,
+    random_bits=lambda key, width, shape: bits_of(_hash_range(key, shape), width),
     fold_in=lambda key, data: jnp.stack(threefry(Words(key[0], key[1]), 0, data)),
-    name="unrolled_threefry2x32",
+    name=FAST_KEYS,
     tag="fry_unrolled",
 )

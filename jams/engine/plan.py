@@ -10,6 +10,7 @@ from jaxtyping import ArrayLike, Int
 
 from jams import rules
 from jams._arguments import INT32_MAX, as_count, as_function
+from jams.engine import platforms
 from jams.engine.noise import MAX_SLOTS
 from jams.observables import Observable
 from jams.problem import Problem, as_problem
@@ -41,6 +42,7 @@ class Plan(eqx.Module):
     capacity: int = eqx.field(static=True)
     redraw_crossing: bool = eqx.field(static=True)
     record: Record
+    platform: platforms.Platform = eqx.field(static=True)
 
     @property
     def lowest_is_level(self) -> bool:
@@ -112,6 +114,7 @@ def make_plan(
         capacity=n_rep if type(branching_rule) is rules.Uniform else capacity,
         redraw_crossing=redraw_crossing,
         record=_as_record(record, n_rep),
+        platform=platforms.current(),
     )
 
 

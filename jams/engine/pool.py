@@ -5,6 +5,7 @@ led there. Slot `s` of run `r` is row `s * n_runs + r` of each array in `Slots`.
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,10 +13,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jams._numerics import Sum
-from jams.engine import chain, floors, noise, records, slotsets
+from jams.engine import chain, floors, fusing, noise, records, slotsets
 from jams.engine.arrays import choose
 from jams.engine.chain import Chain, Point
 from jams.engine.floors import Floors
+from jams.engine.fusing import Value
+from jams.engine.lanewise import Lanewise
 from jams.engine.noise import Purpose, Words
 from jams.engine.plan import Plan
 from jams.engine.slotsets import SlotSet
@@ -36,6 +39,18 @@ class Setup:
     plan: Plan
     chain: Chain
     tuning: Tuning
+
+    @property
+    def lanewise(self) -> Lanewise:
+        return Lanewise(self.chain, apart=self.tuning.apart)
+
+    def once(self, function: Callable[[], Value]) -> Value:
+        """`fusing.once`, on a platform that needs it."""
+        return fusing.once(function) if self.plan.platform.hints else function()
+
+    def fused(self, function: Callable[[], Value]) -> Value:
+        """Every loop of turns goes through here, to become one kernel if it can."""
+        return fusing.one_kernel(function) if self.tuning.fused else function()
 
 
 class Slots(NamedTuple):
@@ -161,7 +176,9 @@ def fresh(setup: Setup, base: Words, index: Int[Array, " runs"]) -> Pool:
         parents=None if plan.equal_weights else jnp.zeros((n_runs, plan.capacity), jnp.int32),
         logs=records.empty_logs(plan, n_runs),
     )
-    return Pool(slots, sets, runs.end(jnp.any(working & by_run(broken), axis=0), Status.NOT_FINITE))
+    # Given a constant x0, XLA would work out an `any` while compiling: 35 s for a GPU's pool.
+    sound = slotsets.is_empty(slotsets.pack(working & by_run(broken)))
+    return Pool(slots, sets, runs.end(~sound, Status.NOT_FINITE))
 
 
 def merge(where: Bool[Array, " runs"], new: Pool, old: Pool) -> Pool:

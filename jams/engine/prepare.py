@@ -7,7 +7,6 @@ from pathlib import Path
 import jax
 
 from jams.engine.chain import Chain, n_bytes
-from jams.engine.cost import operations_per_step
 from jams.engine.plan import Plan, check_addressable
 from jams.engine.pool import Setup
 from jams.engine.tuning import tune
@@ -31,7 +30,7 @@ def prepare(
     records = _record_bytes(plan, chain)
     run_bytes = plan.capacity * ((1 + plan.redraw_crossing) * point_bytes + 16) + records
     result_bytes = 20 + 2 * n_bytes(jax.eval_shape(chain.values, chain.point_like)) + records
-    tuning = tune(plan, point_bytes, operations_per_step(chain), run_bytes, n_runs, pool_size)
+    tuning = tune(plan, chain, run_bytes, n_runs, pool_size)
 
     # Starting and finishing runs each take a second copy of the pool.
     pool = 3 * copies * tuning.pool * run_bytes

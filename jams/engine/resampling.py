@@ -9,7 +9,7 @@ Both jobs read one slot into a lane and write one slot back, so they share a
 turn: a run's lanes copy while it is branching, and step while it is sweeping.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Int
 
 from jams.engine import chain, estimates, floors, noise, records, slotsets
-from jams.engine.arrays import choose, put, take
+from jams.engine.arrays import put, take
+from jams.engine.blocks import take_steps
 from jams.engine.noise import Purpose, Words
 from jams.engine.pool import BRANCHING, OVER, SWEEPING, Pool, Runs, Setup, Slots
 from jams.engine.redraw import redraw_crossings
@@ -57,31 +58,31 @@ class Lanes(NamedTuple):
 
 def resample(setup: Setup, pool: Pool, block: Array | int) -> tuple[Pool, Bool[Array, " lanes"]]:
     """Do each run's next jobs. Also returns the lanes for which `block` steps were too few."""
-    jobs = _next_jobs(setup, pool, block)
+    jobs = _next_jobs(setup, pool)
     replica = take(pool.slots, jobs.row(jobs.source))
     live = slotsets.contains(pool.sets.live, jobs.source).ravel()
     lanes = Lanes(replica, live, jnp.zeros_like(replica.time))
     runs, lanes = _adopt_children(setup, pool, jobs, lanes)
     runs, lanes = _extend_paths(setup, runs, jobs, lanes, block)
-    return _write_back(pool._replace(runs=runs), jobs, lanes)
+    return _write_back(pool._replace(runs=runs), jobs, lanes, loop=setup.tuning.fused)
 
 
-def _next_jobs(setup: Setup, pool: Pool, block: Array | int) -> Jobs:
+def _next_jobs(setup: Setup, pool: Pool) -> Jobs:
     todo, phase = pool.sets.todo, pool.runs.phase[None]
     rank = lax.broadcasted_iota(jnp.int32, (setup.tuning.lanes, pool.size), 0)
 
     def slots() -> PerLane:
         if setup.plan.indexed:
             return slotsets.first(todo)
+        if setup.tuning.lanes == 1 and len(todo) <= slotsets.FEW:
+            return slotsets.leader(todo)
         return jnp.where(rank < slotsets.count(todo)[None], slotsets.member(todo, rank), -1)
 
     def sources() -> PerLane:
         return jnp.where(phase == BRANCHING, parent_of(setup.plan, pool, slot), slot)
 
-    # The condition always holds. Where `block` is not a constant, which is on a
-    # CPU, it keeps XLA from repeating each search inside every gather.
-    slot = lax.cond(block > 0, slots, lambda: rank)
-    source = lax.cond(block > 0, sources, lambda: rank)
+    slot = setup.once(slots)
+    source = setup.once(sources)
     copying, stepping = (((slot >= 0) & (phase == p)).ravel() for p in (BRANCHING, SWEEPING))
     return Jobs(slot, source, copying, stepping)
 
@@ -109,7 +110,7 @@ def _extend_paths(
     setup: Setup, runs: Runs, jobs: Jobs, lanes: Lanes, block: Array | int
 ) -> tuple[Runs, Lanes]:
     key, bar = jobs.key(runs, Purpose.STEP), jobs.per_lane(runs.bar)
-    end, place = _take_steps(setup, lanes.replica, key, bar, jobs.stepping, block)
+    end, place = take_steps(setup, lanes.replica, key, bar, jobs.stepping, block)
     live = jnp.where(jobs.stepping, place == chain.BETWEEN, lanes.live)
     too_long = jobs.stepping & live & (end.time >= setup.plan.max_path_length)
     broken = jobs.stepping & chain.is_broken(end.max_level, place)
@@ -119,52 +120,23 @@ def _extend_paths(
     return _count_steps(runs, end.time - lanes.replica.time), Lanes(end, live, failure)
 
 
-def _write_back(pool: Pool, jobs: Jobs, lanes: Lanes) -> tuple[Pool, Bool[Array, " lanes"]]:
+def _write_back(
+    pool: Pool, jobs: Jobs, lanes: Lanes, *, loop: bool
+) -> tuple[Pool, Bool[Array, " lanes"]]:
     slots, sets, runs = pool
     good = (jobs.copying | jobs.stepping) & (lanes.failure == 0)
     passed = lanes.replica.max_level > jobs.per_lane(runs.bar)
     finished = good & (jobs.copying | ~lanes.live | passed)
-    slots = put(slots, jobs.row(jobs.slot), good, lanes.replica)
+    slots = put(slots, jobs.row(jobs.slot), good, lanes.replica, loop=loop)
     sets = sets._replace(
         # Before this turn, a stepping lane's slot was live and a copying lane's was not.
         live=slotsets.toggle(
-            sets.live, jobs.slot, jobs.by_run(good & (lanes.live ^ jobs.stepping))
+            sets.live, jobs.slot, jobs.by_run(good & (lanes.live ^ jobs.stepping)), loop=loop
         ),
-        todo=slotsets.toggle(sets.todo, jobs.slot, jobs.by_run(finished)),
-        floors=floors.renew(sets.floors, slots.max_level, jobs.slot),
+        todo=slotsets.toggle(sets.todo, jobs.slot, jobs.by_run(finished), loop=loop),
+        floors=floors.renew(sets.floors, slots.max_level, jobs.slot, loop=loop),
     )
     return Pool(slots, sets, _fail(runs, jobs.by_run(lanes.failure)[0])), good & ~finished
-
-
-def _take_steps(
-    setup: Setup, start: Slots, key: Words, bar: Array, stepping: Array, block: Array | int
-) -> tuple[Slots, Int[Array, " lanes"]]:
-    """Masked steps. A lane stops at its path's end or at its first state above the bar."""
-    draw, move = jax.vmap(setup.chain.draw), jax.vmap(setup.chain.move)
-    level, locate = jax.vmap(setup.chain.level), jax.vmap(setup.chain.place)
-    lane = jnp.arange(len(bar), dtype=jnp.int32)
-
-    # Each step's noise is drawn a step ahead. Carried by the loop, it is
-    # computed once; otherwise XLA repeats the hash in every kernel that uses it.
-    def step(_: Array, carry: tuple[Slots, Array, Any]) -> tuple[Slots, Array, Any]:
-        old, place, drawn = carry
-        go = (place == chain.BETWEEN) & (old.max_level <= bar)
-        go &= old.time < setup.plan.max_path_length
-        point = choose(go, move(old.point, drawn), old.point)
-        time = old.time + go.astype(jnp.int32)
-        new = old._replace(
-            point=point,
-            time=time,
-            max_level=jnp.where(go, jnp.maximum(old.max_level, level(point)), old.max_level),
-            previous=old.previous and choose(go, old.point, old.previous),
-            path=records.note_states(old.path, lane, time, go, point.state),
-        )
-        return new, jnp.where(go, locate(point), place), draw(key, time)
-
-    place = jnp.where(stepping, jnp.int32(chain.BETWEEN), jnp.int32(chain.IN_A))
-    carry = (start, place, draw(key, start.time))
-    unroll = setup.tuning.unroll if isinstance(block, int) else None
-    return lax.fori_loop(0, block, step, carry, unroll=unroll)[:2]
 
 
 def _count_steps(runs: Runs, steps: Int[Array, " lanes"], unit: int = 1) -> Runs:

@@ -6,6 +6,7 @@ needs next: a new bar, a splitting step, a copy or a block of steps. A run that
 is over hands its place to the next one in the queue.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -58,9 +59,9 @@ def take_turns(
 
     def turn(_: Array, carry: tuple[Pool, Array]) -> tuple[Pool, Array]:
         """The three steps of the paper, each for the runs that are due for it."""
-        pool = compute_level(setup.plan, carry[0])
-        pool = split(setup, pool) if splitting else pool
-        return resample(setup, pool, tuning.block or block)
+        pool = _decide(compute_level, setup, carry[0])
+        pool = _decide(split, setup, pool) if splitting else pool
+        return resample(setup, pool, setup.plan.platform.block or block)
 
     none = jnp.zeros(tuning.lanes * tuning.pool, bool)
     pool, unfinished = lax.fori_loop(0, tuning.turns, turn, (pool, none))
@@ -72,6 +73,13 @@ def take_turns(
     longer = anywhere(jnp.where(pool.runs.phase < SETTLED, share - best, 0.0).sum() > 0)
     change = jnp.where(longer, 1, -1) * (1 + block // 16)
     return pool, jnp.clip(block + change, _SHORTEST_BLOCK, _LONGEST_BLOCK)
+
+
+def _decide(step: Callable[[Setup, Pool], Pool], setup: Setup, pool: Pool) -> Pool:
+    """Take a step of the paper. In a fused turn it writes no slot, and is computed `once`."""
+    if not setup.tuning.fused:
+        return step(setup, pool)
+    return Pool(pool.slots, *setup.once(lambda: step(setup, pool)[1:]))
 
 
 def advance(setup: Setup, work: Work, budget: Any = None) -> tuple[Work, Any]:
@@ -93,17 +101,21 @@ def advance(setup: Setup, work: Work, budget: Any = None) -> tuple[Work, Any]:
         spent = setup.tuning.turns * (block + setup.tuning.overhead)
         return pool, block, None if budget is None else budget - spent
 
-    pool, block, budget = lax.while_loop(keep_going, turns, (work.pool, work.block, budget))
+    start = (work.pool, work.block, budget)
+    pool, block, budget = setup.fused(lambda: lax.while_loop(keep_going, turns, start))
     return work._replace(pool=pool, block=block), budget
 
 
 def settle(setup: Setup, pool: Pool) -> Pool:
     """Take turns without splitting, until each run has found its level or is over."""
-    return lax.while_loop(
-        lambda carry: anywhere(carry[0].runs.phase < SETTLED),
-        lambda carry: take_turns(setup, *carry, splitting=False),
-        (pool, jnp.int32(FIRST_BLOCK)),
-    )[0]
+
+    def unsettled(carry: tuple[Pool, Array]) -> Array:
+        return anywhere(carry[0].runs.phase < SETTLED)
+
+    def turns(carry: tuple[Pool, Array]) -> tuple[Pool, Array]:
+        return take_turns(setup, *carry, splitting=False)
+
+    return setup.fused(lambda: lax.while_loop(unsettled, turns, (pool, jnp.int32(FIRST_BLOCK)))[0])
 
 
 def refill(

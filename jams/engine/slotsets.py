@@ -4,6 +4,9 @@ A pool's sets form an array `[word, run]` with 32 slots to a word. Runs are the
 last axis so that reductions over slots vectorize. The one search here, "which
 is the n-th member?", picks the replicas to step, the slots to refill and the
 parents alike.
+
+Sums go by halves, with `total`: in a fused turn, some versions of XLA vectorize
+a reduction along the wrong axis.
 """
 
 import jax.numpy as jnp
@@ -11,7 +14,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Int, UInt32
 
-from jams._numerics import partial_sums
+from jams._numerics import partial_sums, total
+from jams.engine.arrays import put
 
 SlotSet = UInt32[Array, "words runs"]
 PerLane = Int[Array, "lanes runs"]
@@ -20,14 +24,14 @@ WORD = 32
 _BITS = (np.uint32(1) << np.arange(WORD, dtype=np.uint32))[None, :, None]
 
 # Up to this many words, vector selects beat XLA's gathers and scatters, which are scalar loops.
-_FEW = 8
-_ROWS = np.arange(_FEW**2, dtype=np.int32)[None, :, None]
+FEW = 8
+_ROWS = np.arange(FEW**2, dtype=np.int32)[None, :, None]
 
 
 def pack(mask: Bool[Array, "slots runs"]) -> SlotSet:
     n_slots, n_runs = mask.shape
     mask = jnp.pad(mask, ((0, -n_slots % WORD), (0, 0))).reshape(-1, WORD, n_runs)
-    return jnp.where(mask, _BITS, np.uint32(0)).sum(axis=1, dtype=jnp.uint32)
+    return total(jnp.where(mask, _BITS, np.uint32(0)).swapaxes(0, 1))
 
 
 def unpack(slots: SlotSet, n_slots: int) -> Bool[Array, "slots runs"]:
@@ -35,11 +39,11 @@ def unpack(slots: SlotSet, n_slots: int) -> Bool[Array, "slots runs"]:
 
 
 def count(slots: SlotSet) -> Int[Array, " runs"]:
-    return _population(slots).sum(axis=0, dtype=jnp.int32)
+    return total(_population(slots))
 
 
 def is_empty(slots: SlotSet) -> Bool[Array, " runs"]:
-    if len(slots) > _FEW:
+    if len(slots) > FEW:
         return slots.max(axis=0) == 0
     union = slots[0]
     for i in range(1, len(slots)):
@@ -51,15 +55,17 @@ def contains(slots: SlotSet, slot: PerLane) -> Bool[Array, "lanes runs"]:
     return _lookup(slots, slot >> 5) & _bit(slot) != 0
 
 
-def toggle(slots: SlotSet, slot: PerLane, where: Bool[Array, "lanes runs"]) -> SlotSet:
+def toggle(
+    slots: SlotSet, slot: PerLane, where: Bool[Array, "lanes runs"], *, loop: bool
+) -> SlotSet:
     """Flip the membership of some distinct slots."""
     change, word = jnp.where(where, _bit(slot), 0), slot >> 5
-    if len(slot) * len(slots) <= _FEW**2:
+    if len(slot) * len(slots) <= FEW**2:
         changes = jnp.where(word[:, None] == _ROWS[:, : len(slots)], change[:, None], 0)
-        return slots ^ changes.sum(axis=0, dtype=jnp.uint32)
+        return slots ^ total(changes)
     change = jnp.where(contains(slots, slot), -change, change)
-    target = slots.ravel().at[flat_index(word)]
-    return target.add(change, mode="drop", wrap_negative_indices=False).reshape(slots.shape)
+    flat = put(slots.ravel(), flat_index(word), where, change, add=True, loop=loop)
+    return flat.reshape(slots.shape)
 
 
 def first(slots: SlotSet) -> Int[Array, "1 runs"]:
@@ -68,6 +74,15 @@ def first(slots: SlotSet) -> Int[Array, "1 runs"]:
     word = jnp.where(slots != 0, words, len(slots) - 1).min(axis=0, keepdims=True)
     bits = _lookup(slots, word)
     return jnp.where(bits == 0, -1, word * WORD + _population(~bits & (bits - 1)))
+
+
+def leader(slots: SlotSet) -> Int[Array, "1 runs"]:
+    """Each run's member number 0, or -1. For few words it is far cheaper than `member`."""
+    word, bits = jnp.zeros(slots[:1].shape, jnp.int32), slots[:1]
+    # `member` takes the words in the order of their numbers with the bits reversed.
+    for i in sorted(range(1, len(slots)), key=lambda i: f"{i:032b}"[::-1]):
+        word, bits = jnp.where(bits == 0, i, word), jnp.where(bits == 0, slots[i : i + 1], bits)
+    return jnp.where(bits == 0, -1, word * WORD + 31 - lax.clz(bits & -bits).astype(jnp.int32))
 
 
 def member(slots: SlotSet, rank: PerLane) -> PerLane:
@@ -89,7 +104,7 @@ def _step_right(index: Array, stride: int, rank: Array, before: Array) -> tuple[
 
 
 def _lookup(table: Array, row: PerLane) -> Array:
-    if len(table) > _FEW:
+    if len(table) > FEW:
         return table.ravel().at[flat_index(row)].get(mode="clip", wrap_negative_indices=False)
     found = jnp.broadcast_to(table[:1], row.shape)
     for i in range(1, len(table)):

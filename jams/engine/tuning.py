@@ -1,4 +1,4 @@
-"""How much work the scheduler does at a time. None of it changes any run's result."""
+"""How much work the scheduler does at a time, and in what form. None of it changes a run's law."""
 
 import math
 from typing import NamedTuple
@@ -6,97 +6,82 @@ from typing import NamedTuple
 import jax
 
 from jams import rules
+from jams.engine import lanewise
+from jams.engine.chain import Chain, n_bytes
+from jams.engine.cost import operations_per_step
 from jams.engine.plan import Plan
+from jams.result import Record
 
 _VECTOR = 16
 
 # A turn's bookkeeping for one lane, in the operations of `cost.py`. Fitted on a CPU
 # to four models, on which a factor of 2 either way changed the speed by about a tenth.
-_BOOKKEEPING = 5000
+_BOOKKEEPING, _FUSED_BOOKKEEPING = 5000, 2800
 
-
-class Platform(NamedTuple):
-    """What suits a kind of device.
-
-    Attributes:
-        lanes: Replicas stepped side by side, if their states are small.
-        lane_bytes: The most that the lanes' states may take.
-        pool_bytes: The most that a pool of several runs may take.
-        block: The steps between two rounds of bookkeeping. None lets it follow the paths.
-        unroll: How many of a block's steps are written out in one trip of its loop.
-    """
-
-    lanes: int
-    lane_bytes: int
-    pool_bytes: int
-    block: int | None
-    unroll: int
-
-
-# Measured: the lanes and their runs' levels stay in the second-level cache, and
-# unrolling slows a CPU down.
-CPU = Platform(lanes=512, lane_bytes=2**17, pool_bytes=2**26, block=None, unroll=1)
-
-# Not measured. There are enough lanes to hide the launch of a kernel. Blocks have a fixed
-# length, since a loop whose length depends on data makes a GPU wait for its host. Unrolling
-# lets steps share a kernel, at a cost in compiling.
-ACCELERATOR = Platform(lanes=2**16, lane_bytes=2**27, pool_bytes=2**30, block=16, unroll=4)
+# A fused turn has no launches to spread over many runs. A small pool stays in the
+# first-level cache, and has few lanes to leave idle while a batch ends.
+_FUSED_POOL, _FUSED_SLOTS = 64, 4096
 
 
 class Tuning(NamedTuple):
-    """The sizes of one compiled loop.
+    """The sizes and the form of one compiled loop.
 
     Attributes:
         pool: Runs in progress at a time.
         lanes: Replicas of one run that are handled side by side.
         turns: Turns between two looks for finished runs.
-        block: See `Platform`.
-        unroll: See `Platform`.
         overhead: What a turn's bookkeeping costs, in steps.
+        apart: Whether steps are taken a component at a time; see `components.py`.
+        fused: Whether the turns between two refills are one kernel; see `fusing.py`.
     """
 
     pool: int
     lanes: int
     turns: int
-    block: int | None
-    unroll: int
     overhead: int
+    apart: bool
+    fused: bool
 
 
-def current_platform() -> Platform:
-    return CPU if jax.default_backend() == "cpu" else ACCELERATOR
-
-
-def tune(
-    plan: Plan,
-    point_bytes: int,
-    operations: float,
-    run_bytes: int,
-    n_runs: int,
-    pool_size: int | None,
-) -> Tuning:
-    platform = current_platform()
-    all_lanes = max(8, min(platform.lanes, platform.lane_bytes // max(point_bytes, 1)))
-    retiring = _retiring(plan)
+def tune(plan: Plan, chain: Chain, run_bytes: int, n_runs: int, pool_size: int | None) -> Tuning:
+    platform = plan.platform
+    apart = platform.hints and lanewise.step_is_small(chain)
+    fused = apart and _is_plain(plan) and lanewise.rest_is_small(chain)
+    all_lanes = platform.lane_bytes // max(n_bytes(chain.point_like), 1)
+    all_lanes, retiring = max(8, min(platform.lanes, all_lanes)), _retiring(plan)
     # A sweep thins out as its replicas arrive, so only a fraction of its lanes could stay busy.
     lanes = int(min(max(1, math.sqrt(retiring / 2), retiring / 16), all_lanes))
     if pool_size is None:
         pool = max(1, min(all_lanes // lanes, platform.pool_bytes // run_bytes))
-        # The last runs of a batch leave the pool half empty. Unless steps are as
-        # cheap as they get, that costs more than a smaller pool does.
-        if point_bytes > 4 and pool > 1 and n_runs < 8 * pool:
+        if fused:
+            pool = min(pool, max(_FUSED_POOL, _FUSED_SLOTS // plan.capacity))
+        elif n_bytes(chain.point_like) > 4 and pool > 1 and n_runs < 8 * pool:
+            # The last runs of a batch leave the pool half empty. Unless steps are
+            # as cheap as they get, that costs more than a smaller pool does.
             pool //= 2
         pool = math.ceil(n_runs / math.ceil(n_runs / pool))
-        pool += -pool % _VECTOR if pool > 2 * _VECTOR else 0
+        pool += -pool % _VECTOR if pool > (_VECTOR // 2 if fused else 2 * _VECTOR) else 0
     else:
         pool = min(pool_size, n_runs)
     # Lanes that a small pool leaves over go to ties, which can move together.
-    lanes = max(lanes, min(all_lanes // 8 // pool, math.ceil(4 * retiring), plan.capacity))
-    lanes = 1 if plan.indexed else lanes
-    short_runs = plan.n_rep < 8 or never_splits(plan)
-    bookkeeping = _BOOKKEEPING * (1 if plan.lowest_is_level and plan.equal_weights else 3)
-    overhead = min(1 + round(bookkeeping / operations), 64)
-    return Tuning(pool, lanes, 1 if short_runs else 8, platform.block, platform.unroll, overhead)
+    spare = all_lanes // 8 // pool if not fused or pool <= 8 else 0
+    lanes = 1 if plan.indexed else max(lanes, min(spare, math.ceil(4 * retiring), plan.capacity))
+    turns = 1 if plan.n_rep < 8 or never_splits(plan) else 8
+    bookkeeping = _FUSED_BOOKKEEPING if fused else _BOOKKEEPING
+    bookkeeping *= 1 if plan.lowest_is_level and plan.equal_weights else 3
+    overhead = min(1 + round(bookkeeping / operations_per_step(chain)), 64)
+    return Tuning(pool, lanes, turns, overhead, apart, fused)
+
+
+def _is_plain(plan: Plan) -> bool:
+    """Whether the engine's own part of a turn can be fused. Other plans sort or scatter."""
+    return (
+        type(plan.level_rule) in (rules.KthLowest, rules.FixedLevels)
+        and type(plan.stopping_rule) in (type(None), rules.AfterIterations)
+        and plan.equal_weights
+        and not plan.redraw_crossing
+        and bool(plan.record == Record())
+    )
 
 
 def never_splits(plan: Plan) -> bool:

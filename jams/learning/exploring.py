@@ -57,7 +57,7 @@ def explore(
         rows = (slot % plan.n_rep).astype(jnp.int32) * n_runs + run[None]
         replace = (chance % (n_looks + 1) == 0) & (pool.runs.phase != OVER)[None]
         kept = choose(replace, look(pool, rows), kept)
-        return *scheduler.take_turns(setup, pool, block), n_looks + 1, kept
+        return *setup.fused(lambda: scheduler.take_turns(setup, pool, block)), n_looks + 1, kept
 
     pool = fresh(setup, noise.words_of(run_key), run)
     nothing = zeros(jax.eval_shape(look, pool, jnp.zeros((n_samples, n_runs), jnp.int32)))

@@ -1,0 +1,164 @@
+"""A function written out by components is the same function. A slip here would be a silent bias."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.special
+from hypothesis import given
+from hypothesis import strategies as st
+from jax import lax
+from jax.extend import core
+
+from jams import models
+from jams.engine import components, noise, operations
+from jams.engine.noise import Words
+
+RNG = np.random.default_rng(0)
+X = RNG.normal(size=(2, 3)).astype(np.float32)
+TABLE = RNG.normal(size=(50, 3)).astype(np.float32)
+WORDS = Words(np.uint32(12345), np.uint32(0xDEADBEEF))
+
+
+def written_out(function, *arguments):
+    assert components.fits(function, *arguments)
+    arguments = components.split(jax.tree.map(jnp.asarray, arguments))
+    return components.join(components.written_out(function)(*arguments))
+
+
+def assert_agree(found, expected, rtol):
+    assert jax.tree.structure(found) == jax.tree.structure(expected)
+    for a, b in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
+        np.testing.assert_allclose(a, b, rtol=rtol, strict=True)
+
+
+@jax.custom_vjp
+def _doubled(x):
+    return 2 * x
+
+
+_doubled.defvjp(lambda x: (2 * x, None), lambda _, g: (2 * g,))
+
+EXACT = {
+    "slices": lambda x: (x[1], x[:, 1:], x[0, 2], x[:, ::2], x[::-1], lax.slice(x[0, 0], (), ())),
+    "shapes": lambda x: (x.T, x.reshape(3, 2), x[None].transpose(2, 0, 1), x[:1].squeeze(0)),
+    "joins": lambda x: (jnp.concatenate([x, -x], 1), jnp.stack([x[0], x[1]], 1), jnp.tile(x, 2)),
+    "parts": lambda x: (jnp.split(x, [1], 1), jnp.unstack(x, axis=1), jnp.roll(x, 1, 1)),
+    "broadcasts": lambda x: (x + x[:1], x * x[:, :1], jnp.broadcast_to(x[:, None], (2, 2, 3))),
+    "iota": lambda x: (jnp.eye(3, k=1), jnp.arange(4), lax.broadcasted_iota("uint8", (2, 3), 0)),
+    "extremes": lambda x: (x.max(0), x.min(), (x > 0).any(1), (x > -0.6).all(0), x.argmax(1)),
+    "selects": lambda x: (jnp.where(x > 0, x, 7), jnp.clip(x, -0.1, 0.2), x.view(jnp.int32) >> 3),
+    "tables": lambda x: (jnp.asarray(TABLE)[x.argmin()], x[1][(x[0] > 0).astype(int)]),
+    "branches": lambda x: [
+        lax.switch(jnp.int32(i + 0 * x[0, 0]), [jnp.negative, jnp.flip, jnp.abs], x)
+        for i in (-1, 1, 5)
+    ],
+    "pytrees": lambda x: {"same": x, "number": 3, "constant": np.float32([1, 2]), "none": None},
+    "own derivative": _doubled,
+}
+ROUNDED = {
+    "sums": lambda x: (x.sum(), x.mean(0), x.prod(1), jnp.linalg.norm(x, axis=1), x.cumsum(1)),
+    "products": lambda x: (
+        x @ x.T,
+        x.T @ x[:, 0],
+        x[0] @ x[1],
+        jnp.einsum("bi,bj->bij", x, x[:, 1:]),
+    ),
+    "functions": lambda x: (jnp.tanh(x), jnp.sin(x) ** 3, jnp.abs(x) ** x, jax.nn.relu(x)),
+    "complex": lambda x: abs(lax.complex(x[0], x[1]) ** 2),
+    "a force": lambda x: jax.grad(models.plane.bichannel_potential)(x[:, 0]),
+}
+
+
+def draws(key):
+    first, second, third = jax.random.split(key, 3)
+    return (
+        jax.random.bits(first, (2, 3)),
+        jax.random.uniform(second),
+        jax.random.bernoulli(jax.random.fold_in(third, 5), 0.5, (4,)),
+        jax.random.bits(jax.random.split(third, (2, 2))[1, 0], (), jnp.uint8),
+    )
+
+
+def with_fast_key(function):
+    return lambda words: function(noise.as_jax_key(words, fast=True))
+
+
+@pytest.mark.parametrize("name", EXACT | ROUNDED)
+def test_it_is_the_same_function(name):
+    function = (EXACT | ROUNDED)[name]
+    assert_agree(written_out(function, X), jax.jit(function)(X), 0 if name in EXACT else 1e-5)
+
+
+def test_keys_give_the_numbers_of_jax_random():
+    found = written_out(with_fast_key(draws), WORDS)
+    assert_agree(found, jax.jit(draws)(noise.as_jax_key(WORDS)), 0)
+    normals = lambda key: jax.random.normal(key, (5,))  # noqa: E731
+    assert_agree(written_out(with_fast_key(normals), WORDS), normals(noise.as_jax_key(WORDS)), 1e-6)
+
+
+def test_every_rule_is_tried_above():
+    def names(jaxpr):
+        for equation in jaxpr.eqns:
+            yield equation.primitive.name
+            for inner in core.jaxprs_in_params(equation.params):
+                yield from names(inner)
+
+    calls = [(f, X) for f in (EXACT | ROUNDED).values()] + [(with_fast_key(draws), WORDS)]
+    tried = {name for f, x in calls for name in names(jax.make_jaxpr(f)(x).jaxpr)}
+    assert operations._OWN_RULES.keys() - tried <= {"erf_inv"}  # It has a test of its own.
+
+
+def test_the_inverse_error_function_is_as_good_as_xlas_on_all_that_a_normal_can_ask():
+    u = np.concatenate([np.arange(1, 2**24, 2), [0, 2**24]]).astype(np.float32) / 2**23 - 1
+    ours = jax.jit(jax.vmap(components.written_out(lax.erf_inv)))(u)
+    theirs, true = lax.erf_inv(u), scipy.special.erfinv(u.astype(np.float64))
+    assert (ours[-2], ours[-1]) == (-np.inf, np.inf)
+    ours, theirs = (np.abs(np.asarray(x[:-2]) / true[:-2] - 1) for x in (ours, theirs))
+    assert ours.max() <= theirs.max() + 1e-6 and ours.mean() < 1e-7
+
+
+@given(st.tuples(*[st.tuples(st.integers(-1, 1), st.integers(0, 1), st.integers(0, 1))] * 2))
+def test_padding(config):
+    def pad(x):
+        return lax.pad(x[:, :2], np.float32(9), config)
+
+    if jax.eval_shape(pad, X).size <= 16:
+        assert_agree(written_out(pad, X), pad(X), 0)
+    else:
+        assert not components.fits(pad, X)
+
+
+@given(st.permutations("bis"), st.permutations("bjs"), st.sampled_from(["bij", "ij", "bijs"]))
+def test_products_of_any_axes(left, right, out):
+    a, b = np.arange(16, dtype=np.int32).reshape(2, 2, 2, 2) ** 2 - 9
+    product = lambda a, b: jnp.einsum(f"{''.join(left)},{''.join(right)}->{out}", a, b)  # noqa: E731
+    assert_agree(written_out(product, a, b), product(a, b), 0)
+
+
+UNFIT = {
+    "a sort": jnp.sort,
+    "a scatter": lambda x: x.at[x.argmax() % 2].set(0),
+    "a loop": lambda x: lax.while_loop(lambda y: y.sum() < 9, lambda y: y + 1, x),
+    "a library": lambda x: jnp.linalg.inv(x @ x.T),
+    "a large array": lambda x: (TABLE @ x.T).sum(0),
+    "a sort in a branch": lambda x: lax.cond(x[0, 0] > 0, jnp.sort, jnp.negative, x),
+    "a key of its own": lambda x: x + jax.random.uniform(jax.random.key(1), x.shape),
+    "bits of another width": lambda x: lax.bitcast_convert_type(x[0], jnp.uint8),
+    "a product in mixed types": lambda x: lax.dot(x, x.T, preferred_element_type=jnp.complex64),
+    "a reshape that transposes": lambda x: lax.reshape(x, (6,), (1, 0)),
+}
+
+
+@pytest.mark.parametrize("name", UNFIT)
+def test_any_other_function_is_called_whole(name):
+    function = UNFIT[name]
+    assert not components.fits(function, X)
+    found = jax.jit(components.written_out(function))(components.split(jnp.asarray(X)))
+    assert_agree(components.join(found), jax.jit(function)(X), 1e-5)
+
+
+def test_an_option_that_a_rule_does_not_know_is_not_ignored():
+    (equation,) = jax.make_jaxpr(jnp.transpose)(X).eqns
+    assert not operations.is_unusual(equation)
+    assert operations.is_unusual(equation.replace(params=equation.params | {"conjugate": True}))
