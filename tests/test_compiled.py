@@ -39,6 +39,23 @@ def test_a_run_is_the_same_whether_or_not_its_turns_are_fused():
     assert_same(dataclasses.replace(recorded, history=None), sample(observables=end))
 
 
+@pytest.mark.unoptimized
+def test_a_fused_turn_holds_nothing_that_xla_would_hand_to_a_library_in_a_large_pool():
+    """XLA does that to large sums and products, and then cannot compile the turn."""
+    spin = jnp.array([[0.9, 0.1], [-0.1, 0.9]])
+    problem = jams.Problem(
+        step=lambda key, x: spin @ x + 0.3 * jax.random.normal(key, (2,)),
+        x0=jnp.array([0.6, 0.0]),
+        level=jnp.linalg.norm,
+        in_a=lambda x: x @ x < 0.25,
+        in_b=lambda x: jnp.sum(x**2) > 1,
+    )
+    options = {"k": 2, "observables": {"size": jams.observables.final_state(jnp.sum)}}
+    assert form(problem, **options) == "fused"
+    result = jams.run(KEY, problem, n_rep=3, n_runs=20_000, pool_size=20_000, **options)
+    assert 0 < jams.summarize(result).mean < 1
+
+
 def compile_drift(**options):
     run = jax.jit(lambda key: jams.run(key, models.drift(), n_rep=100, pool_size=64, **options))
     return run.lower(KEY).compile()

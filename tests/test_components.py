@@ -123,10 +123,7 @@ def test_padding(config):
     def pad(x):
         return lax.pad(x[:, :2], np.float32(9), config)
 
-    if jax.eval_shape(pad, X).size <= 16:
-        assert_agree(written_out(pad, X), pad(X), 0)
-    else:
-        assert not components.fits(pad, X)
+    assert_agree(written_out(pad, X), pad(X), 0)
 
 
 @given(st.permutations("bis"), st.permutations("bjs"), st.sampled_from(["bij", "ij", "bijs"]))

@@ -31,9 +31,10 @@ from jams.engine.operations import (
     is_unusual,
 )
 
-# Writing out multiplies the code to compile by the arrays' size.
-_MOST_COMPONENTS = 16
-_MOST_OPERATIONS, _HASH = 3000, 100
+# Writing out multiplies the code to compile. At 32 components that doubles the time to compile
+# and cuts a step's to a third. At 64 the gain is less, and compiling takes over half a minute.
+_MOST_COMPONENTS, _MOST_OPERATIONS = 32, 6000
+_HASH = 100  # Operations.
 
 
 class Components(eqx.Module):

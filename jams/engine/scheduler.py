@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
+from jams._numerics import total
 from jams.engine import levels
 from jams.engine.arrays import anywhere, count_before, put, take, zeros
 from jams.engine.estimates import estimate
@@ -69,8 +70,8 @@ def take_turns(
     # Long blocks waste lanes and short ones waste bookkeeping. The sum is least when the
     # share of lanes that need another block equals the share of a turn spent on steps.
     best = block / (block + tuning.overhead)
-    share = unfinished.reshape(tuning.lanes, -1).mean(axis=0)
-    longer = anywhere(jnp.where(pool.runs.phase < SETTLED, share - best, 0.0).sum() > 0)
+    share = total(unfinished.reshape(tuning.lanes, -1).astype(float)) / tuning.lanes
+    longer = anywhere(total(jnp.where(pool.runs.phase < SETTLED, share - best, 0.0)) > 0)
     change = jnp.where(longer, 1, -1) * (1 + block // 16)
     return pool, jnp.clip(block + change, _SHORTEST_BLOCK, _LONGEST_BLOCK)
 
