@@ -15,7 +15,7 @@ import jams
 from jams._arguments import as_count
 from jams._timing import bare_stepping, per_step, race, timed
 
-_RUNS_ON_CPU, _RUNS_ELSEWHERE = 1000, 2**17
+_RUNS_ON_CPU, _RUNS_ELSEWHERE = 1000, 2**19
 
 
 def measure(models: Sequence[str], n_runs: int | None, repeats: int) -> dict[str, Any]:

@@ -1,9 +1,9 @@
 """Functions of small arrays, written out one component at a time.
 
 Under `vmap`, a state `[x, y]` becomes an array `[lanes, 2]`, and loops over
-such arrays often fail to vectorize on a CPU. Written out, x and y are two arrays
-`[lanes]`. Slices and stacks vanish, sums and products of matrices become plain
-arithmetic, and every loop runs along the lanes.
+such arrays often fail to vectorize on a CPU and to fuse on a GPU. Written out, x
+and y are two arrays `[lanes]`. Slices and stacks vanish, sums and products of
+matrices become plain arithmetic, and every loop runs along the lanes.
 
 A function is traced, and its jaxpr is evaluated on NumPy arrays that hold one
 traced scalar in each cell. A function that `fits` has only operations known here.
@@ -67,9 +67,9 @@ def join(tree: PyTree) -> Any:
     return jax.tree.map(one, tree, is_leaf=_is_split)
 
 
-def fits(function: Callable[..., Any], *arguments: Any) -> bool:
-    """Whether `function` can be written out, for arguments of these shapes."""
-    return _fits(jax.make_jaxpr(lambda *a: function(*a))(*arguments))
+def fits(function: Callable[..., Any], *arguments: Any, times: int = 1) -> bool:
+    """Whether `function` can be written out so many `times`, for arguments of these shapes."""
+    return _fits(jax.make_jaxpr(lambda *a: function(*a))(*arguments), times)
 
 
 def written_out(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -128,10 +128,10 @@ def _as_array(x: Any) -> Any:
     return x
 
 
-def _fits(traced: core.ClosedJaxpr) -> bool:
+def _fits(traced: core.ClosedJaxpr, times: int = 1) -> bool:
     jaxpr = traced.jaxpr
     plain = all(map(_is_plain, [*jaxpr.invars, *jaxpr.outvars])) and not jaxpr.effects
-    return plain and _count(jaxpr) <= _MOST_OPERATIONS
+    return plain and times * _count(jaxpr) <= _MOST_OPERATIONS
 
 
 def _count(jaxpr: core.Jaxpr) -> float:

@@ -33,10 +33,16 @@ def compute_level(setup: Setup, pool: Pool) -> Pool:
         due &= anywhere(3 * due.sum() >= jnp.sum(runs.phase < SETTLED))
     proposal, bar = _raise_bar(setup, pool, due)
 
-    if sets.floors is None:
-        low = slotsets.pack(slots.max_level.reshape(-1, pool.size) <= bar[None])
+    def at_or_below() -> Array:
+        if sets.floors is None:
+            return slotsets.pack(slots.max_level.reshape(-1, pool.size) <= bar[None])
+        return floors.at_or_below(sets.floors, bar[None])
+
+    # With k = 1 some run is nearly always due. Otherwise most turns can skip this pass.
+    if plan.lowest_is_level:
+        low = at_or_below()
     else:
-        low = floors.at_or_below(sets.floors, bar[None])
+        low = lax.cond(anywhere(due), at_or_below, lambda: sets.low)
     low = jnp.where(due[None], low & sets.working, sets.low)
     sets = sets._replace(low=low, todo=jnp.where(due[None], low & sets.live, sets.todo))
 

@@ -14,7 +14,7 @@ class Platform(NamedTuple):
         pool_bytes: The most that a pool of several runs may take.
         block: The steps between two rounds of bookkeeping. None lets it follow the paths.
         unroll: How many of a block's steps are written out in one trip of its loop.
-        hints: Whether to steer XLA's compiler for CPUs; see `fusing.py` and `components.py`.
+        hints: Whether to steer XLA's compiler for CPUs; see `fusing.py`.
     """
 
     lanes: int
@@ -31,7 +31,7 @@ CPU = Platform(lanes=512, lane_bytes=2**17, pool_bytes=2**26, block=None, unroll
 
 # Not measured on any accelerator. docs/performance.md gives the grounds.
 ACCELERATOR = Platform(
-    lanes=2**16, lane_bytes=2**27, pool_bytes=2**30, block=16, unroll=4, hints=False
+    lanes=2**18, lane_bytes=2**27, pool_bytes=2**30, block=16, unroll=4, hints=False
 )
 
 

@@ -42,7 +42,7 @@ class Setup:
 
     @property
     def lanewise(self) -> Lanewise:
-        return Lanewise(self.chain, apart=self.tuning.apart)
+        return Lanewise(self.chain, apart=self.tuning.apart, once=self.once)
 
     def once(self, function: Callable[[], Value]) -> Value:
         """`fusing.once`, on a platform that needs it."""

@@ -45,8 +45,8 @@ class Tuning(NamedTuple):
 
 def tune(plan: Plan, chain: Chain, run_bytes: int, n_runs: int, pool_size: int | None) -> Tuning:
     platform = plan.platform
-    apart = platform.hints and lanewise.step_is_small(chain)
-    fused = apart and _is_plain(plan) and lanewise.rest_is_small(chain)
+    apart = lanewise.step_is_small(chain, platform.unroll)
+    fused = platform.hints and apart and _is_plain(plan) and lanewise.rest_is_small(chain)
     all_lanes = platform.lane_bytes // max(n_bytes(chain.point_like), 1)
     all_lanes, retiring = max(8, min(platform.lanes, all_lanes)), _retiring(plan)
     # A sweep thins out as its replicas arrive, so only a fraction of its lanes could stay busy.
