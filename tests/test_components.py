@@ -1,5 +1,7 @@
 """A function written out by components is the same function. A slip here would be a silent bias."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +13,7 @@ from jax import lax
 from jax.extend import core
 
 from jams import models
-from jams.engine import components, noise, operations
+from jams.engine import components, fusing, noise, operations
 from jams.engine.noise import Words
 
 RNG = np.random.default_rng(0)
@@ -90,6 +92,36 @@ def test_it_is_the_same_function(name):
     assert_agree(written_out(function, X), jax.jit(function)(X), 0 if name in EXACT else 1e-5)
 
 
+def every_elementwise_operation(x):
+    (a, b, _), (i, j) = lax.logistic(x[0]), x[1, :2].view(jnp.uint32)
+    on_one = """abs acos asin asinh atan atanh cbrt ceil cos cosh erf erfc exp exp2 expm1 floor
+        is_finite log log1p neg round rsqrt sign sin sinh sqrt square stop_gradient tan tanh"""
+    on_two = "add atan2 complex div eq ge gt le lt max min mul ne nextafter pow rem sub"
+    on_bits = """bitwise_and bitwise_or bitwise_xor div rem shift_left shift_right_arithmetic
+        shift_right_logical"""
+    return (
+        [getattr(lax, name)(a) for name in on_one.split()],
+        [getattr(lax, name)(a, b) for name in on_two.split()],
+        [getattr(lax, name)(i, j % 31 + 1) for name in on_bits.split()],
+        [lax.acosh(1 + a), lax.clamp(a, x[0], 1 + b), lax.clz(i), lax.population_count(i), ~i],
+    )
+
+
+def test_all_of_them_compile_into_one_kernel_over_many_lanes():
+    functions = [*EXACT.values(), *ROUNDED.values(), every_elementwise_operation]
+    x = RNG.uniform(0.1, 1, (4096, 2, 3)).astype(np.float32) * np.float32([1, -1, 1])
+
+    def all_of_them(x):
+        x = components.split(x, leading=1)
+        return [components.join(jax.vmap(components.written_out(f))(x)) for f in functions]
+
+    assert components.fits(every_elementwise_operation, X)
+    jit = functools.partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
+    found = jit(lambda x: fusing.one_kernel(lambda: all_of_them(x)))(x)
+    expected = jit(jax.vmap(lambda x: [f(x) for f in functions]))(x)
+    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, 1e-4, 1e-5), found, expected)
+
+
 def test_keys_give_the_numbers_of_jax_random():
     found = written_out(with_fast_key(draws), WORDS)
     assert_agree(found, jax.jit(draws)(noise.as_jax_key(WORDS)), 0)
@@ -97,7 +129,7 @@ def test_keys_give_the_numbers_of_jax_random():
     assert_agree(written_out(with_fast_key(normals), WORDS), normals(noise.as_jax_key(WORDS)), 1e-6)
 
 
-def test_every_rule_is_tried_above():
+def test_every_rule_is_tried():
     def names(jaxpr):
         for equation in jaxpr.eqns:
             yield equation.primitive.name
@@ -106,7 +138,7 @@ def test_every_rule_is_tried_above():
 
     calls = [(f, X) for f in (EXACT | ROUNDED).values()] + [(with_fast_key(draws), WORDS)]
     tried = {name for f, x in calls for name in names(jax.make_jaxpr(f)(x).jaxpr)}
-    assert operations._OWN_RULES.keys() - tried <= {"erf_inv"}  # It has a test of its own.
+    assert operations._OWN_RULES.keys() - tried <= {"erf_inv", "pad"}  # These have their own tests.
 
 
 def test_the_inverse_error_function_is_as_good_as_xlas_on_all_that_a_normal_can_ask():
@@ -143,6 +175,7 @@ UNFIT = {
     "a key of its own": lambda x: x + jax.random.uniform(jax.random.key(1), x.shape),
     "bits of another width": lambda x: lax.bitcast_convert_type(x[0], jnp.uint8),
     "a product in mixed types": lambda x: lax.dot(x, x.T, preferred_element_type=jnp.complex64),
+    "a product in a narrow type": lambda x: (x[0].astype("f2") @ x[1].astype("f2")).astype("f"),
     "a reshape that transposes": lambda x: lax.reshape(x, (6,), (1, 0)),
 }
 

@@ -1,13 +1,18 @@
 """The quadrature, the biased versions, and the reproduction's command."""
 
+import functools
+
+import jax
 import numpy as np
 import pytest
 
+import jams
 from experiments import quadrature
 from experiments.__main__ import main
+from experiments.benchmarks import buffers
 from experiments.paper import biased
 from experiments.paper.lab import Lab
-from tests.helpers import assert_mean
+from tests.helpers import KEY, assert_mean
 
 
 def test_quadrature_gives_the_reference_values():
@@ -40,3 +45,9 @@ def test_sizes_follow_the_scale_down_to_a_floor(tmp_path):
     assert lab.size("drift-beta8-k1", 6e6, 200) == 6_000_000
     assert lab.size("drift-beta8-k10", 6e6, 200) == 6000
     assert lab.size("other", 1e5, 200) == 200
+
+
+def test_the_path_buffer_version_that_we_time_is_a_correct_one():
+    sample = functools.partial(buffers.one_run, jams.models.drift(3), 4, 128)
+    p, _ = jax.jit(jax.vmap(sample))(jax.random.split(KEY, 4000))
+    assert_mean(p, quadrature.drift(3), power=0.15)

@@ -24,7 +24,7 @@ Parameters = dict[str, Any]
 # Calls, and the parameter that holds the callee.
 CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
 
-# These take whole arrays. So many of the first operands may be large tables.
+# These take whole arrays. The number says how many of the first may be large tables.
 LOOKUPS = {"gather": 1, "dynamic_slice": 1, "argmax": 0, "argmin": 0, "cumsum": 0}
 
 _ELEMENTWISE = """
@@ -88,8 +88,8 @@ def is_unusual(equation: core.JaxprEqn) -> bool:
         return True
     if name == "bitcast_convert_type":
         return variables[0].aval.shape != variables[1].aval.shape
-    if name == "dot_general":
-        return len({v.aval.dtype for v in variables}) > 1 or variables[0].aval.dtype == bool
+    if name == "dot_general":  # XLA sums narrow types in a wider one.
+        return len({v.aval.dtype for v in variables}) > 1 or variables[0].aval.dtype.itemsize < 4
     if name == "reshape":
         return parameters["dimensions"] is not None
     return name == "random_wrap" and parameters["impl"].name != noise.FAST_KEYS
@@ -127,7 +127,7 @@ def _dot(p: Parameters, a: Cells, b: Cells) -> Cells:
 
 
 def _erf_inv(x: Array) -> Array:
-    """XLA's formula for float32 (Giles, 2010), with `log` for its `log1p`, which halves vectors.
+    """XLA's formula for float32 (Giles, 2010), with `log` for its far slower `log1p`.
 
     Every `jax.random.normal` comes through here. The two agree to rounding.
     """
