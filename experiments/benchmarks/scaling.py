@@ -4,8 +4,6 @@ import argparse
 import functools
 from typing import Any
 
-import jax
-
 import jams
 from experiments import tables
 from jams import models, rules
@@ -45,14 +43,8 @@ def replicas() -> None:
 def variants() -> None:
     drift = models.drift(8)
     levels = rules.FixedLevels([1 + i / 10 for i in range(9)])
-    plain = jams.Problem(
-        lambda key, x: x - 0.1 + 0.025**0.5 * jax.random.normal(key),
-        *(drift.x0, drift.level, drift.in_a, drift.in_b, drift.z_max),
-    )
     cases: dict[str, dict[str, Any]] = {
         "classical": {},
-        "100 runs only": {"n_runs": 100},
-        "a plain step with jax.random.normal": {"problem": plain},
         "with the duration": {"observables": {"duration": jams.observables.duration()}},
         "k = 10": {"k": 10},
         "redrawn crossings": {"redraw_crossing": True},
@@ -63,8 +55,6 @@ def variants() -> None:
     }
     shared: dict[str, Any] = {"problem": drift, "n_rep": 100, "n_runs": 1000}
     contestants = {name: sampler(**shared | case) for name, case in cases.items()}
-    inside = jax.jit(lambda key: jams.run(key, drift, n_rep=100, n_runs=1000))
-    contestants["inside the caller's jit"] = per_step(lambda key, **_: inside(key))
     show("drift, n_rep = 100, 1,000 runs", contestants, 3)
 
 
