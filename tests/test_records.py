@@ -43,7 +43,6 @@ def without_records(result):
     return dataclasses.replace(result, paths=None, genealogy=None, history=None)
 
 
-@pytest.mark.unoptimized
 def test_recording_changes_no_estimate(plain, recorded):
     assert_same(without_records(recorded), plain)
     assert not any(
@@ -110,7 +109,6 @@ def test_records_of_a_varying_population_with_redrawn_crossings():
     assert empty.any() and (result.paths.states[empty] == 0).all()
 
 
-@pytest.mark.unoptimized
 def test_a_record_that_does_not_fit_is_flagged(plain, recorded):
     cut = sample(Record(paths=15, genealogy=70, history=25))
     assert_same(without_records(cut), plain)

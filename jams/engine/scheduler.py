@@ -70,7 +70,7 @@ def take_turns(
     # Long blocks waste lanes and short ones waste bookkeeping. The sum is least when the
     # share of lanes that need another block equals the share of a turn spent on steps.
     best = block / (block + tuning.overhead)
-    share = total(unfinished.reshape(tuning.lanes, -1).astype(float)) / tuning.lanes
+    share = total(unfinished.reshape(tuning.lanes, -1).astype(best.dtype)) / tuning.lanes
     longer = anywhere(total(jnp.where(pool.runs.phase < SETTLED, share - best, 0.0)) > 0)
     change = jnp.where(longer, 1, -1) * (1 + block // 16)
     return pool, jnp.clip(block + change, _SHORTEST_BLOCK, _LONGEST_BLOCK)
