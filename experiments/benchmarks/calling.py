@@ -10,14 +10,10 @@ import jax.numpy as jnp
 
 import jams
 from experiments import tables
+from experiments.benchmarks.speed import MODELS
 from jams._rows import concatenate
 from jams._timing import Contestant, per_step, race, use_one_core
 
-MODELS: tuple[tuple[Callable[[Any], jams.Problem], float], ...] = (
-    (jams.models.drift, 8),
-    (jams.models.allen_cahn, 40),
-    (jams.models.bichannel, 8.67),
-)
 _SWEPT_RUNS = 128
 
 
@@ -57,7 +53,7 @@ def contestants(model: Callable[[Any], jams.Problem], beta: float) -> dict[str, 
 
 def main() -> None:
     use_one_core()
-    times = {model.__name__: race(contestants(model, beta), 3) for model, beta in MODELS}
+    times = {model.__name__: race(contestants(model, beta), 3) for model, _, beta, *_ in MODELS}
     tables.against_first_row("ns per step (÷ first row)", times)
 
 
