@@ -4,7 +4,7 @@ BIN := .venv/bin
 # uv installs in seconds what takes pip minutes. Where it cannot reach the index, pip does.
 define install
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
-	{ $(BIN)/pip install -q uv && $(BIN)/uv pip install -q --python $(BIN)/python -e '$(1)'; } \
+	{ $(BIN)/pip install -q uv && $(BIN)/uv pip install -q --compile-bytecode --python $(BIN)/python -e '$(1)'; } \
 		|| $(BIN)/pip install -q -e '$(1)'
 	touch $@
 endef
@@ -17,9 +17,8 @@ demo: .venv/.installed
 test: .venv/.installed-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	@# The first import compiles these packages to bytecode, which the second core can do meanwhile.
-	$(BIN)/python -c 'import diffrax, jax_md, matplotlib.pyplot, pandas, scipy.stats' & \
-		$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
+	$(BIN)/mypy
 	$(BIN)/pytest -q -n 2 --dist loadfile --no-loadscope-reorder
 
 # The tests of bias again, on the CPU, with the engine's settings for a GPU or TPU.
@@ -29,6 +28,7 @@ test-accelerator: .venv/.installed-test
 
 bench: .venv/.installed
 	$(BIN)/python -m experiments.benchmarks.speed
+	$(BIN)/python -m experiments.benchmarks.own_models
 
 notebooks: .venv/.installed-notebooks
 	$(BIN)/python -m experiments.notebooks

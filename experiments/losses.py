@@ -15,11 +15,9 @@ import numpy as np
 import jams
 from experiments import tables
 from experiments.learning import MODELS, with_exact_level
-from jams.engine.arrays import take
-from jams.engine.plan import make_plan
-from jams.engine.pool import SWEEPING, Pool
+from jams.engine import Run, make_plan
 from jams.learning import rounds
-from jams.learning.exploring import Rows, explore, visit
+from jams.learning.exploring import Slots, explore, in_slots, visit
 from jams.learning.fitting import descend
 from jams.learning.network import LogCommittor, untrained
 
@@ -27,7 +25,7 @@ _ROUNDS, _FLOOR = 8, -25
 SEEDS = (0, 1)
 
 
-def outcome_loss(level: LogCommittor, example: Any) -> tuple[jax.Array, jax.Array]:
+def outcome_loss(level: LogCommittor, before: Any, example: Any) -> tuple[jax.Array, jax.Array]:
     """Its mean pull is zero where q is the mean outcome, although most outcomes are 0."""
     log_q = level.of_features(example[0])
     # Without the floor, it sinks without end where no outcome is above 0.
@@ -36,10 +34,9 @@ def outcome_loss(level: LogCommittor, example: Any) -> tuple[jax.Array, jax.Arra
     return -pull * log_q, pull**2
 
 
-def with_lineage(pool: Pool, rows: Rows) -> Any:
-    sweeping, n_born = pool.runs.phase == SWEEPING, pool.runs.logs["n_replicas"]
-    label = take(pool.slots.label, rows)
-    return visit(pool, rows), *jnp.broadcast_arrays(label, n_born, sweeping)
+def with_lineage(runs: Run, slot: Slots) -> Any:
+    label, n_born = in_slots(runs.replicas.label, slot), runs.records.n_replicas
+    return visit(runs, slot), *jnp.broadcast_arrays(label, n_born, runs.sweeping)
 
 
 class OutcomeLearner(rounds.Learner):
@@ -75,6 +72,7 @@ class OutcomeLearner(rounds.Learner):
             self.optimizer_state,
             (seen.state, outcome),
             jnp.asarray(batches),
+            self.stamp,
         )
         return rounds.Round(log_p, math.nan, float(loss), result.n_steps.sum(dtype=float))
 
@@ -84,7 +82,8 @@ def main() -> None:
     ideal = make_plan(with_exact_level(model, exact), n_rep=100)
     states = np.asarray(explore(ideal, jax.random.key(0), 64, 64)[1].state)
     log_q, upper = np.log(exact.committor(states)), states[:, 1] > 0.5
-    plan = make_plan(model.problem("abscissa"), n_rep=100)
+    problem = model.problem("abscissa")
+    plan = make_plan(problem, n_rep=100)
     candidates: dict[str, tuple[type[rounds.Learner], float]] = {
         "regression on AMS's outcomes": (OutcomeLearner, 0),
         "the relation over one step": (rounds.Learner, 0),
@@ -95,8 +94,10 @@ def main() -> None:
         errors, n_steps = [], 0.0
         for seed in SEEDS:
             first, *keys = jax.random.split(jax.random.key(seed), 1 + _ROUNDS)
-            level = untrained(first, plan.problem.x0, None, None)
-            learner = kind(plan, level, rounds.default_optimizer(_ROUNDS), 32, 512, float(reach))
+            level = untrained(first, problem.x0, None, None)
+            learner = kind(
+                problem, plan, level, rounds.default_optimizer(_ROUNDS), 32, 512, float(reach)
+            )
             n_steps += sum(learner.one_round(key).n_steps for key in keys) / len(SEEDS)
             error = np.asarray(jax.vmap(learner.level)(states)) - log_q
             errors.append([np.mean(error[part] ** 2) ** 0.5 for part in (~upper, upper)])

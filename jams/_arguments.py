@@ -91,7 +91,7 @@ def as_key(value: Any) -> PRNGKeyArray:
 
 
 @contextlib.contextmanager
-def blaming(name: str, arguments: str) -> Iterator[None]:
+def blaming(name: str, arguments: str | Callable[[], str]) -> Iterator[None]:
     """While tracing a user's function, name it in the errors that are about its form."""
     try:
         yield
@@ -102,7 +102,8 @@ def blaming(name: str, arguments: str) -> Iterator[None]:
         ) from error
     except (TypeError, ValueError, IndexError, KeyError) as error:
         kind = ValueError if isinstance(error, ValueError) else TypeError
-        raise kind(f"{name} failed on {arguments}: {error}") from error
+        given = arguments if isinstance(arguments, str) else arguments()
+        raise kind(f"{name} failed on {given}: {error}") from error
 
 
 def describe(value: Any) -> str:

@@ -2,9 +2,10 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, UInt32
 
 
 class Sum(NamedTuple):
@@ -58,19 +59,42 @@ def kth_smallest(values: Float[Array, " n"], k: int) -> Float[Array, ""]:
     return lax.bitcast_convert_type(jnp.where(found >= sign, found ^ sign, ~found), values.dtype)
 
 
-def partial_sums(terms: Array) -> list[Array]:
-    """Sum over the first axis by halves, keeping each stage. The last has the total.
+def count_at_most(ascending: Int[Array, " n"], bounds: Int[Array, "..."]) -> Int[Array, "..."]:
+    """How many of the values are at most each bound. It is `jnp.searchsorted`, but quicker."""
+    if len(ascending) <= 32 and bounds.ndim == 0:
+        return jnp.sum(ascending <= bounds, dtype=jnp.int32)
+    n_bits = len(ascending).bit_length()
 
-    The order of additions is fixed, so a total does not depend on the other axes.
+    def halve(i: Array, count: Array) -> Array:
+        more = jnp.minimum(
+            count + (jnp.uint32(1 << n_bits - 1) >> i.astype(jnp.uint32)), len(ascending)
+        )
+        return jnp.where(
+            ascending.at[more - 1].get(mode="promise_in_bounds") <= bounds, more, count
+        )
+
+    return lax.fori_loop(0, n_bits, halve, jnp.zeros(bounds.shape, jnp.uint32)).astype(jnp.int32)
+
+
+def scale_below(
+    high: UInt32[Array, "..."], low: UInt32[Array, "..."], n: Array
+) -> Int[Array, "..."]:
+    """64 random bits as an integer in [0, n): the top of their product with `n`.
+
+    It is uniform to one part in 2**33. `jax.random.randint` is off by a tenth for a large `n`.
     """
-    size = 1 << (len(terms) - 1).bit_length()
-    stages = [jnp.pad(terms, [(0, size - len(terms))] + [(0, 0)] * (terms.ndim - 1))]
-    while size > 1:
-        size //= 2
-        stages.append(stages[-1][:size] + stages[-1][size:])
-    return stages
+    n = n.astype(jnp.uint32)
+    middle = high * n
+    carry = middle + _high_half(low, n) < middle
+    return (_high_half(high, n) + carry.astype(jnp.uint32)).astype(jnp.int32)
 
 
-def total(terms: Array) -> Array:
-    """The sum over the first axis, by `partial_sums`."""
-    return partial_sums(terms)[-1][0]
+def random_below(key: PRNGKeyArray, n: Array, shape: tuple[int, ...] = ()) -> Int[Array, "..."]:
+    high, low = jax.random.bits(key, (2, *shape), jnp.uint32)
+    return scale_below(high, low, n)
+
+
+def _high_half(a: Array, b: Array) -> Array:
+    a1, a0, b1, b0 = a >> 16, a & 0xFFFF, b >> 16, b & 0xFFFF
+    middle = a1 * b0 + ((a0 * b0) >> 16)
+    return a1 * b1 + (middle >> 16) + ((a0 * b1 + (middle & 0xFFFF)) >> 16)

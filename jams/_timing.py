@@ -7,18 +7,13 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jams.engine import noise
-from jams.engine.chain import Chain
-from jams.engine.compiling import compiled
-from jams.engine.plan import Plan, make_plan
-from jams.engine.pool import Setup
-from jams.engine.prepare import prepare
-from jams.engine.tuning import Tuning
+from jams.engine import Plan, Sizes, bare_steps, choose_sizes, compiled, make_plan, noise
 from jams.problem import Problem
 from jams.result import Result
+from jams.workers.crew import Crew
+from jams.workers.worker import Layout, Worker
 
 # A contestant does some work for a seed, and returns its nanoseconds per useful step.
 Contestant = Callable[[int], float]
@@ -48,36 +43,32 @@ def per_step(sample: Callable[..., Result]) -> Contestant:
 
 
 def bare_stepping(problem: Problem, seconds: float = 0.2) -> Contestant:
-    """The engine's noise and transition on a full pool's lanes, with no levels, sets or masks."""
+    """The engine's noise and transition on all its lanes, with no levels, sets or masks."""
     plan = make_plan(problem, n_rep=100)
-    tuning = prepare(plan, 2**20, None, n_results=0).tuning
+    sizes = choose_sizes(plan, 2**20, None, n_results=0)
 
     def lap(seed: int, n_steps: int) -> float:
-        return timed(lambda: _step_only(plan, tuning, jax.random.key(seed), np.int32(n_steps)))[0]
+        return timed(lambda: _step_only(plan, sizes, jax.random.key(seed), np.int32(n_steps)))[0]
 
     lap(0, 1000)
     n_steps = 1000 * (1 + int(seconds / lap(0, 1000)))
-    return lambda seed: 1e9 * lap(seed, n_steps) / (tuning.pool * n_steps)
+    return lambda seed: 1e9 * lap(seed, n_steps) / (sizes.lanes * n_steps)
 
 
 @compiled
-def _step_only(plan: Plan, tuning: Tuning, key: jax.Array, n_steps: Any) -> Any:
-    setup = Setup(plan, Chain(plan.problem, {}), tuning)
-    lanes, keys = setup.lanewise, noise.run_key(noise.words_of(key), jnp.arange(tuning.pool))
-
-    def step(_: jax.Array, carry: Any) -> Any:
-        point, drawn, time = carry
-        return lanes.move(point, drawn), lanes.draw(keys, time), time + 1
-
-    def block(_: jax.Array, carry: Any) -> Any:
-        """Of fixed length, so that an accelerator seldom waits for its host."""
-        return jax.lax.fori_loop(0, 100, step, carry, unroll=plan.platform.unroll)
-
-    time = jnp.zeros(tuning.pool, jnp.int32)
-    start = (lanes.enter(jax.vmap(setup.chain.start)(keys)), lanes.draw(keys, time), time + 1)
-    return setup.fused(lambda: jax.lax.fori_loop(0, n_steps // 100, block, start))
+def _step_only(plan: Plan, sizes: Sizes, key: jax.Array, n_steps: Any) -> Any:
+    return bare_steps(plan, sizes, noise.words_of(key), n_steps // 100, 100)
 
 
 def race(contestants: Mapping[str, Contestant], repeats: int) -> dict[str, float]:
     laps = [[contestant(seed) for contestant in contestants.values()] for seed in range(repeats)]
     return dict(zip(contestants, map(statistics.median, zip(*laps, strict=True)), strict=True))
+
+
+def useful_share(problem: Problem, *, n_runs: int, **options: Any) -> float:
+    """Of the steps that the lanes of one worker take, the share that some run needs."""
+    plan = make_plan(problem, **options)
+    sizes = choose_sizes(plan, n_runs, None)
+    worker = Worker(jax.random.key(0), Layout(plan, sizes, 1, sizes.pool))
+    parts = Crew([worker], iter([range(n_runs)])).finish()
+    return sum(float(part.n_steps.sum(dtype=float)) for _, part in parts) / worker.n_steps

@@ -19,6 +19,7 @@ class Status(enum.IntEnum):
     REJECTION_LIMIT = 5
     CAPACITY_EXCEEDED = 6
     INVALID_RULE = 7
+    NEIGHBOR_OVERFLOW = 8
 
     @property
     def failed(self) -> bool:
@@ -56,6 +57,10 @@ _MESSAGES = {
     Status.INVALID_RULE: (
         "A rule gave a NaN level, a negative number of offspring, or an expected number that is "
         "not positive and finite. Check the rules; a preference must be finite and not negative."
+    ),
+    Status.NEIGHBOR_OVERFLOW: (
+        "The neighbour list given to from_jax_md (as `neighbor`) overflowed. "
+        "Allocate it with a larger extra_capacity, or raise its capacity_multiplier."
     ),
 }
 

@@ -20,7 +20,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from jams._arguments import INT32_MAX, as_count, as_function, describe
-from jams._numerics import kth_smallest
+from jams._numerics import count_at_most, kth_smallest, random_below
 from jams.problem import State
 
 __all__ = [
@@ -189,9 +189,11 @@ class FixedFactor(eqx.Module):
     def __call__(self, key: PRNGKeyArray, replicas: Replicas, /) -> "_Offspring":
         factors = jnp.atleast_1d(jnp.asarray(self.factor, float))
         factor = factors.at[replicas.iteration].get(mode="clip")
-        whole = jnp.floor(factor)
-        one_more = jax.random.uniform(key, replicas.working.shape) < factor - whole
-        return _Offspring((whole + one_more.astype(float)).astype(jnp.int32), factor)
+        # The uniforms lie on a grid, so the chance is rounded to it before it enters a weight.
+        whole, grid = jnp.floor(factor), float(jnp.finfo(factor.dtype).eps)
+        chance = jnp.ceil((factor - whole) / grid) * grid
+        one_more = jax.random.uniform(key, replicas.working.shape) < chance
+        return _Offspring((whole + one_more.astype(float)).astype(jnp.int32), whole + chance)
 
 
 class AfterIterations(eqx.Module):
@@ -226,8 +228,7 @@ def _replace_retired(
     # Whole tickets make the mean that we report the mean of what we draw.
     tickets = (share * (INT32_MAX // 2 // n_slots)).astype(jnp.int32)
     ends = jnp.cumsum(tickets)
-    drawn = jax.random.randint(key, (n_slots,), 0, ends[-1], jnp.int32)
-    parents = jnp.searchsorted(ends, drawn, side="right")
+    parents = count_at_most(ends, random_below(key, ends[-1], (n_slots,)))
     number = jnp.ones(n_slots, jnp.int32).at[parents].add(retired.astype(jnp.int32), mode="drop")
     mean = 1 + retired.sum(dtype=float) * tickets.astype(float) / ends[-1].astype(float)
     return _Offspring(number, jnp.where(valid, mean, jnp.nan))

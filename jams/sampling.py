@@ -1,4 +1,4 @@
-"""Many independent runs in one compiled call."""
+"""Many independent runs."""
 
 from collections.abc import Mapping
 
@@ -6,13 +6,22 @@ from jaxtyping import PRNGKeyArray
 
 from jams import rules
 from jams._arguments import as_count, as_key
-from jams.engine import noise, scheduler
-from jams.engine.compiling import compiled
-from jams.engine.plan import MAX_PATH_LENGTH, MAX_REDRAWS, Plan, make_plan
-from jams.engine.prepare import prepare
+from jams.engine import (
+    MAX_PATH_LENGTH,
+    MAX_REDRAWS,
+    Plan,
+    Sizes,
+    batches,
+    choose_sizes,
+    compiled,
+    is_traced,
+    make_plan,
+    noise,
+)
 from jams.observables import Observable
 from jams.problem import Problem
 from jams.result import Record, Result
+from jams.workers.spreading import make_runs
 
 
 def run(
@@ -37,7 +46,8 @@ def run(
     """Estimate P(B before A) by Adaptive Multilevel Splitting, `n_runs` times over.
 
     Each run's estimate is unbiased, and run i depends on `key` and i alone.
-    This is a pure function: it works under `jit` and `vmap`.
+    This is a pure function: it works under `jit` and `vmap`. Outside them it gives
+    the same runs, uses every core of a CPU, and can be stopped by Ctrl-C.
 
     Args:
         key: A JAX random key.
@@ -77,7 +87,11 @@ def run(
     )
     n_runs = as_count("n_runs", n_runs, most=2**63)
     pool_size = None if pool_size is None else as_count("pool_size", pool_size)
-    return _run(plan, as_key(key), n_runs, pool_size)
+    key, sizes = as_key(key), choose_sizes(plan, n_runs, pool_size)
+    n_runs = as_count("n_runs", n_runs)  # After a request too large for memory has been told so.
+    if is_traced((plan, key)):
+        return _in_one_loop(plan, sizes, key, n_runs)
+    return make_runs(plan, sizes, key, n_runs)
 
 
 def direct_mc(
@@ -109,6 +123,5 @@ def direct_mc(
 
 
 @compiled
-def _run(plan: Plan, key: PRNGKeyArray, n_runs: int, pool_size: int | None) -> Result:
-    setup = prepare(plan, n_runs, pool_size)
-    return scheduler.run_all(setup, noise.words_of(key), as_count("n_runs", n_runs))
+def _in_one_loop(plan: Plan, sizes: Sizes, key: PRNGKeyArray, n_runs: int) -> Result:
+    return batches.run_all(plan, sizes, noise.words_of(key), n_runs)[0]

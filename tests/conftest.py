@@ -9,7 +9,8 @@ import hypothesis
 import jax
 import pytest
 
-from jams.engine import compiling, platforms
+from jams.engine.kernels import platforms
+from jams.engine.schedule import compiling
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_include_full_tracebacks_in_locations", False)  # They slow compiling.
@@ -47,6 +48,14 @@ def pytest_addoption(parser):
 def pytest_collection_modifyitems(items):
     rank = {f"test_{name}": i for i, name in enumerate(LONGEST.split())}
     items.sort(key=lambda item: rank.get(item.path.stem, len(rank)))
+
+
+@pytest.fixture(scope="session", autouse=True)
+def no_cache_in_the_users_home(tmp_path_factory):
+    with pytest.MonkeyPatch.context() as patch:
+        for name in ("XDG_CACHE_HOME", "HOME"):
+            patch.setenv(name, str(tmp_path_factory.getbasetemp() / "home"))
+        yield
 
 
 @pytest.hookimpl(wrapper=True)

@@ -3,6 +3,7 @@
 Chains of one size differ in their arrays alone, so they share one compilation.
 """
 
+import contextlib
 from typing import NamedTuple
 
 import jax
@@ -122,6 +123,21 @@ def assert_same(a, b):
     assert jax.tree.structure(a) == jax.tree.structure(b)
     for x, y in zip(jax.tree.leaves(a), jax.tree.leaves(b), strict=True):
         np.testing.assert_array_equal(x, y, strict=True)
+
+
+@contextlib.contextmanager
+def count_compilations():
+    compilations = []
+
+    def listen(event, seconds, **details):
+        if event.endswith("backend_compile_duration"):
+            compilations.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield compilations
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
 
 
 def first(result, n):

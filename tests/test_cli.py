@@ -12,7 +12,7 @@ import pytest
 
 from jams import models, rules
 from jams.cli import main
-from jams.engine.plan import make_plan
+from jams.engine import make_plan
 from tests.helpers import DRIFT_8, assert_same
 
 ROOT = Path(__file__).parent.parent

@@ -8,7 +8,7 @@ from scipy import stats
 
 import jams
 from jams import dynamics
-from jams.engine.noise import box_muller
+from jams.engine.kernels.noise import box_muller
 from tests.helpers import KEY, assert_mean
 
 

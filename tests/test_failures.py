@@ -109,3 +109,8 @@ def test_a_probability_far_below_the_range_of_float32():
     summary = jams.summarize(result)
     assert summary.log_mean == pytest.approx(300 * np.log(0.5), abs=0.4)
     assert summary.given_b["duration"].mean == pytest.approx(300)
+
+
+def test_a_start_in_a_is_named():
+    (warning,) = jams.summarize(sample(x0=0.0, n_runs=16)).warnings[1:]
+    assert "x0 is in A" in warning and "transition_time" in warning

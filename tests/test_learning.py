@@ -10,11 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from jax.tree_util import Partial
 
 import jams
 from experiments.quadrature import Line
 from jams.cli import main
-from jams.learning import rounds
+from jams.learning import fitting, rounds
+from jams.learning.network import untrained
+from jams.learning.probing import Probes
 from jams.learning.spreading import loneliest
 from tests.helpers import DRIFT_8, KEY, N, assert_mean, ladder
 from tests.pages import ROOT, run_page
@@ -216,3 +219,47 @@ def test_files_that_cannot_be_read(tmp_path):
     refused("version 2.*Upgrade jams")
     with pytest.raises(FileNotFoundError, match="no learned level"):
         jams.load_level(tmp_path / "none", jams.models.drift())
+
+
+def test_it_takes_a_problem_that_starts_in_a():
+    """As `transition_time` does. This chain is reflected at 0, and returns from A."""
+    problem = jams.models.drift(x0=0.0)
+    step = jams.dynamics.gaussian_step(lambda x, normal: jnp.abs(x - 0.02 + 0.158 * normal))
+    learned = jams.learn_level(KEY, dataclasses.replace(problem, step=step), **SMALL)
+    line = Line(lambda x: x - 0.02, 0.158, 0.1, 1.9)
+    np.testing.assert_allclose(
+        levels(learned), np.log([line.total(line.above, x) for x in GRID]), atol=0.3
+    )
+    assert learned.problem.x0 == 0 and learned.warnings == ()
+
+
+@pytest.mark.parametrize(
+    "optimizer",
+    [
+        optax.chain(optax.adam(0.1), optax.contrib.reduce_on_plateau(patience=50)),
+        optax.lbfgs(),
+        optax.chain(optax.sgd(1.0), optax.scale_by_backtracking_linesearch(10)),
+        optax.polyak_sgd(),
+    ],
+    ids=["plateau", "lbfgs", "line search", "polyak"],
+)
+def test_an_optimizer_may_want_the_loss(optimizer):
+    """Here q(x) = q(end) / 5 for an end in B, and the network is one number."""
+    level = untrained(KEY, jnp.zeros(()), None, Partial(lambda a, u: a, jnp.zeros(())))
+    probes = Probes(
+        *(
+            jnp.full(s, x)
+            for s, x in (
+                ((1, 1), 0.0),
+                ((1, 1, 1), 0.0),
+                ((1, 1), np.log(0.2)),
+                ((1, 1), True),
+                (1, True),
+            )
+        )
+    )
+    state, batches = optimizer.init(fitting.parameters(level)), np.zeros((150, 1), np.int32)
+    level, *_ = fitting.descend(
+        fitting.relation_loss, optimizer, level, state, probes, batches, None
+    )
+    assert level(jnp.zeros(())) == pytest.approx(np.log(0.2), abs=0.01)

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from jams import _numerics
-from jams.engine import noise, slotsets
+from jams.engine.kernels import loops, noise, platforms, slotsets
 
 words = st.integers(0, 2**32 - 1)
 SOME_KEY = noise.Words(jnp.uint32(11), jnp.uint32(12))
@@ -42,8 +42,9 @@ def test_uniform_below_is_the_exact_product(seed, n):
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_normals_are_standard_and_independent(dtype):
     with jax.enable_x64(dtype == "float64"):
+        like = jax.ShapeDtypeStruct((3,), dtype)
         draw = jax.vmap(
-            lambda t: noise.unpack_normals(noise.packed_normals(SOME_KEY, t, 0, 3, dtype), 3)
+            lambda t: noise.unpack_normals(noise.packed_normals(SOME_KEY, t, like), like)
         )
         z = np.asarray(jax.jit(draw)(jnp.arange(10**6)))
     assert z.dtype == dtype
@@ -65,31 +66,60 @@ def test_float32_normals_are_accurate_out_to_6_7_on_both_sides():
         assert z.min() < -6.7 and z.max() > 6.7
 
 
-@pytest.mark.parametrize("n_slots", [1, 33, 100, 700])
-def test_sets_of_slots(n_slots):
-    mask = np.random.default_rng(n_slots).random((n_slots, 5)) < [0, 0.05, 0.5, 0.9, 1]
-    ranks = np.repeat(np.arange(n_slots, dtype=np.int32)[:, None], 5, axis=1)
-    valid = ranks < mask.sum(axis=0)
-
-    @jax.jit
-    def use(mask):
-        slots = slotsets.pack(mask)
-        members = slotsets.member(slots, ranks)
-        removed = slotsets.toggle(slots, members, valid, loop=False)
-        restored = slotsets.unpack(slotsets.toggle(removed, members, valid, loop=True), n_slots)
-        leader = slotsets.leader(slots)
-        facts = slotsets.count(slots), slotsets.first(slots), slotsets.contains(slots, ranks)
-        return members, slotsets.is_empty(removed), restored, leader, *facts
-
-    members, emptied, restored, leader, count, lowest, contained = use(mask)
-    np.testing.assert_array_equal(leader[0], np.where(count > 0, members[0], -1))
-    assert emptied.all() and (restored == mask).all() and (contained == mask).all()
-    for run in range(5):
-        expected = np.flatnonzero(mask[:, run]).tolist()
-        assert sorted(members[: count[run], run].tolist()) == expected
-        assert lowest[0, run] == min(expected, default=-1)
+@pytest.fixture(params=["CPU", "ACCELERATOR"])
+def platform(request, monkeypatch):
+    monkeypatch.setattr(platforms, "current", lambda: getattr(platforms, request.param))
 
 
+def compiled_quickly(function):
+    return jax.jit(function, compiler_options={"xla_backend_optimization_level": 0})
+
+
+@pytest.mark.parametrize("n_slots", [1, 33, 100, 1100])
+def test_sets_of_slots(n_slots, platform):
+    @compiled_quickly
+    def use(mask, n):
+        slots, every = slotsets.of(mask), jnp.arange(n_slots)
+        listed = slotsets.first(slots, n, n_slots)
+        rest = slotsets.as_mask(slotsets.after(slots, listed, n), n_slots)
+        drawn = jax.vmap(slotsets.lottery(slots))(noise.run_key(SOME_KEY, jnp.arange(20 * n_slots)))
+        return slotsets.count(slots), slotsets.contains(slots, every), listed, rest, drawn
+
+    for share in (0, 0.05, 0.5, 0.9, 1):
+        mask = np.random.default_rng(n_slots).random(n_slots) < share
+        members = np.flatnonzero(mask)
+        n = -(-len(members) * 2 // 3)
+        count, contained, listed, rest, drawn = jax.device_get(use(mask, np.int32(n)))
+        assert count == len(members) and (contained == mask).all()
+        assert [*listed[:n], *np.flatnonzero(rest)] == members.tolist()
+        if count > 1:
+            assert set(drawn) == set(members)
+            assert stats.chisquare(np.bincount(drawn)[members]).pvalue > 1e-4
+
+
+@pytest.mark.parametrize("n_rows", [1, 7, 300])
+def test_a_loop_visits_each_chosen_row_once(n_rows, platform):
+    def note(rows, ranks):
+        return rows.put(ranks, rows.take(ranks) + rows.rank + 1)
+
+    visit = compiled_quickly(
+        lambda mask, most: loops.for_each(mask, note, jnp.zeros(n_rows, jnp.int32), most)
+    )
+    mask = np.random.default_rng(0).random(n_rows) < 0.7
+    for most in (0, n_rows // 3, n_rows):
+        ranks, n = jax.device_get(visit(mask, np.int32(most)))
+        assert n == min(most, mask.sum()) and not ranks[~mask].any()
+        assert sorted(ranks[ranks > 0]) == list(range(1, n + 1))
+
+
+@given(st.lists(st.integers(0, 9), min_size=37, max_size=37))
+def test_count_at_most(values):
+    values, bounds = np.sort(values).astype(np.int32), np.arange(-1, 11, dtype=np.int32)
+    found = _count_at_most(values, bounds)
+    np.testing.assert_array_equal(found, np.searchsorted(values, bounds, side="right"))
+
+
+_count_at_most = jax.jit(_numerics.count_at_most)
 _kth = jax.jit(_numerics.kth_smallest, static_argnums=1)
 _levels = st.floats(allow_nan=False, allow_subnormal=False, width=32) | st.sampled_from([0.0, 1.0])
 

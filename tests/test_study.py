@@ -206,9 +206,10 @@ def test_a_full_disk_loses_nothing(monkeypatch, tmp_path, original, n_writes):
     assert contents(tmp_path) == contents(original)
 
 
-def test_a_drive_without_hard_links(monkeypatch, tmp_path, original):
+@pytest.mark.parametrize("code", [errno.EPERM, errno.EINVAL, errno.EACCES])
+def test_a_drive_without_hard_links(monkeypatch, tmp_path, original, code):
     def refuse(source, target):
-        raise OSError(errno.EPERM, os.strerror(errno.EPERM))
+        raise OSError(code, os.strerror(code))
 
     monkeypatch.setattr(folder.os, "link", refuse)
     study(n_runs=1000, chunk=200, out=tmp_path)
@@ -348,3 +349,12 @@ def test_compare():
     assert jams.compare(KEY, {"8": {}, "cold": models.drift(900)}, **shared).agree is None
     with pytest.raises(ValueError, match="two or more"):
         jams.compare(KEY, {"one": {}}, **shared)
+
+
+@pytest.mark.unoptimized
+def test_the_runs_of_version_1_are_made_again():
+    """So the noise keeps its addresses, and a study begun then can be extended."""
+    stored, observables = jams.load(FIXTURE), {"duration": jams.observables.duration()}
+    again = jams.run(KEY, models.allen_cahn(10), n_rep=10, n_runs=50, observables=observables)
+    # Another machine may round a step otherwise, and so take another turn in a run or two.
+    assert np.mean(again.n_steps == stored.n_steps) > 0.9

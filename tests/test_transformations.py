@@ -9,7 +9,7 @@ import pytest
 
 import jams
 from jams import models
-from tests.helpers import KEY, OBSERVABLES, assert_same, first, ladder, walk
+from tests.helpers import KEY, OBSERVABLES, assert_same, count_compilations, first, ladder, walk
 from tests.test_variants import VARIANTS
 
 
@@ -38,27 +38,18 @@ def test_under_jit_and_vmap_with_a_problem_that_closes_over_traced_values():
 
 @pytest.mark.unoptimized
 def test_another_beta_key_or_limit_does_not_compile_again():
-    compilations = []
-
-    def listen(event, seconds, **details):
-        if event.endswith("backend_compile_duration"):
-            compilations.append(event)
-
     def estimate(key, beta, **limits):
         observables = {"duration": jams.observables.duration()}
         return jams.run(
             key, models.drift(beta), n_rep=9, n_runs=9, observables=observables, **limits
         )
 
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
+    with count_compilations() as compilations:
         hot, other_key = estimate(KEY, 2), jax.random.key(5)
         assert compilations
         compilations.clear()
         cold = estimate(other_key, 6.5, max_path_length=5000, max_iterations=777)
         assert not compilations
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
     assert cold.p.mean() < hot.p.mean() / 5
 
 

@@ -9,7 +9,7 @@ from jax.tree_util import Partial
 import jams
 from experiments import quadrature
 from jams import Status, rules
-from jams.engine import platforms
+from jams.engine.kernels import platforms
 from tests.helpers import (
     KEY,
     OBSERVABLES,

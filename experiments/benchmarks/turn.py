@@ -4,10 +4,10 @@ No GPU is needed: XLA compiles for a description of one. It
 takes JAX's CUDA plugin (`pip install "jax[cuda13]"`) and JAX_PLATFORMS=cpu.
 """
 
-import dataclasses
 import math
 import re
-from typing import NamedTuple
+from typing import Any, NamedTuple
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -16,11 +16,11 @@ from jaxtyping import Array
 
 import jams
 from experiments import tables
-from jams.engine import noise, platforms, scheduler
-from jams.engine.cost import operations_per_step
-from jams.engine.plan import Plan, make_plan
-from jams.engine.pool import OVER, Pool, fresh
-from jams.engine.prepare import prepare
+from jams._timing import useful_share
+from jams.engine import Chain, Point, choose_sizes, make_plan
+from jams.engine.kernels import cost as arithmetic
+from jams.engine.kernels import platforms
+from jams.engine.kernels.noise import Words
 
 H100 = """
     platform_name: "CUDA"  device_description_str: "H100"
@@ -78,22 +78,19 @@ def cost(bodies: dict[str, str], name: str, lanes: int) -> Cost:
     return Cost(kernels, moved)
 
 
-def useful_steps(plan: Plan) -> float:
-    """The steps that a lane takes in an average turn, counted on the CPU."""
-    setup = prepare(plan, 256, 256)
-    setup = dataclasses.replace(setup, tuning=setup.tuning._replace(lanes=1))
+def operations_per_step(chain: Chain) -> float:
+    def step(point: Point, word: Array) -> Any:
+        point = chain.move(point, chain.draw(Words(word, word), word.astype(jnp.int32)))
+        return point, chain.level(point), chain.place(point)
 
-    def turns(carry: tuple[Pool, Array]) -> tuple[Pool, Array]:
-        pool, n_turns = carry
-        n_turns += setup.tuning.turns * jnp.sum(pool.runs.phase != OVER)
-        return scheduler.take_turns(setup, pool, jnp.int32(1))[0], n_turns
+    return arithmetic.operations(jax.make_jaxpr(step)(chain.point_like, jnp.uint32(0)).jaxpr)
 
-    def going(carry: tuple[Pool, Array]) -> Array:
-        return jnp.any(carry[0].runs.phase != OVER)
 
-    start = fresh(setup, noise.words_of(jax.random.key(0)), jnp.arange(256))
-    pool, n_turns = jax.lax.while_loop(going, turns, (start, jnp.int32(0)))
-    return float(pool.runs.steps.value.sum() / n_turns)
+def useful_steps(problem: jams.Problem) -> float:
+    """The steps that a lane takes in an average turn, counted on the CPU with a smaller pool."""
+    small = platforms.ACCELERATOR._replace(lanes=128)
+    with mock.patch.object(platforms, "current", lambda: small):
+        return (small.block or 0) * useful_share(problem, n_rep=100, n_runs=2048)
 
 
 def main() -> None:
@@ -107,8 +104,8 @@ def main() -> None:
     for model in (jams.models.drift, jams.models.allen_cahn, jams.models.bichannel):
         problem = model()
         plan = make_plan(problem, n_rep=100)
-        setup = prepare(plan, n_runs, None)
-        lanes, turns = setup.tuning.pool, setup.tuning.turns
+        sizes = choose_sizes(plan, n_runs, None)
+        lanes, turns = sizes.lanes, sizes.turns
         run = jax.jit(lambda key, p=problem: jams.run(key, p, n_rep=100, n_runs=n_runs))
         program = run.lower(key).compile()
         text, memory = program.as_text(), program.memory_analysis()
@@ -116,8 +113,8 @@ def main() -> None:
             raise RuntimeError("This version of JAX does not show its programs.")
         bodies = {body.split()[0]: body for body in text.split("\n\n") if body.strip()}
         (name,) = (name for name, trips in _LOOP.findall(text) if int(trips) == turns)
-        turn, useful = cost(bodies, name, lanes), useful_steps(plan)
-        operations = lanes * (plan.platform.block or 0) * operations_per_step(setup.chain)
+        turn, useful = cost(bodies, name, lanes), useful_steps(problem)
+        operations = lanes * (plan.platform.block or 0) * operations_per_step(plan.chain)
         seconds = turn.kernels * _LAUNCH + _SYNC / turns
         seconds += turn.n_bytes / _BYTES_PER_SECOND + operations / _OPERATIONS_PER_SECOND
         tables.row(

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from jams._arguments import as_count, as_function, as_scalar
 from jams.dynamics.shared import Step, as_arrays, constant, force, like, normals_like, real_dtype
-from jams.engine.chain import GaussianStep
+from jams.engine import GaussianStep
 from jams.problem import State
 
 
@@ -83,7 +83,7 @@ class _EulerMaruyama(GaussianStep):
 
     def noise_like(self, x: State) -> PyTree[jax.ShapeDtypeStruct]:
         normals = normals_like(x)
-        scale = jax.eval_shape(self._scale, normals)
+        scale = jax.eval_shape(lambda x: self._scale(x), normals)  # JAX would cache a method.
         if _is_matrix(scale, x):
             return jax.ShapeDtypeStruct(scale.shape[1:], normals.dtype)
         return normals

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from jams._arguments import as_function, as_scalar, describe
 from jams.dynamics.shared import Step, as_arrays, force, like, normals_like, real_dtype
-from jams.engine.chain import GaussianStep
+from jams.engine import GaussianStep
 from jams.problem import State
 
 

@@ -1,1 +1,14 @@
-"""The splitting engine. Nothing here is public; docs/architecture.md is its map."""
+"""The splitting engine. The rest of jams may use these names, and users none of them.
+
+docs/architecture.md is its map.
+"""
+
+from jams.engine.algorithm.run import Run
+from jams.engine.kernels import noise
+from jams.engine.kernels.arrays import choose, put, take, zeros
+from jams.engine.request.chain import Chain, Fault, GaussianStep, Place, Point, StartByRun
+from jams.engine.request.plan import MAX_PATH_LENGTH, MAX_REDRAWS, Plan, make_plan, replicas_like
+from jams.engine.schedule import batches, single
+from jams.engine.schedule.compiling import compiled, is_traced
+from jams.engine.schedule.lanewise import bare_steps
+from jams.engine.schedule.sizes import Sizes, choose_sizes, pools_that_fit

@@ -13,12 +13,12 @@ from jaxtyping import PRNGKeyArray
 from jams._arguments import as_count, as_key
 from jams._rows import rows
 from jams.analysis.tables import from_log
-from jams.engine.chain import Chain
-from jams.engine.plan import MAX_PATH_LENGTH, make_plan
+from jams.engine import MAX_PATH_LENGTH, Place, Plan, make_plan
 from jams.learning.learned import LearnedLevel
 from jams.learning.network import Features, Network, untrained
-from jams.learning.rounds import GENERATIONS, Z_MAX, Learner, Round, default_optimizer
+from jams.learning.rounds import GENERATIONS, Z_MAX, Learner, Round, default_optimizer, starts_of
 from jams.problem import Problem
+from jams.questions.exits import one_of, sample_exits
 from jams.studies.progress import progress_bar
 
 CUT_SHORT = "Training was interrupted, and this is the level of its last whole round."
@@ -26,6 +26,8 @@ _DIVERGED = "Pass an optimizer with a lower learning rate, such as optax.adam(1e
 
 # Sets the training runs apart from those of `jams.run`, even if it is given the same key.
 _TAG = int.from_bytes(b"lern")
+
+_CHAINS, _EXITS = 64, 16
 
 
 def learn_level(
@@ -50,7 +52,8 @@ def learn_level(
 
     Args:
         key: A JAX random key.
-        problem: Its level must be good enough for some run to reach B.
+        problem: Its level must be good enough for some run to reach B. If x0 is in A, as for
+            `transition_time`, training starts from the states in which the chain leaves A.
         features: `x -> array`, the network's input. Default: every number in the state.
         network: `features -> scalar`, with its parameters as arrays in an
             `equinox.Module` or a `jax.tree_util.Partial`. Its input is
@@ -77,11 +80,14 @@ def learn_level(
         raise TypeError(f"optimizer must be such as optax.adam(1e-3); got {optimizer!r}.")
     first_key, *keys = jax.random.split(jax.random.fold_in(as_key(key), _TAG), n_rounds + 1)
     learner = Learner(
+        _starting_outside_a(jax.random.fold_in(first_key, _TAG), problem, plan),
         plan,
-        untrained(first_key, Chain(problem, {}).point_like.state, features, network),
+        untrained(first_key, plan.chain.point_like.state, features, network),
         default_optimizer(n_rounds) if optimizer is None else optimizer,
         n_runs=as_count("n_runs", n_runs),
         generation=as_count("n_states", n_states, least=GENERATIONS) // GENERATIONS,
+        # What a user's optimizer closes over may have changed since it was last compiled.
+        optimizer_stamp=None if optimizer is None else object(),
     )
 
     history: list[Round] = []
@@ -116,6 +122,14 @@ def learn_level(
         warnings=found,
         _examples=rows(learner.visited, slice(16)),
     )
+
+
+def _starting_outside_a(key: PRNGKeyArray, problem: Problem, plan: Plan) -> Problem:
+    """A problem for `transition_time` starts in A. Its paths to B start where A is left."""
+    if np.mean(starts_of(plan.chain, key)[1] == Place.IN_A) <= 0.5:
+        return problem
+    exits = sample_exits(plan, key, plan.chain.scalar("dt", lambda x: 1.0), _CHAINS, _EXITS)
+    return dataclasses.replace(problem, x0=one_of(exits.states))
 
 
 def _has_diverged(last: Round, history: list[Round]) -> bool:

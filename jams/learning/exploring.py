@@ -5,20 +5,15 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jams.engine import noise, scheduler
-from jams.engine.arrays import choose, take, zeros
-from jams.engine.compiling import compiled
-from jams.engine.estimates import estimate
-from jams.engine.plan import Plan
-from jams.engine.pool import OVER, Pool, fresh
-from jams.engine.prepare import prepare
+from jams.engine import Plan, Run, batches, choose, choose_sizes, compiled, noise, take, zeros
 from jams.problem import State
 from jams.result import Result
 
-Rows = Int[Array, "samples runs"]
+Slots = Int[Array, "samples runs"]
+
+_TURNS = 8  # Between two looks.
 
 
 class Visit(NamedTuple):
@@ -29,9 +24,13 @@ class Visit(NamedTuple):
     log_weight: Float[Array, "..."]
 
 
-def visit(pool: Pool, rows: Rows) -> Visit:
-    bar, log_weight = jnp.broadcast_arrays(pool.runs.level, pool.runs.log_weight.value, rows)[:2]
-    return Visit(take(pool.slots.point.state, rows), bar, log_weight)
+def visit(runs: Run, slot: Slots) -> Visit:
+    bar, log_weight = jnp.broadcast_arrays(runs.level, runs.log_weight.value, slot)[:2]
+    return Visit(in_slots(runs.replicas.point.state, slot), bar, log_weight)
+
+
+def in_slots(field: Any, slot: Slots) -> Any:
+    return take(field, jnp.arange(slot.shape[1], dtype=jnp.int32)[None], slot)
 
 
 @compiled
@@ -40,30 +39,26 @@ def explore(
     key: PRNGKeyArray,
     n_runs: int,
     n_samples: int,
-    look: Callable[[Pool, Rows], Any] = visit,
+    look: Callable[[Run, Slots], Any] = visit,
 ) -> tuple[Result, Any]:
     """Make some runs, and `look` at `n_samples` random replicas of each, at random turns.
 
-    Most turns retire a replica, so each factor of the probability gets about as many samples.
+    A run's iterations take about equally many turns, so each factor of the probability
+    gets about as many samples.
     """
-    setup = prepare(plan, n_runs, n_runs)
-    run_key, sample_key = jax.random.split(key)
-    run = jnp.arange(n_runs, dtype=jnp.int32)
+    sizes = choose_sizes(plan, n_runs, n_runs)
+    run_key, sample_key = map(noise.words_of, jax.random.split(key))
 
-    def turns(carry: tuple[Pool, Array, Array, Any]) -> tuple[Pool, Array, Array, Any]:
-        pool, block, n_looks, kept = carry
-        draws = noise.threefry(noise.words_of(sample_key), n_looks, jnp.arange(n_samples * n_runs))
+    def keep_some(seen: tuple[Array, Any], runs: Run) -> tuple[Array, Any]:
+        n_looks, kept = seen
+        draws = noise.threefry(sample_key, n_looks, jnp.arange(n_samples * n_runs))
         slot, chance = (word.reshape(n_samples, n_runs) for word in draws)
-        rows = (slot % plan.n_rep).astype(jnp.int32) * n_runs + run[None]
-        replace = (chance % (n_looks + 1) == 0) & (pool.runs.phase != OVER)[None]
-        kept = choose(replace, look(pool, rows), kept)
-        return *setup.fused(lambda: scheduler.take_turns(setup, pool, block)), n_looks + 1, kept
+        replace = (chance % (n_looks + 1) == 0) & ((n_looks == 0) | ~runs.over)[None]
+        return n_looks + 1, choose(replace, look(runs, (slot % plan.n_rep).astype(jnp.int32)), kept)
 
-    pool = fresh(setup, noise.words_of(run_key), run)
-    nothing = zeros(jax.eval_shape(look, pool, jnp.zeros((n_samples, n_runs), jnp.int32)))
-    pool, _, _, kept = lax.while_loop(
-        lambda carry: jnp.any(carry[0].runs.phase != OVER),
-        turns,
-        (pool, jnp.int32(scheduler.FIRST_BLOCK), jnp.uint32(0), nothing),
+    slot = jnp.zeros((n_samples, n_runs), jnp.int32)
+    nothing = zeros(jax.eval_shape(look, batches.no_work(plan, sizes).pool.run, slot))
+    result, (_, kept) = batches.run_all(
+        plan, sizes._replace(turns=_TURNS), run_key, n_runs, keep_some, (jnp.uint32(0), nothing)
     )
-    return estimate(setup, pool), jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), kept)
+    return result, jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), kept)

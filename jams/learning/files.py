@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from jams._arguments import describe
 from jams._version import __version__
-from jams.engine.chain import Chain
+from jams.engine import Chain
 from jams.learning.fitting import parameters
 from jams.learning.network import (
     Features,

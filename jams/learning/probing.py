@@ -9,6 +9,7 @@ as many trials as its steps allow, and keeps the end of one, chosen in
 proportion to its q and weighted to stand for them all.
 """
 
+from collections.abc import Hashable
 from typing import NamedTuple
 
 import jax
@@ -16,11 +17,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from jams.engine import chain, noise
-from jams.engine.arrays import choose
-from jams.engine.chain import Chain, Point
-from jams.engine.compiling import compiled
-from jams.engine.plan import Plan
+from jams.engine import Place, Plan, Point, choose, compiled, noise
 from jams.learning.network import LogCommittor
 from jams.problem import State
 
@@ -59,25 +56,30 @@ class _Lane(NamedTuple):
 
 @compiled
 def probe(
-    plan: Plan, key: PRNGKeyArray, level: LogCommittor, states: State, reach: ArrayLike
+    plan: Plan,
+    key: PRNGKeyArray,
+    level: LogCommittor,
+    states: State,
+    reach: ArrayLike,
+    stamp: Hashable,
 ) -> tuple[Probes, State]:
     """Make trials from each state. Also returns the kept ends, one to a row."""
-    markov = Chain(plan.problem, {})
+    markov = plan.chain
 
     def lane(key: noise.Words, start: Point, start_log_q: Array) -> _Lane:
         def step(time: Array, carry: tuple[_Lane, Array]) -> tuple[_Lane, Array]:
             old, drawn = carry
             point = markov.move(old.point, drawn)
             place = markov.place(point)
-            log_q = jnp.where(place == chain.BETWEEN, level(point.state), -jnp.inf)
-            log_q = jnp.where(place == chain.IN_B, 0.0, log_q)
+            log_q = jnp.where(place == Place.BETWEEN, level(point.state), -jnp.inf)
+            log_q = jnp.where(place == Place.IN_B, 0.0, log_q)
             # The last trial counts even if it is cut short, or quick trials would be favoured.
-            over = (place != chain.BETWEEN) | (jnp.abs(log_q - start_log_q) >= reach)
+            over = (place != Place.BETWEEN) | (jnp.abs(log_q - start_log_q) >= reach)
             over |= time == STEPS - 1
             log_total = jnp.logaddexp(old.log_total, jnp.where(over, log_q, -jnp.inf))
             uniform = noise.threefry(key, ~time, 0).first * 2.0**-32
             keep = over & (uniform < jnp.exp(log_q - log_total))
-            kept = choose(keep, _End(point, log_q, place == chain.IN_B), old.kept)
+            kept = choose(keep, _End(point, log_q, place == Place.IN_B), old.kept)
             new = _Lane(choose(over, start, point), kept, log_total, old.n_trials + over)
             return new, markov.draw(key, time + 1)
 
@@ -97,7 +99,7 @@ def probe(
     )
     n_trials = lanes.n_trials.sum(axis=1, keepdims=True)
     start = jax.vmap(level.encode)(states)
-    usable = jax.vmap(markov.place)(Point(states, {})) == chain.BETWEEN
+    usable = jax.vmap(markov.place)(Point(states, {})) == Place.BETWEEN
     log_weight = lanes.log_total - lanes.kept.log_q - jnp.log(n_trials)
     ends = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), lanes.kept.point.state)
     return Probes(start, end, log_weight, lanes.kept.in_b, usable), ends

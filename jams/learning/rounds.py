@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -14,10 +14,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, PRNGKeyArray
 
 from jams._rows import concatenate, rows
+from jams._tracing import Traced, stamp, trace
 from jams.analysis.summary import summarize
-from jams.engine import chain, noise
-from jams.engine.chain import Chain
-from jams.engine.plan import Plan
+from jams.engine import Chain, Place, Plan, Point, noise
 from jams.learning import probing
 from jams.learning.exploring import Visit, explore
 from jams.learning.fitting import descend, parameters, regression_loss, relation_loss
@@ -58,12 +57,14 @@ class _Either(eqx.Module):
 class Learner:
     """A level in training, and the trials of the last few rounds."""
 
+    problem: Problem
     plan: Plan
     level: LogCommittor
     optimizer: Any
     n_runs: int
     generation: int
     reach: float = probing.REACH
+    optimizer_stamp: Hashable = None
     trained: bool = False
     optimizer_state: Any = None
     visited: State = None
@@ -85,27 +86,38 @@ class Learner:
         self.visited = visits.state
         self._make_trials(probe_key, rng)
         loss = self._fit(rng)
-        predicted = float(_predicted_log_p(self.plan.problem, self.level, start_key))
+        level = trace(self.level, self.plan.chain.point_like.state)
+        predicted = float(_predicted_log_p(Chain(self.problem, {}), level, start_key))
         trial_steps = GENERATIONS * self.generation * probing.LANES * probing.STEPS
         return Round(log_p, predicted, loss, result.n_steps.sum(dtype=float) + trial_steps)
 
     def current_plan(self) -> Plan:
-        problem = self.plan.problem
-        level = _Either(problem.level, self.level, np.asarray(self.trained))
-        z_max = Z_MAX if self.trained else problem.z_max
-        return dataclasses.replace(
-            self.plan, problem=dataclasses.replace(problem, level=level, z_max=z_max)
-        )
+        level = _Either(self.problem.level, self.level, np.asarray(self.trained))
+        chain = Chain(dataclasses.replace(self.problem, level=level), {})
+        z_max = np.asarray(Z_MAX) if self.trained else self.problem.z_max
+        return dataclasses.replace(self.plan, chain=chain, z_max=z_max)
+
+    @functools.cached_property
+    def stamp(self) -> tuple[Hashable, Hashable]:
+        """Of the level and the optimizer, so that code compiled for others is not used."""
+        return stamp(self.level, self.plan.chain.point_like.state), self.optimizer_stamp
 
     def imitate_own_level(self, rng: np.random.Generator, visits: Visit, log_p: float) -> None:
         """Start from q = p / P(passing this level), which is right if the level is ideal."""
         if log_p == -math.inf:
             raise ValueError(
                 f"None of the first {self.n_runs} runs reached B, so there is nothing to learn "
-                "from. Check that B can be reached and that x0 is outside A. Then raise n_rep or "
+                "from. Check that B can be reached. Then raise n_rep or "
                 "n_runs, start from a better level, or learn on an easier version of the problem."
             )
-        features, own = map(np.asarray, _encode(self.plan.problem, self.level, visits.state))
+        features, own = map(
+            np.asarray,
+            _encode(
+                self.plan.chain,
+                trace(self.level.encode, self.plan.chain.point_like.state),
+                visits.state,
+            ),
+        )
         if not np.isfinite(features).all():
             raise ValueError("features gave NaN or infinity on a state of the chain; mend them.")
         spread = features.std(axis=0)
@@ -126,6 +138,7 @@ class Learner:
             self.optimizer_state,
             (features, log_q),
             batches,
+            self.stamp,
         )
         self.trained = True
 
@@ -137,7 +150,7 @@ class Learner:
             else:
                 states = rows(ends, self._loneliest_ends(rng))
             found, ends = jax.device_get(
-                probe(self.plan, key_i, self.level, states, np.asarray(self.reach))
+                probe(self.plan, key_i, self.level, states, np.asarray(self.reach), self.stamp[0])
             )
             self.probes.append(found)
 
@@ -161,7 +174,13 @@ class Learner:
             )
         batches = rng.choice(np.flatnonzero(probes.usable), (UPDATES, BATCH)).astype(np.int32)
         self.level, self.optimizer_state, loss = descend(
-            relation_loss, self.optimizer, self.level, self.optimizer_state, probes, batches
+            relation_loss,
+            self.optimizer,
+            self.level,
+            self.optimizer_state,
+            probes,
+            batches,
+            self.stamp,
         )
         return float(loss)
 
@@ -175,14 +194,20 @@ def default_optimizer(n_rounds: int) -> Any:
 
 
 @eqx.filter_jit
-def _encode(problem: Problem, level: LogCommittor, states: State) -> tuple[Array, Array]:
-    return jax.vmap(level.encode)(states), jnp.asarray(jax.vmap(problem.level)(states), float)
+def _encode(markov: Chain, encode: Traced, states: State) -> tuple[Array, Array]:
+    return jax.vmap(encode)(states), jax.vmap(markov.level)(Point(states, {}))
 
 
 @eqx.filter_jit
-def _predicted_log_p(problem: Problem, level: LogCommittor, key: PRNGKeyArray) -> Array:
-    markov = Chain(problem, {})
+def starts_of(markov: Chain, key: PRNGKeyArray) -> tuple[State, Array]:
+    """Some draws of x0, and where they lie."""
     starts = jax.vmap(markov.start)(noise.threefry(noise.words_of(key), jnp.arange(256), 0))
-    place, log_q = jax.vmap(markov.place)(starts), jax.vmap(level)(starts.state)
-    log_q = jnp.where(place == chain.BETWEEN, log_q, jnp.where(place == chain.IN_B, 0, -jnp.inf))
+    return starts.state, jax.vmap(markov.place)(starts)
+
+
+@eqx.filter_jit
+def _predicted_log_p(markov: Chain, level: Traced, key: PRNGKeyArray) -> Array:
+    states, place = starts_of(markov, key)
+    log_q = jax.vmap(level)(states)
+    log_q = jnp.where(place == Place.BETWEEN, log_q, jnp.where(place == Place.IN_B, 0, -jnp.inf))
     return jax.nn.logsumexp(log_q) - math.log(len(log_q))

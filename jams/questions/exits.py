@@ -11,15 +11,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Int, PRNGKeyArray
 
-from jams._numerics import Sum
+from jams._numerics import Sum, random_below
 from jams.analysis.tally import Floats
-from jams.engine import chain, noise
-from jams.engine.arrays import choose, put
-from jams.engine.chain import Chain, Point
-from jams.engine.compiling import compiled
-from jams.engine.plan import Plan
+from jams.engine import Place, Plan, Point, choose, compiled, noise, put, take
 from jams.problem import State
 from jams.result import Status
 
@@ -51,22 +48,31 @@ def sample_exits(
     plan: Plan, key: PRNGKeyArray, duration: Duration, n_chains: int, n_exits: int
 ) -> Exits:
     """From x0. Each chain first makes half as many exits again, which are not kept."""
-    like = Chain(plan.problem, {}).point_like.state
+    like = plan.chain.point_like.state
     states = jax.tree.map(lambda x: np.zeros((n_chains, *x.shape), x.dtype), like)
-    restarting = np.full(n_chains, chain.IN_B, np.int32)
+    restarting = np.full(n_chains, Place.IN_B, np.int32)
     return _simulate(plan, key, duration, states, restarting, n_exits, -(-n_exits // 2))
 
 
 def follow_exits(plan: Plan, key: PRNGKeyArray, duration: Duration, states: State) -> Exits:
     """From given exits, for one cycle each, to learn the wait."""
-    place = np.asarray(jax.vmap(Chain(plan.problem, {}).place)(Point(states, {})))
-    for wrong, what in ((chain.IN_A, "in A"), (chain.NOT_FINITE, "not finite")):
+    place = np.asarray(jax.vmap(plan.chain.place)(Point(states, {})))
+    for wrong, what in ((Place.IN_A, "in A"), (Place.NOT_FINITE, "not finite")):
         if (place == wrong).any():
             raise ValueError(
                 f"starts must be states just after leaving A, but row {np.argmax(place == wrong)} "
                 f"is {what}. Leave it out, or let transition_time sample the exits."
             )
     return _simulate(plan, key, duration, states, place, 1, 0)._replace(states=states)
+
+
+def one_of(states: State) -> Callable[[PRNGKeyArray], State]:
+    """An `x0` that draws one of these states."""
+    return Partial(_draw_row, states)
+
+
+def _draw_row(states: State, key: PRNGKeyArray) -> State:
+    return take(states, random_below(key, jnp.int32(len(jax.tree.leaves(states)[0]))))
 
 
 def _simulate(
@@ -101,9 +107,9 @@ def _simulate(
 
 def _refuse_failures(plan: Plan, place: np.ndarray, age: np.ndarray) -> None:
     stuck, limit = place[age > plan.max_path_length], int(np.asarray(plan.max_path_length))
-    if chain.NOT_FINITE in place:
-        raise ValueError(f"Sampling the exits from A failed. {Status.NOT_FINITE.message}")
-    if chain.IN_A in stuck:
+    if place.max() >= Place.NOT_FINITE:
+        raise ValueError(f"Sampling the exits from A failed. {Status(place.max()).message}")
+    if Place.IN_A in stuck:
         raise ValueError(
             f"A chain stayed in A for more than max_path_length={limit:,} steps, so the exits "
             "cannot be sampled. Leaving A must not be rare: make A smaller, check that step can "
@@ -115,26 +121,26 @@ def _refuse_failures(plan: Plan, place: np.ndarray, age: np.ndarray) -> None:
 
 @compiled
 def _advance(plan: Plan, key: PRNGKeyArray, duration: Duration, chains: _Chains) -> _Chains:
-    markov, n_chains = Chain(plan.problem, {}), len(chains.place)
+    markov, n_chains = plan.chain, len(chains.place)
     n_kept, index = len(jax.tree.leaves(chains.exits)[0]) // n_chains, jnp.arange(n_chains)
     keys = noise.threefry(noise.words_of(key), index, 0)
     draw = jax.vmap(markov.draw, in_axes=(0, None))
 
     def going(chains: _Chains) -> Array:
-        healthy = (chains.place != chain.NOT_FINITE) & (chains.age <= plan.max_path_length)
+        healthy = (chains.place < Place.NOT_FINITE) & (chains.age <= plan.max_path_length)
         return healthy & (chains.n_exits < n_kept)
 
     def step(carry: tuple[Array, _Chains, Array]) -> tuple[Array, _Chains, Array]:
         time, old, drawn = carry
-        go, restart = going(old), old.place == chain.IN_B
+        go, restart = going(old), old.place == Place.IN_B
         start = jax.vmap(markov.start)(noise.threefry(keys, ~time, 0))
         point = choose(
             go, choose(restart, start, jax.vmap(markov.move)(old.point, drawn)), old.point
         )
         place = jax.vmap(markov.place)(point)
-        leaves = go & (old.place != chain.BETWEEN) & (place != chain.IN_A)
+        leaves = go & (old.place != Place.BETWEEN) & (place != Place.IN_A)
         kept = go & (old.n_exits >= 0)
-        wait = jnp.where(kept & (old.place == chain.IN_A), jax.vmap(duration)(old.point.state), 0.0)
+        wait = jnp.where(kept & (old.place == Place.IN_A), jax.vmap(duration)(old.point.state), 0.0)
         new = _Chains(
             point,
             place,
@@ -142,7 +148,7 @@ def _advance(plan: Plan, key: PRNGKeyArray, duration: Duration, chains: _Chains)
             n_exits=old.n_exits + leaves,
             n_steps=old.n_steps + (go & ~restart),
             waited=old.waited.add(wait),
-            exits=put(old.exits, index * n_kept + old.n_exits, leaves & kept, point.state),
+            exits=put(old.exits, (index * n_kept + old.n_exits,), point.state, leaves & kept),
         )
         return time + 1, new, draw(keys, time + 1)
 

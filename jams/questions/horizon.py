@@ -12,7 +12,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Int, PRNGKeyArray, PyTree
 
 from jams._arguments import INT32_MAX, as_count, as_function
-from jams.engine.chain import Chain, GaussianStep
+from jams.engine import Chain, GaussianStep
 from jams.problem import Problem, State, as_problem
 
 Timed = tuple[State, Int[Array, ""]]

@@ -18,7 +18,7 @@ from jams._arguments import as_function, as_scalar
 from jams.analysis.summary import Z_95, Estimate
 from jams.analysis.tables import Rows, Tabular
 from jams.analysis.tally import Floats
-from jams.engine.chain import Chain
+from jams.engine import Chain
 from jams.observables import max_level
 from jams.problem import Problem, State, as_problem
 from jams.questions.horizon import Deadline
@@ -130,7 +130,7 @@ def tail_curve(
     if "observables" in options:
         raise TypeError("observables is not an option of tail_curve; use jams.study for them.")
     of = problem.level if quantity is None else as_function("quantity", quantity, "x -> scalar")
-    Chain(problem, {}).check_scalar("quantity", of)
+    Chain(problem, {}).scalar("quantity", of)
     in_b = Partial(_in_b_or_above, problem.in_b, of, grid[-1:])
     z_max = grid[-1] if quantity is None else problem.z_max
     passed = dataclasses.replace(max_level(of), value=Partial(_passed, grid, problem.in_a))

@@ -16,15 +16,13 @@ from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Int, PRNGKeyArray
 
 from jams._arguments import as_count, as_function, as_key, as_scalar, describe
-from jams._numerics import Sum
+from jams._numerics import Sum, random_below
 from jams.analysis.diagnostics import FEW_RUNS
 from jams.analysis.summary import Z_95, Estimate
 from jams.analysis.tables import Rows, Tabular
 from jams.analysis.tally import Floats
 from jams.dynamics.shared import constant
-from jams.engine.arrays import take
-from jams.engine.chain import Chain, StartByRun
-from jams.engine.plan import MAX_PATH_LENGTH, make_plan
+from jams.engine import MAX_PATH_LENGTH, StartByRun, make_plan, take
 from jams.observables import Observable
 from jams.problem import Problem, State
 from jams.questions.exits import Duration, follow_exits, sample_exits
@@ -100,9 +98,8 @@ def transition_time(
     if "observables" in options:
         raise TypeError("observables is not an option of transition_time; use jams.study for them.")
     plan = make_plan(problem, n_rep=n_rep, max_path_length=max_path_length)
-    markov, n_groups = Chain(problem, {}), min(_GROUPS, as_count("n_runs", n_runs, least=2))
-    duration = _as_duration(dt)
-    markov.check_scalar("dt", duration)
+    markov, n_groups = plan.chain, min(_GROUPS, as_count("n_runs", n_runs, least=2))
+    duration = markov.scalar("dt", _as_duration(dt))
     exit_key, run_key = jax.random.split(as_key(key))
     if starts is None:
         exits = sample_exits(plan, exit_key, duration, n_groups, as_count("n_exits", n_exits))
@@ -165,7 +162,7 @@ class _FromGroup(StartByRun):
     def __call__(self, key: PRNGKeyArray, run: ArrayLike = 0) -> State:
         edges, states = jax.tree.map(jnp.asarray, (self.edges, self.states))
         group = jnp.asarray(run) % (len(edges) - 1)
-        return take(states, jax.random.randint(key, (), edges[group], edges[group + 1]))
+        return take(states, edges[group] + random_below(key, edges[group + 1] - edges[group]))
 
 
 def _ratio(top: Floats, bottom: Floats) -> Estimate:

@@ -21,15 +21,16 @@ from jams._rows import concatenate
 from jams.analysis.summary import Summary, summary_of
 from jams.analysis.tables import Rows, Tabular
 from jams.analysis.tally import Tally
-from jams.engine.plan import make_plan
+from jams.engine import make_plan
 from jams.problem import Problem
 from jams.result import Result
 from jams.store.folder import MANIFEST, PathLike, Store
-from jams.studies.crew import Crew
 from jams.studies.identity import check_same, describe_study
 from jams.studies.ledger import Ledger
 from jams.studies.progress import progress_bar, show_estimate
-from jams.studies.workers import Worker, lay_out
+from jams.workers.crew import Crew
+from jams.workers.spreading import lay_out
+from jams.workers.worker import Worker
 
 Reason = Literal["n_runs", "max_time", "target_error", "interrupt", "failure"]
 
@@ -145,7 +146,7 @@ def study(
 
     store = None
     if out is not None:
-        description = describe_study(layout.setup, key, chunk)
+        description = describe_study(plan, problem, options, key, chunk)
         store = Store.open_or_create(out, description)
         check_same(store, description)
     ledger = Ledger(goal.n_runs, chunk, shard, store)

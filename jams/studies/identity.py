@@ -19,23 +19,22 @@ from jaxtyping import PRNGKeyArray
 
 from jams import rules
 from jams._version import __version__
-from jams.engine import noise
-from jams.engine.arrays import zeros
-from jams.engine.asking import run_axes, view
-from jams.engine.chain import GaussianStep
-from jams.engine.pool import Setup
-from jams.engine.scheduler import no_work
+from jams.engine import GaussianStep, Plan, noise, replicas_like, zeros
+from jams.problem import Problem
 from jams.store.folder import Store
 
 # Names, derivative rules and placement do not change what is computed.
 _IGNORED = ("name", "sharding", "layout", "jvp", "fwd", "bwd", "mesh", "debug", "out_trees", "rule")
 
+# Of `rules.Preferential`. Version 1, which a manifest does not mention, was not uniform.
+_DRAW_VERSION = 2
 
-def describe_study(setup: Setup, key: PRNGKeyArray, chunk: int) -> dict[str, Any]:
+
+def describe_study(
+    plan: Plan, problem: Problem, options: dict[str, Any], key: PRNGKeyArray, chunk: int
+) -> dict[str, Any]:
     """The manifest's content."""
-    plan = setup.plan
-    values = jax.eval_shape(setup.chain.values, setup.chain.point_like)
-    rule = plan.level_rule
+    chain, rule = plan.chain, plan.level_rule
     return {
         "key": np.asarray(jax.random.key_data(key)).tolist(),
         "chunk": chunk,
@@ -47,12 +46,15 @@ def describe_study(setup: Setup, key: PRNGKeyArray, chunk: int) -> dict[str, Any
             "max_path_length": int(np.asarray(plan.max_path_length)),
             "max_iterations": int(np.asarray(plan.max_iterations)),
             "max_redraws": int(np.asarray(plan.max_redraws)),
-            "z_max": repr(float(np.asarray(plan.problem.z_max, jnp.result_type(float)))),
+            "z_max": repr(float(np.asarray(plan.z_max, jnp.result_type(float)))),
             "precision": jnp.result_type(float).name,
             "noise_version": noise.VERSION,
-        },
-        "observables": {name: list(value.shape) for name, value in values.items()},
-        "fingerprints": _fingerprints(setup),
+        }
+        | (
+            {"draw_version": _DRAW_VERSION} if _draws_tickets(options.get("branching_rule")) else {}
+        ),
+        "observables": {name: list(value.shape) for name, value in chain.values_like.items()},
+        "fingerprints": _fingerprints(plan, problem, options),
         "libraries": {"jams": __version__, "python": platform.python_version()}
         | {name: metadata.version(name) for name in ("jax", "jaxlib", "numpy", "pyarrow")},
     }
@@ -61,6 +63,14 @@ def describe_study(setup: Setup, key: PRNGKeyArray, chunk: int) -> dict[str, Any
 def check_same(store: Store, description: dict[str, Any]) -> None:
     """Refuse to add runs to a different study, naming each difference."""
     old, new = store.manifest, json.loads(json.dumps(description))
+    if old["settings"].get("draw_version", 1) < new["settings"].get("draw_version", 1) and (
+        old["fingerprints"]["branching_rule"] == new["fingerprints"]["branching_rule"]
+    ):
+        raise ValueError(
+            f"{store.path} cannot be extended: its runs were made while rules.Preferential drew "
+            "parents with other chances than its weights assumed, so they are biased. "
+            "They still load. Make the study again, in another folder."
+        )
     found = [
         f"{name} is {old['settings'].get(name)} there and {value} here"
         for name, value in new["settings"].items()
@@ -79,6 +89,8 @@ def check_same(store: Store, description: dict[str, Any]) -> None:
     ]
     if changed and not found:
         found = [f"{name} differs" for name in changed]
+        if "branching_rule" in changed and "draw_version" not in old["settings"]:
+            found.append("if it calls a built-in one, that one's biased draw has been mended since")
         found += [
             f"it was made with {name} {old['libraries'][name]}, which may trace functions otherwise"
             for name in ("jams", "jax")
@@ -91,13 +103,9 @@ def check_same(store: Store, description: dict[str, Any]) -> None:
         )
 
 
-def _fingerprints(setup: Setup) -> dict[str, str]:
-    plan, problem, point = setup.plan, setup.plan.problem, setup.chain.point_like
+def _fingerprints(plan: Plan, problem: Problem, options: dict[str, Any]) -> dict[str, str]:
+    point = plan.chain.point_like
     key, state = jax.eval_shape(lambda: jax.random.key(0)), point.state
-
-    def one_run() -> Any:
-        replicas = view(plan, no_work(setup).pool, hide=False)
-        return jax.tree.map(lambda x, axis: jnp.take(x, 0, axis), replicas, run_axes(replicas))
 
     step, x0 = problem.step, problem.x0
     traced: dict[str, tuple[Any, ...]] = {
@@ -109,10 +117,10 @@ def _fingerprints(setup: Setup) -> dict[str, str]:
         "the problem's in_a": (problem.in_a, state),
         "the problem's in_b": (problem.in_b, state),
     }
-    replicas, plain = jax.eval_shape(one_run), {}
+    plain = {}
     for name in ("level_rule", "branching_rule", "stopping_rule"):
-        rule = getattr(plan, name)
-        if isinstance(rule, rules.Preferential):
+        rule = getattr(plan, name) if options.get(name) is None else options[name]
+        if type(rule) is rules.Preferential:
             traced[name] = (rule.preference, state)
         elif rule is None or _is_built_in(rule):
             # By name and parameters, which outlast changes to its code and to JAX.
@@ -120,8 +128,8 @@ def _fingerprints(setup: Setup) -> dict[str, str]:
                 (type(rule).__name__, sorted(getattr(rule, "__dict__", {}).items()))
             )
         else:
-            traced[name] = (rule, key, replicas)
-    for name, observable in plan.observables.items():
+            traced[name] = (rule, key, replicas_like(plan.chain, plan.capacity))
+    for name, observable in (options.get("observables") or {}).items():
         traced[f"observables[{name!r}].init"] = (observable.init, state)
         traced[f"observables[{name!r}].update"] = (observable.update, point.folds[name], state)
         traced[f"observables[{name!r}].value"] = (observable.value, point.folds[name], state)
@@ -130,6 +138,10 @@ def _fingerprints(setup: Setup) -> dict[str, str]:
 
 def _fingerprint(function: Callable[..., Any], *arguments: Any) -> str:
     return _hash(jax.make_jaxpr(lambda *a: function(*a))(*arguments))
+
+
+def _draws_tickets(rule: Any) -> bool:
+    return type(rule) is rules.Preferential
 
 
 def _is_built_in(rule: Any) -> bool:

@@ -8,7 +8,7 @@ from jams._rows import concatenate, n_rows, rows
 from jams.analysis.tally import Tally
 from jams.result import Result
 from jams.store.folder import Store
-from jams.studies.workers import Indices
+from jams.workers.worker import Indices
 
 
 class Ledger:

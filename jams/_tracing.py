@@ -1,0 +1,200 @@
+"""A user's function as it is now: what it computes, apart from the arrays that it holds.
+
+JAX knows a function by its identity. It would run old code after a change to something that the
+function closes over, and compile again for an equal function. A `Traced` has neither fault.
+"""
+
+import dataclasses
+import functools
+import hashlib
+import types
+import weakref
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
+
+Value = TypeVar("Value")
+
+# Rules of differentiation. Nothing that is traced here is differentiated afterwards.
+_DERIVATIVES = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"}
+_DRAWS, _DEEPEST = {"random_bits", "random_gamma"}, 8
+
+# XLA makes use of a constant, as in a matrix product. A larger one is passed like an argument.
+_SMALL_BYTES = 2**18
+
+_programs: weakref.WeakValueDictionary[Hashable, "Program"] = weakref.WeakValueDictionary()
+_inner_keys: weakref.WeakKeyDictionary[core.Jaxpr, Hashable] = weakref.WeakKeyDictionary()
+
+
+class Program:
+    """A jaxpr, its small constants and the form of its value. Equal ones are one object."""
+
+    def __init__(self, jaxpr: core.Jaxpr, constants: list[Any], shapes: Any) -> None:
+        self.jaxpr, self.constants, self.shapes = jaxpr, constants, shapes
+
+
+class Traced(eqx.Module):
+    """It can be called like the function, with arguments of the shapes that it was traced for."""
+
+    arrays: list[Any]
+    program: Program = eqx.field(static=True)
+
+    def __call__(self, *arguments: Any) -> Any:
+        arrays = map(jnp.asarray, self.arrays)
+        constants = [next(arrays) if x is None else x for x in self.program.constants]
+        values = jax.core.eval_jaxpr(
+            self.program.jaxpr, constants, *arrays, *jax.tree.leaves(arguments)
+        )
+        return jax.tree.unflatten(jax.tree.structure(self.shapes), values)
+
+    @property
+    def shapes(self) -> Any:
+        return self.program.shapes
+
+
+def trace(function: Callable[..., Any], *arguments: Any) -> Traced:
+    """The arguments may be shapes. Every leaf of the value becomes an array."""
+    leaves, structure = jax.tree.flatten(function)
+    own = {i: leaf for i, leaf in enumerate(leaves) if eqx.is_array(leaf)}
+
+    def call(own: dict[int, Any], *arguments: Any) -> Any:
+        whole = jax.tree.unflatten(structure, [own.get(i, leaf) for i, leaf in enumerate(leaves)])
+        return jax.tree.map(jnp.asarray, whole(*arguments))
+
+    traced, shapes = jax.make_jaxpr(call, return_shape=True)(own, *arguments)
+    held = [*map(_copy, traced.consts)]
+    constants = [x if _is_small_constant(x) else None for x in held]
+    arrays = [x for x, constant in zip(held, constants, strict=True) if constant is None]
+    contents = (None if x is None else _content(x) for x in constants)
+    key = (_jaxpr_key(traced.jaxpr), jax.tree.structure(shapes), *contents)
+    # JAX's caches keep a program alive for as long as they hold code for it.
+    program = _programs.setdefault(key, Program(traced.jaxpr, constants, shapes))
+    return Traced([*arrays, *map(_copy, own.values())], program)
+
+
+def draws_elsewhere(traced: Traced, again: Callable[[], Traced]) -> bool:
+    """Whether a function uses no random key, and yet its numbers change from trace to trace."""
+
+    def numbers(program: Program) -> list[Hashable]:
+        atoms = [v for e in equations(program.jaxpr) for v in e.invars] + program.jaxpr.outvars
+        literals = [v.val for v in atoms if isinstance(v, core.Literal)]
+        return [_content(x) for x in (*literals, *program.constants) if x is not None]
+
+    draws = any(e.primitive.name in _DRAWS for e in equations(traced.program.jaxpr))
+    return not draws and numbers(traced.program) != numbers(again().program)
+
+
+def equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in core.jaxprs_in_params(equation.params):
+            yield from equations(inner)
+
+
+def stamp(function: Callable[..., Any], *arguments: Any) -> Hashable:
+    """A value that changes with what a function computes from its own arrays and `arguments`."""
+    traced = trace(function, *arguments)
+    n_large = sum(x is None for x in traced.program.constants)
+    return traced.program, *map(_content, traced.arrays[:n_large])
+
+
+def _jaxpr_key(jaxpr: core.Jaxpr) -> Hashable:
+    numbers: dict[Any, int] = {}
+
+    def name(variable: Any) -> Hashable:
+        if isinstance(variable, core.Literal):
+            return _content(variable.val), variable.aval
+        return numbers.setdefault(variable, len(numbers)), variable.aval
+
+    lines: list[Hashable] = [len(jaxpr.constvars), *map(name, [*jaxpr.constvars, *jaxpr.invars])]
+    for e in jaxpr.eqns:
+        parameters = tuple((k, _key(v)) for k, v in e.params.items() if k not in _DERIVATIVES)
+        lines.append((e.primitive, parameters, *map(name, [*e.invars, *e.outvars])))
+    return (*lines, *map(name, jaxpr.outvars))
+
+
+def _key(value: Any, depth: int = 0) -> Any:
+    """Equal only for values that act alike, now and later. What can change goes by its identity."""
+    inner = functools.partial(_key, depth=depth + 1)
+    if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
+        jaxpr = value if isinstance(value, core.Jaxpr) else value.jaxpr
+        if jaxpr not in _inner_keys:
+            _inner_keys[jaxpr] = _jaxpr_key(jaxpr)
+        return _inner_keys[jaxpr], *map(_content, getattr(value, "consts", ()))
+    if isinstance(value, float | complex | np.generic):
+        return _content(value)
+    if depth < _DEEPEST:
+        if isinstance(value, tuple):
+            return type(value), *map(inner, value)
+        if isinstance(value, types.FunctionType):  # Such as a callback, made anew in each trace.
+            cells = [_held(cell) for cell in value.__closure__ or ()]
+            defaults = (value.__defaults__, tuple((value.__kwdefaults__ or {}).items()))
+            return value.__code__, _Same(value.__globals__), inner(defaults), *map(inner, cells)
+        if isinstance(value, functools.partial):
+            return type(value), inner((value.func, value.args, tuple(value.keywords.items())))
+        if dataclasses.is_dataclass(value) and type(value).__name__ == "_FlatCallback":
+            return inner(tuple(getattr(value, field.name) for field in dataclasses.fields(value)))
+    try:
+        hash(value)
+    except TypeError:
+        return _Same(value)
+    return type(value), value
+
+
+def _held(cell: Any) -> Any:
+    try:
+        return cell.cell_contents
+    except ValueError:  # It is empty.
+        return object()
+
+
+def _content(array: Any) -> Hashable:
+    if jax.dtypes.issubdtype(getattr(array, "dtype", float), jax.dtypes.prng_key):
+        return str(array.dtype), _content(jax.random.key_data(array))
+    if isinstance(array, jax.core.Tracer):
+        return _Same(array)
+    array = np.asarray(array)
+    return array.dtype, array.shape, hashlib.blake2b(array.tobytes()).digest()
+
+
+def _copy(array: Any) -> Any:
+    """NumPy's arrays can change in place while a study is running."""
+    return (
+        array
+        if isinstance(array, jax.Array) or not hasattr(array, "__array__")
+        else np.array(array)
+    )
+
+
+def _is_small_constant(x: Any) -> bool:
+    return eqx.is_array(x) and not isinstance(x, jax.core.Tracer) and x.nbytes <= _SMALL_BYTES
+
+
+class _Same:
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Same) and other.value is self.value
+
+    def __hash__(self) -> int:
+        return id(self.value)
+
+
+def remembered(function: Callable[..., Value]) -> Callable[..., Value]:
+    """Cache a function whose value depends on the shapes of its arrays, but not their entries."""
+    slot: Any = functools.lru_cache(256)(lambda _: [])
+
+    def call(*arguments: Any) -> Value:
+        leaves, structure = jax.tree.flatten(arguments)
+        forms = tuple((x.shape, x.dtype) if eqx.is_array(x) else x for x in leaves)
+        if not (found := slot((structure, forms, jnp.result_type(float)))):
+            found.append(function(*arguments))
+        return found[0]
+
+    return call

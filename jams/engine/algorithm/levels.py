@@ -1,0 +1,63 @@
+"""The level computation step, and the stopping criterion (section 2.5 of the paper).
+
+The level is found from below. The *bar* is the level rule's answer for the paths as far as they
+are known. The live replicas at or below it move on until they end or pass it, which is one
+*sweep*, and the rule is asked again. When a sweep has nothing to move, the bar is the paper's
+level Z, and every survivor stands at its first state strictly above it.
+"""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jams.engine.algorithm.asking import ask_level, ask_stop
+from jams.engine.algorithm.run import SETTLED, SWEEPING, Run
+from jams.engine.kernels import slotsets
+from jams.engine.kernels.slotsets import SlotSet
+from jams.engine.request.plan import Plan
+from jams.result import Status
+
+
+def compute_level(plan: Plan, run: Run) -> Run:
+    """Raise the bar. In classical AMS, the proposal is the k-th lowest maximum."""
+    max_level = run.replicas.max_level
+    proposal = jnp.where(run.bar == jnp.inf, jnp.inf, ask_level(plan, run))
+    bar = jnp.maximum(run.bar, proposal)
+    if plan.hides_crossings:
+        # The rule can then only say "if no other replica falls, the level is here",
+        # so the bar has to stop at each replica in turn.
+        bar = jnp.minimum(bar, jnp.where(max_level > run.bar, max_level, jnp.inf).min())
+    return set_bar(plan, run, bar, slotsets.of(max_level <= bar), proposal)
+
+
+def to_move(run: Run) -> SlotSet:
+    """The replicas of this sweep."""
+    return run.low & run.live
+
+
+def set_bar(plan: Plan, run: Run, bar: Array, low: SlotSet, proposal: Float[Array, ""]) -> Run:
+    """Start a sweep, or settle at the level. Past `z_max`, every path runs to its end."""
+    last = (bar > plan.z_max) | (bar == jnp.inf)
+    run = run._replace(
+        bar=jnp.where(last, jnp.inf, bar), low=jnp.where(last, run.working, low & run.working)
+    )
+    still = slotsets.count(to_move(run)) == 0
+    phase = jnp.where(still & (proposal <= bar), SETTLED, SWEEPING)
+    run = run._replace(phase=phase).end(jnp.isnan(proposal), Status.INVALID_RULE.value)
+    return _stop_if_due(plan, run.end(still & (run.bar == jnp.inf), run.outcome))
+
+
+def stop_splitting(run: Run, where: Bool[Array, "..."]) -> Run:
+    return run._replace(
+        phase=jnp.where(where, SWEEPING, run.phase), bar=jnp.where(where, jnp.inf, run.bar)
+    )
+
+
+def _stop_if_due(plan: Plan, run: Run) -> Run:
+    """The stopping criterion, for a settled run: extinction, the user's rule and the limit."""
+    extinct = (run.phase == SETTLED) & (slotsets.count(run.survivors) == 0)
+    run = run.end(extinct, Status.EXTINCT.value)
+    settled = run.phase == SETTLED
+    asked = settled & ask_stop(plan, run)
+    at_limit = settled & ~asked & (run.iteration >= plan.max_iterations)
+    outcome = jnp.where(at_limit, Status.ITERATION_LIMIT.value, run.outcome)
+    return stop_splitting(run._replace(outcome=outcome), asked | at_limit)

@@ -1,0 +1,67 @@
+"""The resampling step: a child follows its parent up to the first state above the level (2.4).
+
+A survivor stands at just that state, so its child is a copy of one slot. From there the child
+moves with noise of its own, because noise is addressed by the slot and the iteration.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool
+
+from jams._numerics import count_at_most
+from jams.engine.algorithm import estimates
+from jams.engine.algorithm.run import Replica, Run
+from jams.engine.kernels import noise, slotsets
+from jams.engine.kernels.arrays import take
+from jams.engine.kernels.loops import map_first
+from jams.engine.kernels.noise import Purpose
+from jams.engine.kernels.slotsets import Slots
+from jams.engine.request.chain import Place
+from jams.engine.request.plan import Plan
+
+
+class Births(NamedTuple):
+    """Each `slot` is to get a copy of the replica in slot `parent`."""
+
+    slot: Slots
+    parent: Slots
+
+
+def resample(plan: Plan, run: Run, slot: Slots, n: Array) -> tuple[Run, Births]:
+    """Find parents for the first `n` of some slots of `run.children`."""
+    if plan.equal_weights:
+        run, parent_of = estimates.retire(plan, run, slot, n), _uniform_survivor(plan, run)
+    else:
+        parent_of = functools.partial(_parent_by_rule, run)
+    return run, Births(slot, map_first(parent_of, slot, n))
+
+
+def goes_on(plan: Plan, replica: Replica, place: Array, bar: Array) -> Bool[Array, "..."]:
+    """A path is extended until it ends, or up to its first state strictly above the bar."""
+    within_limit = replica.time < plan.max_path_length
+    return (place == Place.BETWEEN) & (replica.max_level <= bar) & within_limit
+
+
+def _uniform_survivor(plan: Plan, run: Run) -> Callable[[Array], Array]:
+    """Classical AMS: each child picks a survivor uniformly and independently."""
+
+    def guessed(slot: Array) -> Array:
+        """Among many slots a uniform guess nearly always hits one, and is far cheaper."""
+        guess = noise.uniform_below(run.address(Purpose.GUESS, slot), jnp.int32(plan.n_rep))
+        drawn = lambda: slotsets.lottery(run.survivors)(run.address(Purpose.PARENT, slot))  # noqa: E731
+        return lax.cond(slotsets.contains(run.low, guess), drawn, lambda: guess)
+
+    if plan.guesses_parents:
+        return guessed
+    draw = slotsets.lottery(run.survivors)
+    return lambda slot: draw(run.address(Purpose.PARENT, slot))
+
+
+def _parent_by_rule(run: Run, slot: Array) -> Array:
+    """GAMS: the i-th child that the splitting step has granted goes to the i-th free slot."""
+    n_children, n_free = run.parents
+    return count_at_most(n_children, take(n_free, slot) - 1)

@@ -1,0 +1,117 @@
+"""One run: its replicas, and where it stands.
+
+A slot holds a replica's frontier: the state where it stands, not the path that led there. The
+paper completes each path at once. Here a path is extended only when the level needs it. By the
+Markov property the law is the same, and so is the number of steps, but no path has to be stored.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from jams._numerics import Sum
+from jams.engine.algorithm import records
+from jams.engine.kernels import noise, slotsets
+from jams.engine.kernels.noise import Purpose, Words
+from jams.engine.kernels.slotsets import SlotSet
+from jams.engine.request.chain import Place, Point, is_broken, rank
+from jams.engine.request.plan import Plan
+from jams.result import Status
+
+# A run's phases: moving replicas past the bar, drawing the children's crossings again,
+# copying parents, standing at a level with splitting due, and finished.
+SWEEPING, REDRAWING, RESAMPLING, SETTLED, OVER = range(5)
+
+
+class Replica(NamedTuple):
+    """A field that the plan does not need is None and costs nothing."""
+
+    point: Point
+    time: Int[Array, "..."]
+    max_level: Float[Array, "..."]  # Ξ so far. It is +inf in B, and in an empty slot.
+    previous: Any = None  # The point one step earlier, from which a crossing is redrawn.
+    log_weight: Any = None  # Relative to the run's, if weights differ.
+    label: Any = None  # See `records.py`.
+
+
+class Run(NamedTuple):
+    key: Words
+    phase: Int[Array, ""]
+    outcome: Int[Array, ""]  # The status that it will end with.
+    iteration: Int[Array, ""]  # q
+    level: Float[Array, ""]  # Z, of the last splitting step.
+    bar: Float[Array, ""]  # The next level, or a lower bound on it while replicas move.
+    log_weight: Sum  # A replica's weight G is exp(log_weight) / n_rep.
+    replicas: Replica  # One to a slot.
+    working: SlotSet  # I_on
+    live: SlotSet  # Those whose paths have not ended.
+    low: SlotSet  # Those that were at or below the bar when it was last raised.
+    children: SlotSet  # The slots that the last splitting step gave to new replicas.
+    parents: Any  # If a rule chose them: the children of the slots up to each, and the free slots.
+    retired: dict[str, Sum]  # The retired replicas' share of each observable.
+    retiring_weight: Any  # G before the last splitting step, if there are observables.
+    records: records.Records
+
+    def end(self, where: Bool[Array, "..."], status: Any) -> "Run":
+        """End the run, unless it is over already."""
+        outcome = jnp.where(where & (self.phase != OVER), status, self.outcome)
+        return self._replace(phase=jnp.where(where, OVER, self.phase), outcome=outcome)
+
+    def address(self, purpose: Purpose, slot: Array | int = 0) -> Words:
+        return noise.address(self.key, purpose, self.iteration, slot)
+
+    @property
+    def sweeping(self) -> Bool[Array, "..."]:
+        return self.phase == SWEEPING
+
+    @property
+    def over(self) -> Bool[Array, "..."]:
+        return self.phase == OVER
+
+    @property
+    def failed(self) -> Bool[Array, "..."]:
+        return self.outcome > Status.ITERATION_LIMIT.value
+
+    @property
+    def survivors(self) -> SlotSet:
+        return self.working & ~self.low
+
+
+def start(plan: Plan, base: Words, number: Int[Array, ""]) -> Run:
+    """Initialization (2.5): `n_rep` independent replicas of weight 1 / n_rep."""
+    key, slot = noise.run_key(base, number), jnp.arange(plan.capacity, dtype=jnp.int32)
+    point = jax.vmap(plan.chain.start, (0, None))(
+        noise.address(key, Purpose.START, 0, slot), number
+    )
+    level, place = jax.vmap(plan.chain.level)(point), jax.vmap(plan.chain.place)(point)
+    working, broken = slot < plan.n_rep, is_broken(level, place)
+    replicas = Replica(
+        point=point,
+        time=jnp.zeros_like(slot),
+        max_level=jnp.where(working & ~broken, rank(level, place), jnp.inf),
+        previous=point if plan.redraw_crossing else None,
+        log_weight=None if plan.equal_weights else jnp.zeros(plan.capacity),
+        label=None if plan.record.genealogy is None else slot,
+    )
+    everyone, values = slotsets.of(working), plan.chain.values_like
+    run = Run(
+        key=key,
+        phase=jnp.int32(SWEEPING),
+        outcome=jnp.int32(Status.DONE.value),
+        iteration=jnp.int32(0),
+        level=jnp.array(-jnp.inf, float),
+        bar=jnp.array(-jnp.inf, float),
+        log_weight=Sum.zeros(()),
+        replicas=replicas,
+        working=everyone,
+        live=slotsets.of(working & (place == Place.BETWEEN)),
+        low=jnp.zeros_like(everyone),
+        children=jnp.zeros_like(everyone),
+        parents=None if plan.equal_weights else (jnp.zeros_like(slot),) * 2,
+        retired={name: Sum.zeros(value.shape) for name, value in values.items()},
+        retiring_weight=jnp.zeros(()) if values else None,
+        records=records.start(plan, point.state),
+    )
+    return run.end(jnp.any(working & broken), Status.NOT_FINITE.value)

@@ -1,0 +1,1 @@
+"""What XLA needs for speed. Nothing here knows of splitting."""

@@ -1,0 +1,95 @@
+"""Reads, writes and masks for pytrees of arrays."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, PyTree
+
+_COMBINE: dict[str, Callable[..., Array]] = {"add": lax.add, "min": lax.min}
+
+
+def take(tree: PyTree, *index: Any) -> Any:
+    """`x[index]` for each leaf. An index is one number, or an array of them."""
+    corner = _unsigned(index)
+
+    def one(x: Array) -> Array:
+        if any(map(jnp.ndim, index)):
+            return jnp.asarray(x).at[index].get(mode="clip", wrap_negative_indices=False)
+        sizes = (1,) * len(index) + x.shape[len(index) :]
+        part = lax.dynamic_slice(x, _padded(corner, x), sizes)
+        return lax.squeeze(part, range(len(index)))
+
+    return jax.tree.map(one, tree)
+
+
+def put(
+    tree: PyTree, index: tuple[Array, ...], values: PyTree, where: Any = None, how: str = "set"
+) -> Any:
+    """Set, "add" or "min" at one index, or at those of many for which `where` holds."""
+    corner = _unsigned(index)
+
+    def one(x: Array, value: Array) -> Array:
+        if where is not None:
+            target = x.at[(jnp.where(where, index[0], -1), *index[1:])]
+            return getattr(target, how)(value, mode="drop", wrap_negative_indices=False)
+        value = value if how == "set" else _COMBINE[how](take(x, *index), value)
+        value = lax.expand_dims(value, range(len(index)))
+        return lax.dynamic_update_slice(x, value, _padded(corner, x))
+
+    return jax.tree.map(one, tree, values)
+
+
+def choose(where: Array, a: PyTree, b: PyTree) -> Any:
+    """`jnp.where` along the leading axes of two pytrees."""
+    return jax.tree.map(lambda x, y: jnp.where(_widen(where, y), x, y), a, b)
+
+
+def masked(where: Array, tree: PyTree, fill: float = 0.0) -> Any:
+    return jax.tree.map(lambda x: jnp.where(_widen(where, x), x, fill), tree)
+
+
+def scaled(factor: Array, tree: PyTree) -> Any:
+    return jax.tree.map(lambda x: _widen(factor, x) * x, tree)
+
+
+def zeros(shapes: PyTree, *leading: int) -> Any:
+    return jax.tree.map(lambda x: jnp.zeros((*leading, *x.shape), x.dtype), shapes)
+
+
+def n_bytes(tree: PyTree) -> int:
+    return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
+
+
+@jax.custom_batching.custom_vmap
+def anywhere(mask: Bool[Array, "..."]) -> Bool[Array, ""]:
+    """`mask.any()`, taken over the caller's `vmap` axes too.
+
+    A loop whose condition is batched passes its whole state through a `select`
+    on every trip. With this condition it does not. In return, the body must
+    leave finished work unchanged.
+    """
+    return jnp.any(mask)
+
+
+@anywhere.def_vmap
+def _anywhere_in_batch(size: int, batched: list[bool], mask: Array) -> tuple[Array, bool]:
+    return anywhere(mask), False
+
+
+def _unsigned(index: tuple[Array, ...]) -> list[Array]:
+    """XLA then checks one bound and not two."""
+    return [lax.convert_element_type(i, np.uint32) for i in index]
+
+
+def _padded(corner: list[Array], x: Array) -> list[ArrayLike]:
+    return [*corner, *[np.uint32(0)] * (x.ndim - len(corner))]
+
+
+def _widen(leading: Array, like: Array) -> Array:
+    extra = like.ndim - leading.ndim
+    return leading.reshape(leading.shape + (1,) * extra) if leading.ndim and extra else leading

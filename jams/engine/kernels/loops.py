@@ -1,0 +1,136 @@
+"""Loops over some rows of an array, written once for every kind of device.
+
+A CPU visits only the rows that need it, one at a time. An accelerator treats all rows at once
+under a mask, since it would wait for its host at each trip of a loop of unknown length.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Int, PyTree
+
+from jams.engine.kernels import platforms, slotsets
+from jams.engine.kernels.arrays import choose, masked, put, take, zeros
+from jams.engine.kernels.fusing import once
+from jams.engine.kernels.rewriting import rewritten
+from jams.engine.kernels.slotsets import WORD
+
+Carry = TypeVar("Carry")
+
+
+class Rows(NamedTuple):
+    """One row, whose `where` is None, or all rows with a mask."""
+
+    index: Int[Array, "..."]  # type: ignore[assignment]
+    rank: Int[Array, "..."]  # Its place among the rows that the loop visits.
+    where: Bool[Array, " rows"] | None
+
+    def take(self, tree: PyTree) -> Any:
+        return take(tree, self.index) if self.where is None else tree
+
+    def put(self, tree: PyTree, values: PyTree) -> Any:
+        if self.where is None:
+            return put(tree, (self.index,), values)
+        return choose(self.where, values, tree)
+
+    def map(self, function: Callable[..., Any], tree: PyTree, *values: Any) -> Any:
+        """Apply a function of one row of `tree` and of `values`, which have been taken already."""
+        if self.where is None:
+            # All is read before anything is written, or XLA would copy whole arrays.
+            return once(lambda: function(self.take(tree), *values), rewritten)
+        return jax.vmap(function)(tree, *values)
+
+    def update(self, function: Callable[..., Any], tree: Carry) -> tuple[Carry, Any]:
+        """`map` for a function that returns the row's new value, and something besides."""
+
+        def changes(row: PyTree) -> tuple[list[Any], Any]:
+            new, besides = function(row)
+            pairs = zip(jax.tree.leaves(row), jax.tree.leaves(new), strict=True)
+            return [None if b is a else jnp.asarray(b, a.dtype) for a, b in pairs], besides
+
+        leaves, structure = jax.tree.flatten(tree)
+        changed, besides = self.map(changes, tree)
+        leaves = [a if b is None else self.put(a, b) for a, b in zip(leaves, changed, strict=True)]
+        return jax.tree.unflatten(structure, leaves), besides
+
+    def claim(self, end: Int[Array, ""], n: Int[Array, "..."]) -> tuple[Array, Array]:
+        """Give each row `n` places in a list. Returns where they start, and the list's new end."""
+        if self.where is None:
+            return end, end + n
+        n = jnp.where(self.where, n, 0)
+        ends = end + jnp.cumsum(n)
+        return ends - n, ends[-1]
+
+    def for_first(
+        self, n: Array, items: PyTree, body: Callable[..., Carry], carry: Carry, *values: Any
+    ) -> Carry:
+        """`body(carry, where, i, item, *values)` for the first `n` of each row's items."""
+        if self.where is None:
+            return _count_to(n, lambda i, c: body(c, None, i, take(items, i), *values), carry)
+        i = lax.broadcasted_iota(jnp.int32, jax.tree.leaves(items)[0].shape[:2], 1)
+        values = jax.tree.map(lambda x: x[:, None], values)
+        return body(carry, self.where[:, None] & (i < n[:, None]), i, items, *values)
+
+
+def for_each(
+    mask: Bool[Array, " rows"], body: Callable[[Rows, Carry], Carry], carry: Carry, most: Any = None
+) -> tuple[Carry, Int[Array, ""]]:
+    """Visit the rows where `mask` holds, or at `most` so many of them. Also returns how many."""
+    most = len(mask) if most is None else most
+    if platforms.current().serial:
+        # In whichever order is quickest to pack.
+        words = 4 * -(-len(mask) // (4 * WORD))
+        padded = jnp.pad(mask, (0, -len(mask) % words))
+        bits = np.uint32(1) << (np.arange(len(padded), dtype=np.uint32) // words)
+        chosen = once(lambda: jnp.where(padded, bits, 0))
+        chosen = lax.reduce_or(chosen.reshape(-1, words), (0,))
+        n = jnp.minimum(slotsets.count(chosen), most)
+        # From a list of one, XLA would lift the visit out of its loop, and make it in every turn.
+        listed = slotsets.first(chosen, n, len(mask) + 1)
+
+        def visit(i: Array, carry: Carry) -> Carry:
+            member = take(listed, i)
+            return body(Rows((member & (WORD - 1)) * words + (member >> 5), i, None), carry)
+
+        return _count_to(n, visit, carry), n
+    rank = jnp.cumsum(mask, dtype=jnp.int32) - 1
+    mask = mask if isinstance(most, int) else mask & (rank < most)
+    rows = Rows(jnp.arange(len(mask), dtype=jnp.int32), rank, mask)
+    return body(rows, carry), mask.sum(dtype=jnp.int32)
+
+
+def put_all(tree: Carry, index: tuple[Array, ...], values: PyTree) -> Carry:
+    """`put` at many indices. A kernel cannot hold a scatter, so a CPU loops."""
+    if not platforms.current().serial:
+        return put(tree, index, values, True)
+    return _count_to(len(index[0]), lambda i, tree: put(tree, *take((index, values), i)), tree)
+
+
+def map_first(function: Callable[[Array], Array], items: Array, n: Array) -> Array:
+    """`items`, with the function's values in place of at least the first `n`."""
+    if not platforms.current().serial:
+        return jax.vmap(function)(items)
+    return _count_to(n, lambda i, items: put(items, (i,), function(take(items, i))), items)
+
+
+def sum_first(function: Callable[[Array], PyTree], items: Array, n: Array) -> Any:
+    """The sum of the function's values for the first `n` items."""
+    if not platforms.current().serial:
+        values = masked(jnp.arange(len(items), dtype=jnp.int32) < n, jax.vmap(function)(items))
+        return jax.tree.map(lambda x: x.sum(axis=0), values)
+
+    def add(i: Array, sums: PyTree) -> PyTree:
+        return jax.tree.map(jnp.add, sums, function(take(items, i)))
+
+    return _count_to(n, add, zeros(jax.eval_shape(function, items[0])))
+
+
+def _count_to(n: Any, body: Callable[[Array, Carry], Carry], carry: Carry) -> Carry:
+    def trip(both: tuple[Array, Carry]) -> tuple[Array, Carry]:
+        return both[0] + 1, body(*both)
+
+    return lax.while_loop(lambda both: both[0] < n, trip, (jnp.int32(0), carry))[1]

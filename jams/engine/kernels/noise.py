@@ -1,0 +1,182 @@
+"""Random numbers by address.
+
+Every draw is a hash of where it is used: run, purpose, iteration, slot and
+time. A run is therefore the same whichever lane computes it, and a copy never
+shares its parent's future.
+
+The hash is Threefry-2x32 with 20 rounds (Salmon et al., 2011), the one behind
+`jax.random`. It is written out here because JAX compiles its own to a loop on
+a CPU, which is several times slower.
+"""
+
+import enum
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.extend.random
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Inexact, Int, PRNGKeyArray, UInt32
+
+from jams._numerics import scale_below
+
+# Raise this whenever a change gives a run other numbers: stored studies must not mix them.
+VERSION = 1
+
+FAST_KEYS, _FAST_TAG = "unrolled_threefry2x32", "fry_unrolled"
+
+_SLOT_BITS = 28
+MAX_SLOTS = 2**_SLOT_BITS
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+
+
+class Words(NamedTuple):
+    """64 random bits. They serve as a draw, or as the key to further draws."""
+
+    first: UInt32[Array, "..."]
+    second: UInt32[Array, "..."]
+
+
+class Purpose(enum.IntEnum):
+    """Separates the draws that a run makes for one slot and iteration."""
+
+    STEP = 0
+    START = 1
+    PARENT = 2
+    REDRAW = 3
+    LEVEL_RULE = 4
+    BRANCHING_RULE = 5
+    STOPPING_RULE = 6
+    GUESS = 7
+
+
+@jax.jit  # Traced once per shape, not once per use, which shortens compilation.
+def threefry(key: Words, a: ArrayLike, b: ArrayLike) -> Words:
+    """Hash the counter `(a, b)` under `key`. All arguments broadcast."""
+    keys = (key.first, key.second, key.first ^ key.second ^ np.uint32(0x1BD11BDA))
+    x = jnp.asarray(a).astype(jnp.uint32) + keys[0]
+    y = jnp.asarray(b).astype(jnp.uint32) + keys[1]
+    for group in range(1, 6):
+        for bits in _ROTATIONS[(group - 1) % 2]:
+            x = x + y
+            y = ((y << bits) | (y >> (32 - bits))) ^ x
+        x = x + keys[group % 3]
+        y = y + keys[(group + 1) % 3] + group
+    return Words(x, y)
+
+
+def words_of(key: PRNGKeyArray) -> Words:
+    """64 bits that stand for a key of any kind."""
+    data = jax.random.key_data(key).astype(jnp.uint32).ravel()
+    words = Words(data[0], data[-1])
+    for i in range(1, data.size - 1):
+        words = threefry(words, data[i], i)
+    return words
+
+
+def run_key(base: Words, index: Int[Array, " runs"]) -> Words:
+    """Each run's key. The tag sets it apart from all that `jax.random` derives from `base`."""
+    return threefry(base, int.from_bytes(b"jams"), index)
+
+
+def address(run: Words, purpose: Purpose, iteration: Array | int, slot: Array | int = 0) -> Words:
+    """A run's key for one purpose, iteration and slot. No two addresses in a run share a key.
+
+    Threefry is made for keys that differ in a few bits, so no hash is needed here.
+    """
+    first, second, iteration, slot = jnp.broadcast_arrays(*run, iteration, slot)
+    slot = slot.astype(jnp.uint32) | (int(purpose) << _SLOT_BITS)
+    return Words(first ^ iteration.astype(jnp.uint32), second ^ slot)
+
+
+def uniform_below(key: Words, n: Int[Array, "..."]) -> Int[Array, "..."]:
+    high, low = threefry(key, 0, 0)
+    return scale_below(high, low, n)
+
+
+def packed_normals(key: Words, counter: ArrayLike, like: Any) -> list[Inexact[Array, "..."]]:
+    """Standard normals for a pytree of shapes, from the addresses `(counter, 0, 1, ...)`.
+
+    They come two to a complex number, and `unpack_normals` separates them. An
+    XLA kernel has one output, so two real arrays would compute each hash twice.
+    """
+    packed, offset = [], 0
+    for leaf in jax.tree.leaves(like):
+        where = offset + (np.arange(0, leaf.size, 2) if leaf.size not in (1, 2) else 0)
+        radial, angular = words = threefry(key, counter, where)
+        if leaf.dtype.itemsize == 8:
+            radial, angular = _join(words), _join(threefry(key, counter, where + 1))
+        x, y = box_muller(radial, angular)
+        packed.append(x if leaf.size == 1 else lax.complex(x, y))
+        offset += leaf.size + 1
+    return packed
+
+
+def unpack_normals(packed: list[Inexact[Array, "..."]], like: Any) -> Any:
+    def one(pairs: Array, leaf: Any) -> Array:
+        if leaf.size != 1:
+            pairs = pairs.reshape(1, -1)
+            pairs = jnp.where(np.array([[True], [False]]), pairs.real, pairs.imag).ravel()[
+                : leaf.size
+            ]
+        return pairs.reshape(leaf.shape).astype(leaf.dtype)
+
+    return jax.tree.map(one, jax.tree.unflatten(jax.tree.structure(like), packed), like)
+
+
+def _join(words: Words) -> Array:
+    return (words.first.astype(jnp.uint64) << 32) | words.second.astype(jnp.uint64)
+
+
+def box_muller(radial: Array, angular: Array) -> tuple[Array, Array]:
+    """Two independent normals from two unsigned words. With 32 bits they reach ±6.76."""
+    bits = 8 * radial.dtype.itemsize
+    real, signed = jnp.dtype(f"float{bits}"), jnp.dtype(f"int{bits}")
+    uniform = (radial.astype(real) + 0.5) * 2.0**-bits
+    radius = jnp.sqrt(jnp.abs(2 * jnp.log(uniform)))
+
+    # The lowest bit picks a half of the circle and the others an angle in it.
+    # On that range a Taylor series is exact to rounding, and, unlike XLA's
+    # sine on a CPU, it vectorizes.
+    radius = jnp.where(angular & 1 == 0, radius, -radius)
+    angle = lax.bitcast_convert_type(angular | 1, signed).astype(real) * (math.pi * 2.0**-bits)
+    square = angle * angle
+    sine: Any = 0.0
+    cosine: Any = 0.0
+    for i in reversed(range(7 if bits == 32 else 12)):
+        sine = sine * square + (-1) ** i / math.factorial(2 * i + 1)
+        cosine = cosine * square + (-1) ** i / math.factorial(2 * i)
+    return radius * (angle * sine), radius * cosine
+
+
+def as_jax_key(words: Words, *, fast: bool = False) -> PRNGKeyArray:
+    """A key for `jax.random`. A fast key gives the same numbers through the hash above."""
+    data = jnp.stack(words, axis=-1)
+    return jax.random.wrap_key_data(data, impl=_FAST if fast else "threefry2x32")
+
+
+def is_fast(key_dtype: Any) -> bool:
+    return key_dtype.name == f"key<{_FAST_TAG}>"
+
+
+def _hash_range(key: Array, shape: tuple[int, ...]) -> Words:
+    counter = jnp.arange(math.prod(shape), dtype=jnp.uint32)
+    return threefry(Words(key[0], key[1]), 0, counter.reshape(shape))
+
+
+def bits_of(words: Words, width: int) -> Array:
+    """The bits that `jax.random` takes from a hash."""
+    return _join(words) if width == 64 else (words.first ^ words.second).astype(f"uint{width}")
+
+
+_FAST: Any = jax.extend.random.define_prng_impl(
+    key_shape=(2,),
+    seed=jax.extend.random.threefry_prng_impl.seed,
+    split=lambda key, shape: jnp.stack(_hash_range(key, shape), axis=-1),
+    random_bits=lambda key, width, shape: bits_of(_hash_range(key, shape), width),
+    fold_in=lambda key, data: jnp.stack(threefry(Words(key[0], key[1]), 0, data)),
+    name=FAST_KEYS,
+    tag=_FAST_TAG,
+)

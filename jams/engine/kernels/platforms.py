@@ -1,0 +1,41 @@
+"""What suits each kind of device. None of it changes a run's law."""
+
+from typing import NamedTuple
+
+import jax
+
+
+class Platform(NamedTuple):
+    """What suits a kind of device.
+
+    Attributes:
+        serial: Whether bookkeeping loops over just the runs and lanes that need it. Otherwise
+            it treats all at once under a mask, and no loop's length depends on data.
+        lanes: The most replicas that are stepped side by side.
+        lane_bytes: The most that their states may take.
+        pool_bytes: The most that a pool of several runs may take.
+        turns: Turns between two looks for finished runs.
+        block: The steps in a turn. None lets it follow the paths.
+        unroll: How many of them are written out in one trip of their loop.
+    """
+
+    serial: bool
+    lanes: int
+    lane_bytes: int
+    pool_bytes: int
+    turns: int
+    block: int | None
+    unroll: int
+
+
+# Measured: the lanes stay in the second-level cache, and unrolling slows a CPU down.
+CPU = Platform(True, lanes=256, lane_bytes=2**17, pool_bytes=2**27, turns=1, block=None, unroll=1)
+
+# Not measured on any accelerator. docs/performance.md gives the grounds.
+ACCELERATOR = Platform(
+    False, lanes=2**18, lane_bytes=2**27, pool_bytes=2**30, turns=8, block=16, unroll=4
+)
+
+
+def current() -> Platform:
+    return CPU if jax.default_backend() == "cpu" else ACCELERATOR

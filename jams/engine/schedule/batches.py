@@ -1,0 +1,166 @@
+"""Many runs: one that is over hands its row of the pool to the next."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from jams.engine.algorithm.run import OVER
+from jams.engine.kernels.arrays import anywhere, put, take, zeros
+from jams.engine.kernels.fusing import fused
+from jams.engine.kernels.loops import Rows, for_each
+from jams.engine.kernels.noise import Words
+from jams.engine.request.plan import Plan
+from jams.engine.schedule import lanes
+from jams.engine.schedule.pool import ON_TRIAL, TRUSTED, VACANT, Pool, Setup, opened, result_of
+from jams.engine.schedule.sizes import Sizes
+from jams.engine.schedule.turns import Work, block, new_work, turn
+from jams.result import Result
+
+
+class Order(NamedTuple):
+    """The runs to start. At most `n_open` are to be in progress at a time."""
+
+    base: Words
+    numbers: Int[Array, " runs"] | None  # None stands for 0, 1, ...
+    n_runs: Any
+    n_open: Any
+
+
+class Report(NamedTuple):
+    """Finished runs, in the order of their finishing if they are numbered here."""
+
+    numbers: Int[Array, " runs"] | None
+    results: Result
+    n_started: Int[Array, ""]
+    n_finished: Int[Array, ""]
+    n_open: Int[Array, ""]
+    n_steps: Float[Array, ""]  # That each lane has taken, busy or not.
+    effort: Float[Array, ""]  # The same, with the turns' overhead.
+
+
+def run_all(
+    plan: Plan, sizes: Sizes, base: Words, n_runs: int, look: Any = None, seen: Any = None
+) -> tuple[Result, Any]:
+    """Runs 0 to `n_runs - 1` in one loop, and `seen = look(seen, runs)` after every few turns."""
+    setup, order = Setup(plan, sizes), Order(base, None, n_runs, sizes.pool)
+
+    def cycle(carry: tuple[Work, Report, Any]) -> tuple[Work, Report, Any]:
+        work, report = _cycle(setup, order, *carry[:2])
+        return work, report, carry[2] if look is None else look(carry[2], work.pool.run)
+
+    def loop() -> tuple[Result, Any]:
+        start = (*_begin(setup, order, _no_work(setup), n_runs), seen)
+        end = lax.while_loop(lambda carry: anywhere(carry[1].n_finished < n_runs), cycle, start)
+        return end[1].results, end[2]
+
+    return fused(loop)
+
+
+def advance(
+    plan: Plan, sizes: Sizes, work: Work, order: Order, effort: Array, more: Bool[Array, ""]
+) -> tuple[Work, Report]:
+    """Work until the runs are done or `effort` is spent, or there is room for `more` of them."""
+    setup = Setup(plan, sizes)
+    assert order.numbers is not None
+    size = len(order.numbers) + sizes.pool
+
+    def going(carry: tuple[Work, Report]) -> Array:
+        report = carry[1]
+        busy = jnp.where(more, report.n_open >= order.n_open, report.n_open > 0)
+        return (report.effort < effort) & (busy | (report.n_started < order.n_runs))
+
+    def loop() -> tuple[Work, Report]:
+        start = _begin(setup, order, work, size)
+        return lax.while_loop(going, lambda carry: _cycle(setup, order, *carry), start)
+
+    return fused(loop)
+
+
+def no_work(plan: Plan, sizes: Sizes) -> Work:
+    """The shapes that `advance` takes. Fill them with zeros, and pass them to `vacated`."""
+    return jax.eval_shape(lambda: _no_work(Setup(plan, sizes)))
+
+
+def vacated(zeroed: Work) -> Work:
+    pool, in_lanes = zeroed.pool, zeroed.lanes
+    run = pool.run._replace(phase=pool.run.phase + OVER)
+    return zeroed._replace(
+        pool=pool._replace(run=run, number=pool.number + VACANT),
+        lanes=in_lanes._replace(place=0 * in_lanes.place + lanes.IDLE),
+    )
+
+
+def outlook(work: Work) -> tuple[bool, float]:
+    """On the host: whether a replica in progress is in B, and the largest log weight of a run."""
+    run, busy = work.pool.run, np.asarray(work.pool.number) != VACANT
+    at_top = np.sum(np.asarray(run.replicas.max_level)[busy] == np.inf, axis=-1)
+    n_empty = run.replicas.time.shape[-1] - np.bitwise_count(np.asarray(run.working)[busy]).sum(-1)
+    log_weights = np.asarray(run.log_weight.value)[busy]
+    return bool(np.any(at_top > n_empty)), log_weights.max(initial=-np.inf)
+
+
+def _no_work(setup: Setup) -> Work:
+    word, number = jnp.uint32(0), jnp.int32(0)
+    row = jax.eval_shape(lambda: opened(setup, Words(word, word), number, number))
+    return vacated(new_work(setup, zeros(row, setup.sizes.pool)))
+
+
+def _begin(setup: Setup, order: Order, work: Work, size: int) -> tuple[Work, Report]:
+    zero = jnp.int32(0)
+    results = zeros(jax.eval_shape(lambda row: result_of(setup, row), take(work.pool, zero)), size)
+    numbers = None if order.numbers is None else jnp.zeros(size, jnp.int32)
+    n_open = jnp.sum(work.pool.number != VACANT, dtype=jnp.int32)
+    work = work._replace(lanes=lanes.with_valid_states(setup, order.base, work.lanes))
+    return work, Report(numbers, results, zero, zero, n_open, jnp.zeros(()), jnp.zeros(()))
+
+
+def _cycle(setup: Setup, order: Order, work: Work, report: Report) -> tuple[Work, Report]:
+    n_turns = setup.sizes.turns
+    pool, report = _start_runs(setup, order, work.pool, report)
+    n_steps = n_turns * jnp.asarray(block(setup, work), float)
+    effort = report.effort + n_steps + n_turns * setup.sizes.overhead
+    report = report._replace(n_steps=report.n_steps + n_steps, effort=effort)
+    work, one = work._replace(pool=pool), lambda _, work: turn(setup, work)
+    work = one(0, work) if n_turns == 1 else lax.fori_loop(0, n_turns, one, work)
+    pool, report = _finish_runs(setup, work.pool, report)
+    return work._replace(pool=pool), report
+
+
+def _start_runs(setup: Setup, order: Order, pool: Pool, report: Report) -> tuple[Pool, Report]:
+    """A run that has passed its trial starts again, before any new one."""
+    vacant = pool.number == VACANT
+    again = (pool.run.phase == OVER) & ~vacant
+    anew = ~again.any()
+
+    def each(rows: Rows, pool: Pool) -> Pool:
+        place = report.n_started + rows.rank
+        number = place if order.numbers is None else take(order.numbers, place)
+        number = jnp.where(anew, number, rows.take(pool.number))
+        stall = jnp.where(anew, jnp.int32(0), TRUSTED)
+        new = rows.map(lambda _, number: opened(setup, order.base, number, stall), None, number)
+        return rows.put(pool, new)
+
+    room = jnp.minimum(order.n_runs - report.n_started, order.n_open - report.n_open)
+    wanted, most = jnp.where(anew, vacant, again), jnp.where(anew, room, len(again))
+    pool, n = for_each(wanted, each, pool, most)
+    n = jnp.where(anew, n, 0)
+    return pool, report._replace(n_started=report.n_started + n, n_open=report.n_open + n)
+
+
+def _finish_runs(setup: Setup, pool: Pool, report: Report) -> tuple[Pool, Report]:
+    def each(rows: Rows, found: tuple[Any, Result]) -> tuple[Any, Result]:
+        number, result = rows.take(pool.number), rows.map(lambda row: result_of(setup, row), pool)
+        if report.numbers is None:
+            return put(found, (number,), (None, result), rows.where)
+        return put(found, (report.n_finished + rows.rank,), (number, result), rows.where)
+
+    acquitted = (pool.stall == ON_TRIAL) & ~pool.run.failed
+    over = (pool.run.phase == OVER) & (pool.number != VACANT) & ~acquitted
+    (numbers, results), n = for_each(over, each, (report.numbers, report.results))
+    report = report._replace(n_finished=report.n_finished + n, n_open=report.n_open - n)
+    pool = pool._replace(number=jnp.where(over, VACANT, pool.number))
+    return pool, report._replace(numbers=numbers, results=results)

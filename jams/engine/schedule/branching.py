@@ -1,0 +1,83 @@
+"""Splitting and resampling for the runs that stand at a level. Children come a litter at a time."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jams.engine.algorithm import records
+from jams.engine.algorithm.resampling import Births, resample
+from jams.engine.algorithm.run import REDRAWING, RESAMPLING, SETTLED, SWEEPING
+from jams.engine.algorithm.splitting import split
+from jams.engine.kernels import slotsets
+from jams.engine.kernels.arrays import put, take
+from jams.engine.kernels.fusing import once
+from jams.engine.kernels.loops import Rows, for_each
+from jams.engine.schedule import climbing
+from jams.engine.schedule.pool import Pool, Setup
+
+
+def branch(setup: Setup, pool: Pool, may_split: Any) -> Pool:
+    def each(rows: Rows, pool: Pool) -> Pool:
+        pool, (births, n, first_label) = rows.update(functools.partial(_litter, setup), pool)
+        pool, copy = _note_iteration(rows, pool), functools.partial(_copy, setup)
+        return rows.for_first(n, births, copy, pool, rows.index, first_label)
+
+    phase = pool.run.phase
+    return for_each(((phase == SETTLED) & may_split) | (phase == RESAMPLING), each, pool)[0]
+
+
+def _litter(setup: Setup, row: Pool) -> tuple[Pool, tuple[Births, Array, Any]]:
+    plan, size, settled = setup.plan, setup.sizes.litter, row.run.phase == SETTLED
+    run = split(plan, row.run)
+    new = row._replace(run=run).wait_for(run.children)
+    row = jax.tree.map(lambda a, b: a if a is b else jnp.where(settled, a, b), new, row)
+
+    row, slot, n = row.pop(size, size)
+    run, births = resample(plan, row.run, slot, n)
+    done = (row.n_waiting == 0) & (run.phase == RESAMPLING)
+    if plan.redraw_crossing:
+        row = row.wait_for(jnp.where(done, run.children, row.waiting))
+    phase = jnp.where(done, REDRAWING if plan.redraw_crossing else SWEEPING, run.phase)
+    row = row._replace(run=run._replace(phase=phase), stall=jnp.minimum(row.stall, 0))
+    if (first_label := run.records.n_replicas) is not None:
+        row = row.with_records(n_replicas=first_label + n)
+    return row, (births, n, first_label)
+
+
+def _note_iteration(rows: Rows, pool: Pool) -> Pool:
+    def entry(row: Pool) -> tuple[Array, tuple[Array, Array]]:
+        return row.run.iteration - 1, (row.run.level, slotsets.count(row.run.low))
+
+    if (history := pool.run.records.iterations) is None:
+        return pool
+    iteration, values = rows.map(entry, pool)
+    index = (rows.index, records.entry(history, 1, iteration))
+    return pool.with_records(iterations=put(history, index, values, rows.where))
+
+
+def _copy(
+    setup: Setup, pool: Pool, where: Any, i: Array, birth: Births, row: Array, first_label: Any
+) -> Pool:
+    """Put a copy of the parent into the child's slot, whose replica had ended."""
+    run, (slot, parent) = pool.run, birth
+    (parent_word, parent_bit), (word, bit) = map(slotsets.word_and_bit, (parent, slot))
+
+    def read() -> tuple[Any, Array]:
+        live = take(run.live, row, parent_word) & parent_bit != 0
+        return take((run.replicas, run.records.paths), row, parent), live
+
+    (child, path), live = once(read)
+    if setup.plan.redraw_crossing:
+        live |= child.time > 0  # Until its own crossing is known.
+    if (births := run.records.births) is not None:
+        label, origin = first_label + i, (child.label, child.time, take(run.bar, row))
+        births = put(births, (row, records.entry(births, 1, label)), origin, where)
+        child = child._replace(label=label)
+    replicas, paths = put((run.replicas, run.records.paths), (row, slot), (child, path), where)
+    live = put(run.live, (row, word), jnp.where(live, bit, 0), where, "add")
+    index = climbing.note(pool.index, row, slot, child.max_level, None)
+    pool = pool._replace(run=run._replace(replicas=replicas, live=live), index=index)
+    return pool.with_records(paths=paths, births=births)

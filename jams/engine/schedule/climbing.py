@@ -1,0 +1,102 @@
+"""A faster twin of `levels.compute_level`, for classical AMS with a small k on a CPU.
+
+The k-th lowest maximum is never far above the last bar, so the bar climbs to it a level at a
+time. The twin keeps an index of the levels, which is told of every slot that is written.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from jams.engine.algorithm.levels import set_bar
+from jams.engine.algorithm.run import Run
+from jams.engine.kernels import slotsets
+from jams.engine.kernels.arrays import put
+from jams.engine.kernels.fusing import once
+from jams.engine.kernels.loops import Rows, for_each
+from jams.engine.kernels.slotsets import WORD, SlotSet
+from jams.engine.request.plan import Plan
+from jams.rules import KthLowest
+
+_LARGEST_K, _MANY_REPLICAS = 32, 300
+
+
+class Index(NamedTuple):
+    levels: Float[Array, "bits words"]  # By a slot's place in a set, for `slotsets.of_columns`.
+    low: SlotSet  # Those at or below the bar now.
+    floors: Any  # With many replicas, the lowest level above the bar in each row of `levels`.
+
+
+def small_k(plan: Plan) -> int | None:
+    """The plan's k, if this twin applies to it."""
+    k = getattr(plan.level_rule, "k", None) if type(plan.level_rule) is KthLowest else None
+    applies = plan.platform.serial and plan.equal_weights and not plan.redraw_crossing
+    return k if k and k <= _LARGEST_K and applies else None
+
+
+def index_of(plan: Plan, run: Run) -> Index | None:
+    if not small_k(plan):
+        return None
+    levels = run.replicas.max_level
+    room = len(levels) + -len(levels) % (WORD if len(levels) > WORD else 8)
+    levels = jnp.pad(levels, (0, room - len(levels)), constant_values=jnp.inf)
+    levels = levels.reshape(len(run.low), -1).T
+    above = jnp.where(levels > run.bar, levels, jnp.inf)
+    floors = above.min(axis=1) if plan.n_rep >= _MANY_REPLICAS else None
+    return Index(levels, slotsets.of_columns(levels <= run.bar), floors)
+
+
+def note(index: Index | None, row: Array, slot: Array, level: Array, bar: Any) -> Index | None:
+    """A slot that was at or below the bar has a new level. The index is that of a whole pool.
+
+    Without a `bar`, the level is known to be above it.
+    """
+    if index is None:
+        return None
+    (word, bit), place = slotsets.word_and_bit(slot), slot & (WORD - 1)
+    passed = bar is None or level > bar
+    floor = None if index.floors is None else jnp.where(passed, level, jnp.inf)
+    return Index(
+        put(index.levels, (row, place, word), level),
+        put(index.low, (row, word), jnp.where(passed, -bit, 0), how="add"),
+        put(index.floors, (row, place), floor, how="min"),
+    )
+
+
+def compute_level(plan: Plan, k: Array, run: Run, index: Index, read: Any) -> tuple[Run, Index]:
+    """`read(i)` is `index.levels[i]`, taken from the pool so that XLA does not copy them all."""
+
+    def climb(carry: tuple[Array, SlotSet, Any]) -> tuple[Array, SlotSet, Any]:
+        bar, low, floors = carry
+        if floors is None:
+            bar = _lowest_above(index.levels.ravel(), bar)
+            return bar, slotsets.of_columns(index.levels <= bar), None
+        bar = _lowest_above(floors, bar)
+
+        def renew(rows: Rows, both: tuple[SlotSet, Array]) -> tuple[SlotSet, Array]:
+            row = once(lambda: read(rows.index))
+            low = both[0] | (row <= bar).astype(jnp.uint32) << rows.index.astype(jnp.uint32)
+            return low, rows.put(both[1], _lowest_above(row, bar))
+
+        return bar, *for_each(floors <= bar, renew, (low, floors))[0]
+
+    def too_few(carry: tuple[Array, SlotSet, Any]) -> Array:
+        return (slotsets.count(carry[1]) < k) & (carry[0] < jnp.inf)
+
+    bar, low, floors = lax.while_loop(too_few, climb, (run.bar, index.low, index.floors))
+    return set_bar(plan, run, bar, low, bar), index._replace(low=low, floors=floors)
+
+
+def _lowest_above(levels: Float[Array, " n"], bar: Array) -> Float[Array, ""]:
+    """XLA's `min` minds NaN and is not vectorized. This is five times as fast."""
+    return once(lambda: _halve(once(lambda: _halve(jnp.where(levels > bar, levels, np.inf), 8)))[0])
+
+
+def _halve(x: Array, least: int = 1) -> Array:
+    while len(x) > least:
+        half = max(-(-len(x) // 2), least)
+        x = lax.select(x[:half] < x[-half:], x[:half], x[-half:])
+    return x

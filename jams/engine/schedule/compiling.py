@@ -1,0 +1,100 @@
+"""Compiling the engine with the XLA options that suit it.
+
+The options apply to one compilation and leave JAX's configuration alone. Inside
+the caller's `jit` they cannot apply, and the caller's own options hold.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, Concatenate, ParamSpec, TypeVar
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from jams.engine.kernels.arrays import n_bytes
+from jams.engine.request.plan import Plan
+
+Arguments = ParamSpec("Arguments")
+Value = TypeVar("Value")
+
+# Full-width vectors, fewer copies in loops, and an order of kernels that keeps them on one thread.
+_CPU_OPTIONS = (
+    ("xla_cpu_prefer_vector_width", 512),
+    ("xla_cpu_scheduler_type", "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"),
+)
+
+# XLA spreads even a kernel of a few microseconds over threads, which halves the
+# engine's speed on two cores. Only a large state gains from it.
+_ONE_THREAD = ("xla_disable_hlo_passes", "cpu-parallel-task-assigner")
+_LARGE_STATE, _ONE = 2**16, np.int32(1)
+
+
+def compiled(
+    function: Callable[Concatenate[Plan, Arguments], Value],
+) -> Callable[Concatenate[Plan, Arguments], Value]:
+    """`equinox.filter_jit` for a function whose first argument is a plan."""
+
+    @functools.wraps(function)
+    def with_opaque_plan(plan: Plan, *args: Any, **kwargs: Any) -> Value:
+        # Inside the caller's `jit` its arrays may be constants, and folding them would round.
+        arrays, rest = eqx.partition(plan, eqx.is_array)
+        arrays = jax.lax.optimization_barrier(_refusing_derivatives(arrays))
+        return function(eqx.combine(arrays, rest), *args, **kwargs)
+
+    @functools.cache
+    def with_options(options: tuple[tuple[str, Any], ...]) -> Any:
+        known: Any = {"compiler_options": dict(filter(_is_known, options)) or None}
+        return eqx.filter_jit(with_opaque_plan, **known)
+
+    def call(plan: Plan, /, *args: Arguments.args, **kwargs: Arguments.kwargs) -> Value:
+        return with_options(_options(plan, args))(plan, *args, **kwargs)
+
+    return call
+
+
+@jax.custom_jvp
+def _refusing_derivatives(arrays: Any) -> Any:
+    return arrays
+
+
+@_refusing_derivatives.defjvp
+def _refuse(primals: Any, tangents: Any) -> Any:
+    raise TypeError(
+        "jams cannot be differentiated: a run depends on the problem through comparisons, so JAX "
+        "would give 0. Pass the problem's parameters through jax.lax.stop_gradient."
+    )
+
+
+def is_traced(arguments: Any) -> bool:
+    """Whether a call with these arguments is under `jit`, `vmap` or the like."""
+    return any(isinstance(x, jax.core.Tracer) for x in _leaves(arguments))
+
+
+def _leaves(arguments: Any) -> list[Any]:
+    # Any JAX operation gives a tracer while an outer `jit` is tracing.
+    return [jax.lax.neg(_ONE), *jax.tree.leaves(arguments)]
+
+
+def _options(plan: Plan, arguments: Any) -> tuple[tuple[str, Any], ...]:
+    if jax.default_backend() != "cpu" or any(map(_is_staged, _leaves((plan, arguments)))):
+        return ()
+    large = n_bytes(plan.chain.point_like) >= _LARGE_STATE
+    return _CPU_OPTIONS if large else (*_CPU_OPTIONS, _ONE_THREAD)
+
+
+def _is_staged(x: Any) -> bool:
+    """A bare `vmap` compiles the call by itself, so the options do apply under it."""
+    while isinstance(x, jax.core.Tracer) and hasattr(x, "batch_dim"):
+        x = getattr(x, "val")  # noqa: B009
+    return isinstance(x, jax.core.Tracer)
+
+
+@functools.cache
+def _is_known(option: tuple[str, Any]) -> bool:
+    """XLA renames its options from time to time, and refuses those that it does not know."""
+    try:
+        jax.jit(lambda: None).lower().compile(compiler_options=dict([option]))
+    except (jax.errors.JaxRuntimeError, ValueError):
+        return False
+    return True

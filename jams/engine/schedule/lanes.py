@@ -1,0 +1,163 @@
+"""The lanes, which all runs share, and the queue of replicas that wait for one.
+
+A replica stays in its lane until it stops. Only then is it written back to its slot.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from jams.engine.algorithm import records
+from jams.engine.algorithm.resampling import goes_on
+from jams.engine.algorithm.run import REDRAWING, Replica
+from jams.engine.kernels import noise, slotsets
+from jams.engine.kernels.arrays import choose, put, take, zeros
+from jams.engine.kernels.loops import Rows, for_each, put_all
+from jams.engine.kernels.noise import Purpose, Words
+from jams.engine.request.chain import Place, is_broken, rank
+from jams.engine.schedule import climbing
+from jams.engine.schedule.pool import NO_FAILURE, STEP_BITS, Pool, Setup
+from jams.result import Status
+
+# Places of a lane, besides those of a state.
+IDLE, REDRAWS, GAVE_UP = -1, -2, -3
+
+
+class Queue(NamedTuple):
+    """A ring, whose length is a power of two."""
+
+    jobs: tuple[Int[Array, " ring"], Int[Array, " ring"]]  # A row of the pool, and a slot.
+    head: Int[Array, ""]
+    tail: Int[Array, ""]
+
+    def position(self, count: Array) -> Array:
+        return count & (len(self.jobs[0]) - 1)
+
+
+class Lanes(NamedTuple):
+    row: Int[Array, " lanes"]
+    slot: Int[Array, " lanes"]
+    key: Words
+    bar: Float[Array, " lanes"]
+    replica: Replica  # Without the fields that a step leaves alone.
+    place: Int[Array, " lanes"]
+    began: Int[Array, " lanes"]  # The replica's time when it came.
+    tries: Any  # See `redraw.py`.
+
+
+def empty(setup: Setup) -> tuple[Queue, Lanes]:
+    n, redraw = setup.sizes.lanes, setup.plan.redraw_crossing
+    ring = jnp.zeros(1 << (setup.sizes.pool * setup.sizes.wave - 1).bit_length(), jnp.int32)
+    zero, point = jnp.zeros(n, jnp.int32), zeros(setup.plan.chain.point_like, n)
+    replica = Replica(point, zero, jnp.zeros(n), point if redraw else None)
+    key = Words(*jnp.zeros((2, n), jnp.uint32))
+    tries = zero if redraw else None
+    lanes = Lanes(zero, zero, key, jnp.zeros(n), replica, zero + IDLE, zero, tries)
+    return Queue((ring, ring), jnp.int32(0), jnp.int32(0)), lanes
+
+
+def with_valid_states(setup: Setup, base: Words, lanes: Lanes) -> Lanes:
+    """Idle lanes step too, and a user's step may hang on a state that its chain never has."""
+    replica, start = lanes.replica, setup.plan.chain.start(base)
+    point = choose(lanes.place == IDLE, start, replica.point)
+    previous = replica.previous and choose(lanes.place == IDLE, start, replica.previous)
+    return lanes._replace(replica=replica._replace(point=point, previous=previous))
+
+
+def load(setup: Setup, pool: Pool, queue: Queue, lanes: Lanes) -> tuple[Queue, Lanes]:
+    """Fill the idle lanes from the queue."""
+    runs = pool.run
+
+    def fill(idle: Rows, lanes: Lanes) -> Lanes:
+        row, slot = take(queue.jobs, queue.position(queue.head + idle.rank))
+        key, iteration, bar = take((runs.key, runs.iteration, runs.bar), row)
+        replica = take(_moving_fields(runs.replicas), row, slot)
+        words = noise.address(key, Purpose.STEP, iteration, slot)
+        place, tries = jnp.full_like(slot, Place.BETWEEN), None
+        if setup.plan.redraw_crossing:
+            # A child that branches at time 0 has no crossing, and stays a copy.
+            redraws = (take(runs.phase, row) == REDRAWING) & (replica.time > 0)
+            words = choose(redraws, noise.address(key, Purpose.REDRAW, iteration, slot), words)
+            place, tries = jnp.where(redraws, REDRAWS, place), jnp.zeros_like(slot)
+        return idle.put(lanes, Lanes(row, slot, words, bar, replica, place, replica.time, tries))
+
+    lanes, n = for_each(lanes.place == IDLE, fill, lanes, most=queue.tail - queue.head)
+    return queue._replace(head=queue.head + n), lanes
+
+
+def step(setup: Setup, lanes: Lanes, paths: Any, block: Array | int) -> tuple[Lanes, Any]:
+    """A block of masked steps: the engine's innermost loop."""
+    plan, chain = setup.plan, setup.lanewise
+
+    def moved(old: Replica, place: Array) -> tuple[Replica, Array, Array]:
+        go = goes_on(plan, old, place, lanes.bar)
+        point = chain.choose(go, chain.move(old.point, lanes.key, old.time), old.point)
+        new = Replica(
+            point=point,
+            time=old.time + go.astype(jnp.int32),
+            max_level=jnp.where(go, jnp.maximum(old.max_level, chain.level(point)), old.max_level),
+            previous=old.previous and chain.choose(go, old.point, old.previous),
+        )
+        return new, jnp.where(go, chain.place(point), place), go
+
+    def one(_: Array, carry: tuple[Replica, Array, Any]) -> tuple[Replica, Array, Any]:
+        old, place, paths = carry
+        new, place, go = chain.step(lambda: moved(old, place))
+        return new, place, note_states(paths, lanes._replace(replica=_with(chain.leave, new)), go)
+
+    start = _with(chain.enter, lanes.replica)
+    unroll = plan.platform.unroll if isinstance(block, int) else None
+    end, place, paths = lax.fori_loop(0, block, one, (start, lanes.place, paths), unroll=unroll)
+    return lanes._replace(replica=_with(chain.leave, end), place=place), paths
+
+
+def note_states(paths: Any, lanes: Lanes, where: Bool[Array, " lanes"]) -> Any:
+    if paths is None:
+        return None
+    time = records.entry(paths, 2, lanes.replica.time, where)
+    return put_all(paths, (lanes.row, lanes.slot, time), lanes.replica.point.state)
+
+
+def unload(setup: Setup, pool: Pool, lanes: Lanes) -> tuple[Pool, Lanes, Int[Array, ""]]:
+    """Write back the replicas that have stopped. Also returns how many they are."""
+
+    def empty_one(done: Rows, pool: Pool) -> Pool:
+        row, slot, _, bar, replica, place, began, tries = done.take(lanes)
+        run, where = pool.run, done.where
+        steps = replica.time - began + (0 if tries is None else tries)
+        counts = (jnp.full_like(row, -1), (steps >> STEP_BITS, steps & (2**STEP_BITS - 1)))
+        n_away, steps = put((pool.n_away, pool.steps), (row,), counts, where, "add")
+        failure = put(pool.failure, (row,), _failure(setup, slot, replica, place), where, "min")
+        word, bit = slotsets.word_and_bit(slot)
+        live = put(run.live, (row, word), jnp.where(place == Place.BETWEEN, 0, -bit), where, "add")
+        replica = replica._replace(max_level=rank(replica.max_level, place))
+        replicas = put(_moving_fields(run.replicas), (row, slot), replica, where)
+        replicas = replicas._replace(log_weight=run.replicas.log_weight, label=run.replicas.label)
+        run = run._replace(replicas=replicas, live=live)
+        index = climbing.note(pool.index, row, slot, replica.max_level, bar)
+        return pool._replace(run=run, n_away=n_away, steps=steps, failure=failure, index=index)
+
+    stopped = (lanes.place != IDLE) & (lanes.place != REDRAWS)
+    stopped &= ~goes_on(setup.plan, lanes.replica, lanes.place, lanes.bar)
+    pool, n = for_each(stopped, empty_one, pool)
+    return pool, lanes._replace(place=jnp.where(stopped, IDLE, lanes.place)), n
+
+
+def _failure(setup: Setup, slot: Array, replica: Replica, place: Array) -> Array:
+    """A run takes the status of its lowest failed slot, so that the lanes do not matter."""
+    too_long = (place == Place.BETWEEN) & (replica.time >= setup.plan.max_path_length)
+    status = jnp.where(too_long, jnp.int32(Status.PATH_TOO_LONG.value), 0)
+    status = jnp.where(place == GAVE_UP, Status.REJECTION_LIMIT.value, status)
+    broken = is_broken(replica.max_level, place)
+    status = jnp.where(broken, jnp.maximum(place, Place.NOT_FINITE), status)
+    return jnp.where(status > 0, 16 * jnp.minimum(slot, 2**26) + status, NO_FAILURE)
+
+
+def _with(function: Any, replica: Replica) -> Replica:
+    return replica._replace(point=function(replica.point), previous=function(replica.previous))
+
+
+def _moving_fields(replica: Replica) -> Replica:
+    return replica._replace(log_weight=None, label=None)

@@ -1,0 +1,78 @@
+"""The chain's functions for many lanes at once, in the form that suits the device."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from jams.engine.kernels import noise
+from jams.engine.kernels.arrays import choose
+from jams.engine.kernels.fusing import fused, once, undivided
+from jams.engine.kernels.layout import lanes_last
+from jams.engine.kernels.noise import Words
+from jams.engine.kernels.rewriting import rewritten
+from jams.engine.request.chain import Chain, Point
+from jams.engine.request.plan import Plan
+from jams.engine.schedule.sizes import Sizes
+
+
+class Lanewise:
+    """Its functions take points that have been through `enter`.
+
+    Small states are held with the lanes last; see `layout.py`. That can change rounding, so it
+    depends on the step alone: an observable or a record must not change a run.
+    """
+
+    def __init__(self, chain: Chain, sizes: Sizes) -> None:
+        self._chain, self._axis, self._cheap = chain, -1 if sizes.lanes_last else 0, sizes.cheap
+
+    def step(self, function: Callable[[], Any]) -> Any:
+        """Every use of `move` goes through here."""
+        return undivided(function, rewritten, may_fuse=self._cheap)
+
+    def enter(self, tree: Any) -> Any:
+        return jax.tree.map(lambda x: jnp.moveaxis(x, 0, self._axis), tree)
+
+    def leave(self, tree: Any) -> Any:
+        return jax.tree.map(lambda x: jnp.moveaxis(x, self._axis, 0), tree)
+
+    def choose(self, where: Bool[Array, " lanes"], a: Any, b: Any) -> Any:
+        return self._map(choose, where, a, b)
+
+    def move(self, point: Point, key: Words, counter: Int[Array, " lanes"]) -> Point:
+        drawn = once(lambda: self._map(self._chain.draw, key, counter))
+        drawn = jax.tree.map(_unpaired, drawn) if self._axis else drawn
+        return self._map(self._chain.move, point, drawn)
+
+    def level(self, point: Point) -> Float[Array, " lanes"]:
+        return self._map(self._chain.level, point)
+
+    def place(self, point: Point) -> Int[Array, " lanes"]:
+        return self._map(self._chain.place, point)
+
+    def _map(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        return lanes_last(function, *arguments) if self._axis else jax.vmap(function)(*arguments)
+
+
+def _unpaired(x: Array) -> Array:
+    """Part pairs of normals in a tiny loop: one that reads every other number ends scalar."""
+    return lax.complex(*once(lambda: (x.real, x.imag))) if jnp.iscomplexobj(x) else x
+
+
+def bare_steps(plan: Plan, sizes: Sizes, base: Words, n_blocks: Array, block: int) -> Any:
+    """Steps in all lanes with no levels, sets or masks: what the engine's speed is held against."""
+    chain = plan.chain
+    lanes = Lanewise(chain, sizes)
+    key = noise.run_key(base, jnp.arange(sizes.lanes))
+
+    def step(_: Array, carry: tuple[Point, Array]) -> tuple[Point, Array]:
+        return lanes.step(lambda: lanes.move(carry[0], key, carry[1])), carry[1] + 1
+
+    def steps(_: Array, carry: tuple[Point, Array]) -> tuple[Point, Array]:
+        return lax.fori_loop(0, block, step, carry, unroll=plan.platform.unroll)
+
+    start = (lanes.enter(jax.vmap(chain.start)(key)), jnp.zeros(sizes.lanes, jnp.int32))
+    return fused(lambda: lax.fori_loop(0, n_blocks, steps, start))

@@ -1,0 +1,86 @@
+"""The runs in progress, and how far the schedule has come with each."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Int
+
+from jams._arguments import INT32_MAX
+from jams.engine.algorithm import estimates
+from jams.engine.algorithm.run import Run, start
+from jams.engine.kernels import slotsets
+from jams.engine.kernels.noise import Words
+from jams.engine.kernels.slotsets import SlotSet
+from jams.engine.request.plan import Plan
+from jams.engine.schedule import climbing
+from jams.engine.schedule.lanewise import Lanewise
+from jams.engine.schedule.sizes import Sizes
+from jams.result import Result
+
+VACANT, NO_FAILURE = -1, INT32_MAX
+
+# Values of `Pool.stall` besides a count; see `sweeps._watch_for_stall`.
+ON_TRIAL, TRUSTED = -1, -2
+
+# Steps are counted in two digits of this base, so that no sum wraps around or rounds.
+STEP_BITS = 12
+
+
+class Setup(NamedTuple):
+    """All that stays the same while a pool runs."""
+
+    plan: Plan
+    sizes: Sizes
+
+    @property
+    def lanewise(self) -> Lanewise:
+        return Lanewise(self.plan.chain, self.sizes)
+
+
+class Pool(NamedTuple):
+    """Every array has a row for each run. Functions of one run get a `Pool` of one row."""
+
+    run: Run
+    number: Int[Array, "..."]  # Which run of the batch this is, or VACANT.
+    waiting: SlotSet  # The slots that this phase has still to deal with.
+    n_waiting: Int[Array, "..."]
+    wave: Int[Array, "..."]  # How many of them may next go to the lanes together.
+    n_away: Int[Array, "..."]  # Replicas in the queue or in a lane.
+    steps: tuple[Int[Array, "..."], Int[Array, "..."]]  # The high digit and the low one.
+    failure: Int[Array, "..."]  # 16 * slot + status, for the lowest slot that has failed.
+    stall: Int[Array, "..."]
+    index: Any  # See `climbing.py`.
+
+    def wait_for(self, slots: SlotSet) -> "Pool":
+        return self._replace(waiting=slots, n_waiting=slotsets.count(slots))
+
+    def with_records(self, **changes: Any) -> "Pool":
+        return self._replace(run=self.run._replace(records=self.run.records._replace(**changes)))
+
+    def pop(self, most: Array | int, size: int) -> tuple["Pool", Int[Array, " size"], Array]:
+        """Take out the lowest waiting slots. Returns them, and how many they are."""
+        n = jnp.minimum(self.n_waiting, most)
+        slot = slotsets.first(self.waiting, n, size)
+        rest = slotsets.after(self.waiting, slot, n)
+        return self._replace(waiting=rest, n_waiting=self.n_waiting - n), slot, n
+
+
+def opened(setup: Setup, base: Words, number: Array, stall: Array) -> Pool:
+    run, zero = start(setup.plan, base, number), jnp.int32(0)
+    return Pool(
+        run=run,
+        number=number,
+        waiting=jnp.zeros_like(run.working),
+        n_waiting=zero,
+        wave=jnp.int32(1),
+        n_away=zero,
+        steps=(zero, zero),
+        failure=jnp.int32(NO_FAILURE),
+        stall=stall,
+        index=climbing.index_of(setup.plan, run),
+    )
+
+
+def result_of(setup: Setup, row: Pool) -> Result:
+    high, low = (digit.astype(float) for digit in row.steps)
+    return estimates.estimate(setup.plan, row.run, high * 2**STEP_BITS + low)

@@ -1,0 +1,52 @@
+"""One run that is held at a level, as a `Pool` of one row."""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike
+
+from jams.engine.algorithm import asking, levels
+from jams.engine.algorithm.run import SETTLED
+from jams.engine.kernels.arrays import anywhere
+from jams.engine.kernels.fusing import fused
+from jams.engine.kernels.noise import Words
+from jams.engine.request.plan import Plan
+from jams.engine.schedule import lanes
+from jams.engine.schedule.pool import TRUSTED, Pool, Setup, opened, result_of
+from jams.engine.schedule.sizes import Sizes
+from jams.engine.schedule.turns import Work, new_work, turn
+from jams.result import Result
+from jams.rules import Replicas
+
+
+def begin(plan: Plan, sizes: Sizes, base: Words) -> Pool:
+    """Run 0, before its first level."""
+    return fused(lambda: opened(Setup(plan, sizes), base, jnp.int32(0), jnp.int32(TRUSTED)))
+
+
+def settle(plan: Plan, sizes: Sizes, row: Pool, split: ArrayLike, stop: ArrayLike) -> Pool:
+    """Perhaps `split` once or `stop` splitting. Then go on to the next level, or to the end."""
+    setup, until = Setup(plan, sizes), row.run.iteration + jnp.asarray(split, jnp.int32)
+    row = row._replace(run=levels.stop_splitting(row.run, ~row.run.over & stop))
+
+    def unsettled(work: Work) -> Array:
+        run = work.pool.run
+        return anywhere((run.phase < SETTLED) | ((run.phase == SETTLED) & (run.iteration < until)))
+
+    def loop() -> Pool:
+        work = new_work(setup, jax.tree.map(lambda x: x[None], row))
+        work = work._replace(lanes=lanes.with_valid_states(setup, row.run.key, work.lanes))
+        work = lax.while_loop(
+            unsettled, lambda w: turn(setup, w, w.pool.run.iteration < until), work
+        )
+        return jax.tree.map(lambda x: x[0], work.pool)
+
+    return fused(loop)
+
+
+def replicas(plan: Plan, row: Pool) -> Replicas:
+    return asking.view(plan, row.run)
+
+
+def result(plan: Plan, sizes: Sizes, row: Pool) -> Result:
+    return fused(lambda: jax.tree.map(lambda x: x[None], result_of(Setup(plan, sizes), row)))

@@ -1,0 +1,145 @@
+"""How much the schedule does at a time, and whether that fits in memory."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jams import rules
+from jams._machine import as_size, device_memory
+from jams._tracing import remembered
+from jams.engine.kernels import cost, fusing, layout
+from jams.engine.kernels.arrays import n_bytes
+from jams.engine.kernels.noise import MAX_SLOTS, Words
+from jams.engine.request.chain import Point
+from jams.engine.request.plan import Plan
+
+_VECTOR, _SHORT, _LARGEST_WAVE = 8, 32, 2**18
+
+# What a turn costs whatever its lanes do, in the operations of `cost.py`, with the step in the
+# bookkeeping's kernel and outside it. Fitted on a CPU; a factor of 2 either way changes little.
+_FUSED_TURN, _TURN, _CHEAP = 25_000, 75_000, 3000
+
+
+class TooLargeError(MemoryError, ValueError):
+    """The request needs more memory than the device has."""
+
+
+class Sizes(NamedTuple):
+    """The sizes and the form of one compiled loop."""
+
+    pool: int  # Runs in progress at a time.
+    lanes: int  # Replicas stepped side by side.
+    wave: int  # The most replicas that a run has in the queue and the lanes.
+    litter: int  # Children that a run makes in a turn.
+    turns: int  # Between two looks for finished runs.
+    overhead: float  # What a turn costs besides its steps, in steps of all lanes.
+    lanes_last: bool  # See `layout.py`.
+    cheap: bool  # Whether launching a step's kernels costs more than XLA's best code gains.
+    run_bytes: int
+    result_bytes: int
+
+
+class _Profile(NamedTuple):
+    operations: float
+    small: bool
+    fusable: bool
+    point_bytes: int
+    run_bytes: int
+    result_bytes: int
+
+
+def choose_sizes(
+    plan: Plan, n_runs: int, pool_size: int | None, *, n_results: int | None = None, copies: int = 1
+) -> Sizes:
+    """Size a pool that is to make `n_runs` runs.
+
+    Memory must hold `copies` such pools and `n_results` results, by default `n_runs`.
+    """
+    profile, platform, retiring = _profile(plan), plan.platform, _retiring(plan)
+    moving = 1 + (retiring - 1) / 3  # In a run at a time. A sweep thins out as its replicas arrive.
+    most_runs = min(n_runs, pool_size or max(1, platform.pool_bytes // profile.run_bytes))
+    cheap = profile.operations < _CHEAP
+    turn = (_FUSED_TURN if cheap and profile.fusable else _TURN) / profile.operations
+    limits = [platform.lanes, platform.lane_bytes / max(profile.point_bytes, 1), most_runs * moving]
+    if platform.serial:
+        # Wide lanes spread a turn's overhead, but idle while the last runs of a batch end.
+        limits += [n_runs * moving / (2 if cheap else 4), math.sqrt(4 * turn * n_runs * moving)]
+        limits += [platform.lanes / 2] if cheap and profile.fusable else []
+    lanes = max(_VECTOR, 2 ** round(math.log2(min(limits))))
+    enough = max(64, math.ceil((1.5 if platform.serial else 1) * lanes / moving))
+    if platform.serial and n_runs <= 1.5 * enough:
+        enough = n_runs  # Runs that start together end together.
+    pool, least = min(most_runs, pool_size or enough), 32 if platform.serial else 2
+    sizes = Sizes(
+        pool=pool,
+        lanes=lanes,
+        wave=min(max(least, 4 * lanes // pool, int(2 * retiring)), plan.capacity, _LARGEST_WAVE),
+        litter=min(max(least, int(retiring)), plan.capacity),
+        turns=1 if plan.n_rep < 8 or plan.never_splits else platform.turns,
+        overhead=min(turn / lanes, 4),
+        lanes_last=profile.small,
+        cheap=cheap,
+        run_bytes=profile.run_bytes,
+        result_bytes=profile.result_bytes,
+    )
+    # Starting and finishing runs each take a second copy of the pool.
+    results = (n_runs if n_results is None else n_results) * profile.result_bytes
+    _check_memory(3 * copies * pool * profile.run_bytes, results)
+    if plan.capacity > MAX_SLOTS:
+        raise ValueError(f"n_rep and capacity must be at most {MAX_SLOTS:,}; use more runs.")
+    if pool * (plan.capacity + 32) >= 2**31:
+        raise ValueError("pool_size times n_rep must be below 2**31; lower pool_size.")
+    return sizes
+
+
+def pools_that_fit(sizes: Sizes) -> int:
+    """In half of the device's memory."""
+    return int(min(device_memory() / (6 * sizes.pool * sizes.run_bytes), 2**20))
+
+
+@remembered
+def _profile(plan: Plan) -> _Profile:
+    chain, record = plan.chain, plan.record
+
+    def step(state: Any, word: jax.Array) -> Any:
+        return chain.next_state(state, chain.draw(Words(word, word), word.astype(jnp.int32)))
+
+    def look(point: Point) -> Any:
+        return chain.next_folds(point.folds, point.state), chain.level(point), chain.place(point)
+
+    like, point_bytes = chain.point_like, n_bytes(chain.point_like)
+    stepping, looking = jax.make_jaxpr(step)(like.state, jnp.uint32(0)), jax.make_jaxpr(look)(like)
+    short = all(x.shape[-1:] < (_SHORT,) for x in jax.tree.leaves(like.state))
+    small = short and layout.suits(stepping.jaxpr)
+    fits = layout.suits if small else lambda jaxpr: all(map(fusing.is_safe, jaxpr.eqns))
+    path = 0 if record.paths is None else (record.paths + 1) * n_bytes(like.state)
+    records = plan.capacity * path + 12 * (record.genealogy or 0) + 8 * (record.history or 0)
+    return _Profile(
+        operations=cost.operations(stepping.jaxpr) + cost.operations(looking.jaxpr),
+        small=small,
+        fusable=fits(stepping.jaxpr) and fits(looking.jaxpr),
+        point_bytes=point_bytes,
+        run_bytes=plan.capacity * ((1 + plan.redraw_crossing) * point_bytes + 16) + records,
+        result_bytes=20 + 2 * n_bytes(chain.values_like) + records,
+    )
+
+
+def _retiring(plan: Plan) -> float:
+    """About how many replicas retire at an iteration."""
+    rule = plan.level_rule
+    if isinstance(rule, rules.KthLowest):
+        return rule.k
+    if isinstance(rule, rules.RandomSubset):
+        return max(1, plan.n_rep * rule.k / (rule.size + 1))
+    return max(1, plan.n_rep / 2)
+
+
+def _check_memory(pool: int, results: int) -> None:
+    if pool + results > (available := device_memory()):
+        raise TooLargeError(
+            f"This request needs about {as_size(pool + results)} of memory, and the device has "
+            f"{as_size(available)}. The replicas take {as_size(pool)}: lower n_rep or pool_size. "
+            f"The results take {as_size(results)}: lower n_runs, record less, or store a study."
+        )

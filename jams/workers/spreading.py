@@ -1,0 +1,52 @@
+"""How many workers to use, for one call of `jams.run` and for a study."""
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import PRNGKeyArray
+
+from jams._machine import n_cores
+from jams.engine import Plan, Sizes, choose_sizes, pools_that_fit
+from jams.result import Result
+from jams.workers.crew import Crew
+from jams.workers.worker import Layout, Worker
+
+# Fewer replicas than this are seldom worth another thread.
+_REPLICAS_PER_WORKER = 500
+
+
+def make_runs(plan: Plan, sizes: Sizes, key: PRNGKeyArray, n_runs: int) -> Result:
+    """Runs 0 to `n_runs - 1`, on the default device.
+
+    All workers keep the sizes of one loop under `jit`, since rounding may depend on them.
+    """
+    wanted = min(n_runs, n_runs * plan.n_rep // _REPLICAS_PER_WORKER)
+    n_workers = max(1, min(_n_threads(), wanted, pools_that_fit(sizes)))
+    layout = Layout(plan, sizes, n_workers, min(sizes.pool, -(-n_runs // n_workers)))
+    crew = Crew([Worker(key, layout) for _ in range(n_workers)], iter([range(n_runs)]))
+    whole = None
+    for index, part in crew.finish():
+        if whole is None:
+            whole = jax.tree.map(lambda x: np.empty((n_runs, *x.shape[1:]), x.dtype), part)
+        for into, found in zip(jax.tree.leaves(whole), jax.tree.leaves(part), strict=True):
+            into[index] = found
+    return jax.device_put(whole)
+
+
+def lay_out(
+    plan: Plan, n_runs: int, n_results: int, n_workers: int | None, pool_size: int | None
+) -> Layout:
+    """A study's workers, each with a pool on every local device."""
+    devices = jax.local_devices()[:n_runs]
+    n_workers = _n_threads() // len(devices) if n_workers is None else n_workers
+    n_workers = max(1, min(n_workers, n_runs // len(devices)))
+    n_pools = n_workers * len(devices)
+    copies = n_pools if jax.default_backend() == "cpu" else n_workers
+    sizes = choose_sizes(plan, -(-n_runs // n_pools), pool_size, n_results=n_results, copies=copies)
+    mesh = Mesh(np.array(devices), ("device",)) if len(devices) > 1 else None
+    return Layout(plan, sizes, n_workers, sizes.pool, mesh)
+
+
+def _n_threads() -> int:
+    """JAX shows a CPU as one device, so its other cores need a thread each."""
+    return n_cores() if jax.default_backend() == "cpu" else 1

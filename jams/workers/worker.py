@@ -1,0 +1,111 @@
+"""Pools that keep running between calls.
+
+A compiled call cannot be interrupted, so each lasts a fraction of a second. A
+pool outlives the call, so a slow run delays nothing but itself.
+"""
+
+import time
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Array, PRNGKeyArray
+from numpy.typing import NDArray
+
+from jams._rows import rows
+from jams._tracing import remembered
+from jams.engine import Plan, Sizes, batches, compiled, noise
+from jams.result import Result
+
+Indices = NDArray[np.int64]
+
+_SECONDS_PER_CALL, _FIRST_TURNS = 0.25, 4000
+_QUEUE_PER_RUN, _RESULT_BYTES = 64, 2**21
+_EACH, _ALL = PartitionSpec("device"), PartitionSpec()
+
+
+class Layout(NamedTuple):
+    """How runs are spread over this process.
+
+    Each worker has a pool on every device of the mesh, or without one on the default device.
+    A pool has at most `n_open` runs in progress.
+    """
+
+    plan: Plan
+    sizes: Sizes
+    n_workers: int
+    n_open: int
+    mesh: Mesh | None = None
+
+
+class Worker:
+    def __init__(self, key: PRNGKeyArray, layout: Layout) -> None:
+        self._key, self._layout, sizes = key, layout, layout.sizes
+        self._n_devices = 1 if layout.mesh is None else layout.mesh.size
+        fitting = _RESULT_BYTES // sizes.result_bytes
+        self._length = int(np.clip(fitting, sizes.pool, _QUEUE_PER_RUN * sizes.pool))
+        self._effort = 1 + _FIRST_TURNS * sizes.overhead
+        leading = () if layout.mesh is None else (self._n_devices,)
+        shapes = _no_work(layout.plan, sizes)
+        work = batches.vacated(jax.tree.map(lambda x: np.zeros(leading + x.shape, x.dtype), shapes))
+        self._work = (
+            jax.device_put(work, NamedSharding(layout.mesh, _EACH)) if layout.mesh else work
+        )
+        self.busy = False
+        self.n_steps = 0.0  # Of all its lanes, busy or not.
+        self._n_places = self._n_devices * layout.n_open
+        # How many runs to offer next. A worker that hoards them leaves gaps in the counted range.
+        self.appetite = self._n_places
+
+    def work(self, offered: Indices, more: bool) -> tuple[Indices, Indices, Result]:
+        """Work for a moment. Returns the runs not started, those finished, and their results.
+
+        With `more`, it returns as soon as it has room for others.
+        """
+        plan, sizes, _, n_open, mesh = self._layout
+        room = self._n_devices * self._length
+        padded = np.pad(offered, (0, room - len(offered)), constant_values=-1)
+        queue = padded.astype(np.int32).reshape(-1, self._n_devices).T
+        limits = (np.int32(n_open), np.asarray(self._effort, float), np.bool(more))
+        began = time.monotonic()
+        self._work, report = _advance(plan, sizes, mesh, self._work, queue, self._key, limits)
+        report = jax.device_get(report)
+        seconds = time.monotonic() - began
+        if (spent := report.effort.max()) > 0:
+            pace = spent * _SECONDS_PER_CALL / max(seconds, 1e-6)
+            self._effort = min(pace, 32 * max(self._effort, spent), 2**20)
+        self.n_steps += sizes.lanes * float(report.n_steps.sum())
+        self.busy = bool(report.n_open.any())
+        if len(offered):
+            self.appetite = min(2 * int(report.n_started.sum()) + -(-self._n_places // 8), room)
+        waiting = (np.arange(self._length) >= report.n_started[:, None]) & (queue >= 0)
+        finished = np.arange(report.numbers.shape[1]) < report.n_finished[:, None]
+        return queue[waiting], *rows((report.numbers, report.results), finished)
+
+    def outlook(self) -> tuple[bool, float]:
+        return batches.outlook(self._work)
+
+
+_no_work = remembered(batches.no_work)
+
+
+@compiled
+def _advance(
+    plan: Plan, sizes: Sizes, mesh: Mesh | None, work: Any, queue: Any, key: Array, limits: Any
+) -> tuple[Any, batches.Report]:
+    def on_device(work: Any, queue: Array, base: noise.Words, limits: Any) -> tuple[Any, Any]:
+        n_open, effort, more = limits
+        order = batches.Order(base, queue[0], (queue >= 0).sum(dtype=np.int32), n_open)
+        work, report = batches.advance(plan, sizes, work, order, effort, more)
+        return work, rows(report, None)
+
+    def on_each(work: Any, *others: Any) -> tuple[Any, Any]:
+        work, report = on_device(rows(work, 0), *others)
+        return rows(work, None), report
+
+    if mesh is None:
+        return on_device(work, queue, noise.words_of(key), limits)
+    specs = (_EACH, _EACH, _ALL, _ALL)
+    spread = jax.shard_map(on_each, mesh=mesh, in_specs=specs, out_specs=_EACH, check_vma=False)
+    return spread(work, queue, noise.words_of(key), limits)
