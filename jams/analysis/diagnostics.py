@@ -45,7 +45,12 @@ def warnings(tally: Tally) -> tuple[str, ...]:
         )
     if n < FEW_RUNS:
         found.append(f"Too few runs for an interval: {n}. Make at least {FEW_RUNS}.")
-    if not tally.n_nonzero:
+    if not tally.n_nonzero and not tally.n_steps:
+        found.append(
+            "All runs are zero because x0 is in A, where a path ends at once. Start just outside "
+            "A, or use jams.transition_time for the time that the chain takes from A to B."
+        )
+    elif not tally.n_nonzero:
         found.append(
             "All runs are zero, which does not show that p is. Check that B can be reached, "
             "and try more replicas, more runs or a better coordinate."

@@ -1,7 +1,6 @@
 """The folder: its manifest, and parts that appear whole or not at all."""
 
 import bisect
-import errno
 import hashlib
 import json
 import os
@@ -176,10 +175,9 @@ def _link(draft: Path, path: Path) -> bool:
         os.link(draft, path)
     except FileExistsError:
         return False
-    except OSError as error:
-        if error.errno not in (errno.EPERM, errno.ENOTSUP, errno.ENOSYS):
-            raise
-        # No hard links here, as on some cloud drives. A rename is whole too, but not exclusive.
+    except (OSError, AttributeError, NotImplementedError):
+        # No hard links here, as on some cloud drives, and each system says so in its own way.
+        # A rename is whole too, but not exclusive. It meets any other trouble again.
         if path.exists():
             return False
         draft.replace(path)
