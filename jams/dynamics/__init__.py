@@ -4,10 +4,11 @@ The Gaussian ones take their normals straight from the engine's generator. That 
 than `jax.random.normal`, and it reaches ±6.7 in float32, where JAX's stops near 5.2.
 """
 
-from jams.dynamics.adapters import from_diffrax, from_jax_md
 from jams.dynamics.diffusions import euler_maruyama, gaussian_step, overdamped_langevin
 from jams.dynamics.inertia import underdamped_langevin
 from jams.dynamics.jumps import gillespie
+from jams.dynamics.with_diffrax import from_diffrax
+from jams.dynamics.with_jax_md import from_jax_md
 
 __all__ = [
     "euler_maruyama",
