@@ -1,7 +1,9 @@
 """The command line, and the wheel."""
 
+import io
 import json
 import os
+import shutil
 import subprocess
 import sys
 import zipfile
@@ -10,10 +12,10 @@ from pathlib import Path
 import jax
 import pytest
 
-from jams import models, rules
-from jams.cli import main
+from jams import models, rules, summarize
+from jams.cli import cache, main
 from jams.engine import make_plan
-from tests.helpers import DRIFT_8, assert_same
+from tests.helpers import DRIFT_8, assert_same, made_up
 
 ROOT = Path(__file__).parent.parent
 
@@ -178,3 +180,59 @@ def test_the_wheel_runs_elsewhere_in_float64(tmp_path):
         env=os.environ | {"PYTHONPATH": str(tmp_path / "site")},
     )
     assert_agrees(output, DRIFT_8)
+
+
+@pytest.mark.parametrize(
+    ("encoding", "name"),
+    [("utf-16", "UTF-16"), ("utf-16-be", "UTF-16"), ("utf-32", "UTF-32"), ("cp1252", "1252")],
+)
+@pytest.mark.parametrize("file", ["my_model.py", "other.py"])
+def test_a_file_in_another_encoding_is_named(jams, encoding, name, file):
+    Path("my_model.py").write_text("import other")
+    Path(file).write_text("name = 'Müller'\n", encoding=encoding)
+    status, _, errors = jams("run my_model.py")
+    assert status == 2 and f"{file} is saved as" in errors and name in errors
+
+
+def test_no_output_fails_for_its_encoding(jams, monkeypatch):
+    stdout = io.TextIOWrapper(io.BytesIO(), "ascii")
+    monkeypatch.setattr(sys, "stdout", stdout)
+    print(summarize(made_up([-1.0] * 40, β=([1.0] * 40, [2.0] * 40), 時=([1.0] * 40, [2.0] * 40))))
+    Path("talking.py").write_text(f"print('é')\n{MODEL}", encoding="utf-8")
+    assert jams("run talking.py")[0] == 0
+    stdout.seek(0)
+    text = stdout.read()
+    assert all(part in text for part in ("+/-", "E[beta", r"\u6642", r"\xe9", "1,000 DONE"))
+
+
+def test_compiled_code_is_kept_and_a_bad_cache_costs_only_time(jams, monkeypatch, tmp_path):
+    def sample(options):
+        """In place of the engine, which takes far longer to compile."""
+        print(jax.jit(lambda x: x * 3 + 1)(2))
+        return 0
+
+    def run(flags=""):
+        """Whether the code came from the cache."""
+        hits.clear()
+        assert jams(f"run drift {flags}") == (0, "7\n", "")
+        return bool(hits)
+
+    def listen(event, **details):
+        hits.extend([event] * event.endswith("cache_hits"))
+
+    hits, folder = [], tmp_path / "cache"
+    monkeypatch.setattr(cache.platformdirs, "user_cache_path", lambda *a, **k: folder)
+    monkeypatch.setattr(cache, "_LEAST_SECONDS", 0)
+    monkeypatch.setattr("jams.cli.commands.run", sample)
+    jax.monitoring.register_event_listener(listen)
+    try:
+        assert not run("--no-cache") and not folder.exists()
+        assert [run(), run(), run("--no-cache")] == [False, True, False]
+        for entry in (folder / "compiled").iterdir():
+            entry.write_bytes(entry.read_bytes()[:-50])
+        assert [run(), run()] == [False, True]
+        shutil.rmtree(folder)
+        folder.write_text("A file stands where the folder should be.")
+        assert not run() and jax.config.jax_compilation_cache_dir is None
+    finally:
+        jax.monitoring.unregister_event_listener(listen)

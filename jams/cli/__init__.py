@@ -1,5 +1,6 @@
 """The `jams` command."""
 
+import io
 import os
 import sys
 import warnings
@@ -7,6 +8,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from jams.cli import commands
+from jams.cli.cache import compilation_cached
 from jams.cli.parser import UsageError, make_parser
 from jams.cli.problems import in_users_code, one_line
 
@@ -15,11 +17,14 @@ _FAILED, _MISUSED = 1, 2
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status. A mistake is one line, not a traceback."""
+    if isinstance(sys.stdout, io.TextIOWrapper):  # For what a user's model prints, too.
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
             options = make_parser().parse_args(arguments)
-            return getattr(commands, options.command)(options)
+            with compilation_cached(not getattr(options, "no_cache", True)):
+                return getattr(commands, options.command)(options)
     except KeyboardInterrupt:
         print("jams: interrupted", file=sys.stderr)
         return commands.INTERRUPTED

@@ -49,7 +49,7 @@ def make_parser() -> argparse.ArgumentParser:
     report.add_argument("folder", metavar="DIR")
     report.add_argument("--figures", metavar="DIR", help="save its figures in this folder")
     bench = commands.add_parser("bench", help="time the engine on this device")
-    bench.add_argument("--runs", type=_whole, metavar="N", help="(1000 on a CPU, else 131072)")
+    bench.add_argument("--runs", type=_whole, metavar="N", help="(1000 on a CPU, else 524288)")
     bench.add_argument("--repeats", type=_whole, metavar="N", default=3, help="(3)")
     bench.add_argument("--models", nargs="+", choices=MODELS[:3], default=MODELS[:3])
     for command in (run, compare, learn, report, bench):
@@ -73,6 +73,7 @@ def _add_problem(parser: argparse.ArgumentParser, many: dict[str, Any]) -> None:
 def _add_shared(group: Any) -> None:
     group.add_argument("--seed", type=_seed, default=0, help="(0)")
     group.add_argument("--float64", action="store_true", help="compute in double precision")
+    group.add_argument("--no-cache", action="store_true", help="do not keep or reuse compiled code")
     group.add_argument("--max-path-length", type=_whole, metavar="N", help="steps in a path (1e6)")
 
 

@@ -1,5 +1,6 @@
 """From a MODEL on the command line to a problem."""
 
+import codecs
 import importlib.util
 import inspect
 import sys
@@ -45,13 +46,41 @@ def _from_file(model: str) -> Any:
     # As under `python FILE.py`, the file can import its neighbours.
     sys.path.insert(0, str(path.parent))
     module = sys.modules[_MODULE] = importlib.util.module_from_spec(spec)
-    spec.loader.exec_module(module)
+    try:
+        spec.loader.exec_module(module)
+    except (SyntaxError, ValueError) as error:
+        if isinstance(error, SyntaxError) or "null bytes" in str(error):
+            _refuse_encodings(path, error)
+        raise
     if not hasattr(module, name):
         problems = [key for key, value in vars(module).items() if isinstance(value, Problem)]
         raise UsageError(
             f"{file} does not define {name!r}. Its problems: {', '.join(problems) or 'none'}."
         )
     return getattr(module, name)
+
+
+def _refuse_encodings(model: Path, error: Exception) -> None:
+    """Python does not always say in which file it met null bytes, so the neighbours are tried."""
+    named = getattr(error, "filename", None)
+    for path in [Path(named)] if named else [model, *sorted(model.parent.glob("*.py"))]:
+        if path.is_file() and (encoding := _foreign_encoding(path.read_bytes())):
+            raise UsageError(
+                f"{path.name} is saved as {encoding}, and Python reads UTF-8. Save it as UTF-8: "
+                "in PowerShell, with `Out-File -Encoding utf8` in place of `>`."
+            ) from None
+
+
+def _foreign_encoding(source: bytes) -> str | None:
+    if b"\0\0\0" in source[:8]:
+        return "UTF-32"
+    if source.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) or b"\0" in source[:8]:
+        return "UTF-16"
+    try:
+        importlib.util.decode_source(source)
+    except (SyntaxError, UnicodeDecodeError):
+        return "a legacy code page, such as Windows-1252"
+    return None
 
 
 def in_users_code(error: BaseException) -> str:
