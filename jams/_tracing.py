@@ -190,6 +190,7 @@ def remembered(function: Callable[..., Value]) -> Callable[..., Value]:
     """Cache a function whose value depends on the shapes of its arrays, but not their entries."""
     slot: Any = functools.lru_cache(256)(lambda _: [])
 
+    @functools.wraps(function)
     def call(*arguments: Any) -> Value:
         leaves, structure = jax.tree.flatten(arguments)
         forms = tuple((x.shape, x.dtype) if eqx.is_array(x) else x for x in leaves)

@@ -12,7 +12,8 @@ import jams
 from experiments import tables
 from experiments.benchmarks.speed import MODELS
 from jams._rows import concatenate
-from jams._timing import Contestant, per_step, race, use_one_core
+from jams._timing import Contestant, per_step, race, timed, use_one_core
+from jams.engine import make_plan
 
 _SWEPT_RUNS = 128
 
@@ -51,10 +52,25 @@ def contestants(model: Callable[[Any], jams.Problem], beta: float) -> dict[str, 
     }
 
 
+def small_call(model: Callable[[Any], jams.Problem], beta: float) -> tuple[str, str]:
+    """A repeated call that has next to nothing to compute, and the tracing in it."""
+    problem, key = model(beta), jax.random.key(0)
+    calls = {
+        "run": lambda: jams.run(key, problem, n_rep=2, max_iterations=0),
+        "trace": lambda: make_plan(problem, n_rep=2),
+    }
+    timed(calls["run"])
+    times = race({name: lambda _, c=call: timed(c)[0] for name, call in calls.items()}, 51)  # type: ignore[misc]
+    return f"{1e3 * times['run']:.0f} ms", f"{1e3 * times['trace']:.0f} ms"
+
+
 def main() -> None:
     use_one_core()
     times = {model.__name__: race(contestants(model, beta), 3) for model, _, beta, *_ in MODELS}
     tables.against_first_row("ns per step (÷ first row)", times)
+    tables.header("model", "a repeated small call", "of which tracing")
+    for model, _, beta, *_ in MODELS:
+        tables.row(model.__name__, *small_call(model, beta))
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""What a study gains from a second core, and what storing costs in time and memory. Linux only."""
+"""What runs gain from a second core, and what storing costs in time and memory. Linux only."""
 
 import argparse
 import json
@@ -14,6 +14,7 @@ import jax
 
 import jams
 from experiments import tables
+from jams._timing import timed
 from jams.store.folder import Store
 
 
@@ -43,7 +44,11 @@ def do_job(cores: list[int], n_rep: int, n_runs: int, stored: bool) -> dict[str,
                 copy.write(first, part)
                 writing += time.perf_counter() - began
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-    return {"seconds": study.seconds, "writing": writing, "peak": peak}
+    plain = 0.0
+    if not stored:
+        jams.run(key, problem, n_rep=n_rep, n_runs=1000)
+        plain = timed(lambda: jams.run(key, problem, n_rep=n_rep, n_runs=1000))[0]
+    return {"seconds": study.seconds, "writing": writing, "peak": peak, "run": plain}
 
 
 def main() -> None:
@@ -61,14 +66,17 @@ def main() -> None:
         "two processes with half the runs each": (False, [[a], [b]]),
     }
     laps = [
-        [measure(100, 30_000, stored, *groups) for stored, groups in settings.values()]
+        [measure(100, 10_000, stored, *groups) for stored, groups in settings.values()]
         for _ in range(3)
     ]
-    tables.header("drift, n_rep = 100, 30,000 runs", "seconds", "speed ÷ first row", "writing")
+    tables.header("drift, n_rep = 100, 10,000 runs", "seconds", "speed ÷ first row", "writing")
     one_core = statistics.median(lap[0]["seconds"] for lap in laps)
     for name, found in zip(settings, zip(*laps, strict=True), strict=True):
         seconds, writing = (statistics.median(x[k] for x in found) for k in ("seconds", "writing"))
         tables.row(name, f"{seconds:.1f}", f"{one_core / seconds:.2f}×", f"{writing / seconds:.1%}")
+
+    one, two = (statistics.median(lap[i]["run"] for lap in laps) for i in (0, 1))
+    print(f"\n`jams.run`, 1,000 runs: {one / two:.2f}× as fast on two cores as on one.")
 
     tables.header("drift, n_rep = 2, stored and summarized", "seconds", "peak memory", "writing")
     for n_runs in (10**6, 10**7):

@@ -82,7 +82,8 @@ def _retraced(function: Callable[[], Value], rewrite: Callable[[Any], Any]) -> C
     traced, shapes = jax.make_jaxpr(function, return_shape=True)()
     jaxpr = rewrite(traced.jaxpr)
     known, part = dict(zip(jaxpr.constvars, traced.consts, strict=True)), _needed(jaxpr)
-    return lambda: jax.tree.structure(shapes).unflatten(evaluate(jaxpr, part, jaxpr.outvars, known))
+    structure = jax.tree.structure(shapes)
+    return lambda: jax.tree.unflatten(structure, evaluate(jaxpr, part, jaxpr.outvars, known))
 
 
 def _call(function: Callable[..., Value], *arguments: Any, **attributes: str) -> Value:

@@ -64,7 +64,7 @@ def _replacement(equation: core.JaxprEqn) -> core.JaxprEqn:
 
 
 def _running_sum(reverse: bool, x: Array) -> Array:
-    return lax.scan(lambda total, term: (total + term,) * 2, np.int32(0), x, reverse=reverse)[1]
+    return lax.scan(lambda total, term: (total + term,) * 2, jnp.int32(0), x, reverse=reverse)[1]
 
 
 def _flat_erf_inv(x: Array) -> Array:

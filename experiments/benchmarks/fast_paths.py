@@ -1,0 +1,72 @@
+"""What each of the engine's fast paths gains, on one core."""
+
+import contextlib
+import inspect
+from typing import Any
+from unittest import mock
+
+import jax
+import numpy as np
+
+import jams
+from experiments import tables
+from experiments.benchmarks import user_models
+from experiments.benchmarks.user_models import Case
+from jams._timing import Contestant, race, timed, use_one_core
+from jams.engine.kernels import fusing, layout, rewriting
+from jams.engine.schedule import climbing, compiling, sizes
+
+
+def drift(**options: int) -> Case:
+    return jams.models.drift(), {"n_rep": 100, "n_runs": 500} | options
+
+
+# What is replaced to turn a path off, and a problem of the kind that it is for.
+PATHS: dict[str, tuple[Any, str, Any, str, Any]] = {
+    "fusing": (fusing, "_as_kernel", fusing.evaluate, "drift", lambda: drift(n_runs=200)),
+    "lanes last": (layout, "suits", lambda _: False, "polymer", user_models.polymer),
+    "small products and updates as arithmetic": (
+        layout, "_plainer", lambda _: None, "gaussian_hills", user_models.gaussian_hills,
+    ),
+    "draws in loops of their own": (
+        rewriting, "_replacement", lambda x: x, "learned_force", user_models.learned_force,
+    ),
+    "climbing": (climbing, "small_k", lambda _: None, "drift, k = 10", lambda: drift(k=10)),
+    "its floors": (
+        climbing, "_MANY_REPLICAS", 10**9, "drift, n_rep = 5,000",
+        lambda: drift(n_rep=5000, n_runs=16),
+    ),
+}  # fmt: skip
+
+
+def contestant(case: Case, *patches: Any) -> Contestant:
+    """Compiled while the patches hold, with the options of a call outside `jit`."""
+    options = dict(filter(compiling._is_known, (*compiling._CPU_OPTIONS, compiling._ONE_THREAD)))
+    sample = jax.jit(lambda key: jams.run(key, case[0], **case[1]), compiler_options=options)
+    jax.clear_caches()
+    with contextlib.ExitStack() as stack:
+        for patch in (
+            *patches,
+            mock.patch.object(sizes, "_profile", inspect.unwrap(sizes._profile)),
+        ):
+            stack.enter_context(patch)
+        program = sample.lower(jax.random.key(0)).compile()
+
+    def lap(seed: int) -> float:
+        seconds, result = timed(lambda: program(jax.random.key(seed)))
+        return seconds / np.asarray(result.n_steps, float).sum()
+
+    return lap
+
+
+def main() -> None:
+    use_one_core()
+    tables.header("fast path", "measured on", "time without it ÷ with it")
+    for name, (module, attribute, replacement, label, make) in PATHS.items():
+        case, patch = make(), mock.patch.object(module, attribute, replacement)
+        times = race({"with": contestant(case), "without": contestant(case, patch)}, 3)
+        tables.row(name, label, f"{times['without'] / times['with']:.1f}")
+
+
+if __name__ == "__main__":
+    main()
