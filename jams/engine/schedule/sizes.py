@@ -65,7 +65,8 @@ def choose_sizes(
     limits = [platform.lanes, platform.lane_bytes / max(profile.point_bytes, 1), most_runs * moving]
     if platform.serial:
         # Wide lanes spread a turn's overhead, but idle while the last runs of a batch end.
-        limits += [n_runs * moving / (2 if cheap else 4), math.sqrt(4 * turn * n_runs * moving)]
+        per_run = moving / 2 if cheap else max(moving / 4, min(moving / 2, 1))
+        limits += [n_runs * per_run, max(32, math.sqrt(4 * turn * n_runs * moving))]
         limits += [platform.lanes / 2] if cheap and profile.fusable else []
     lanes = max(_VECTOR, 2 ** round(math.log2(min(limits))))
     enough = max(64, math.ceil((1.5 if platform.serial else 1) * lanes / moving))
