@@ -47,7 +47,7 @@ def do_job(cores: list[int], n_rep: int, n_runs: int, stored: bool) -> dict[str,
     plain = 0.0
     if not stored:
         jams.run(key, problem, n_rep=n_rep, n_runs=1000)
-        plain = timed(lambda: jams.run(key, problem, n_rep=n_rep, n_runs=1000))[0]
+        plain = timed(lambda: jams.run(key, problem, n_rep=n_rep, n_runs=n_runs))[0]
     return {"seconds": study.seconds, "writing": writing, "peak": peak, "run": plain}
 
 
@@ -76,7 +76,7 @@ def main() -> None:
         tables.row(name, f"{seconds:.1f}", f"{one_core / seconds:.2f}×", f"{writing / seconds:.1%}")
 
     one, two = (statistics.median(lap[i]["run"] for lap in laps) for i in (0, 1))
-    print(f"\n`jams.run`, 1,000 runs: {one / two:.2f}× as fast on two cores as on one.")
+    print(f"\n`jams.run`: {one / two:.2f}× as fast on two cores as on one.")
 
     tables.header("drift, n_rep = 2, stored and summarized", "seconds", "peak memory", "writing")
     for n_runs in (10**6, 10**7):
