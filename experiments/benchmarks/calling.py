@@ -60,7 +60,7 @@ def small_call(model: Callable[[Any], jams.Problem], beta: float) -> tuple[str, 
         "trace": lambda: make_plan(problem, n_rep=2),
     }
     timed(calls["run"])
-    times = race({name: lambda _, c=call: timed(c)[0] for name, call in calls.items()}, 51)  # type: ignore[misc]
+    times = race({name: lambda _, c=call: timed(c)[0] for name, call in calls.items()}, 51)
     return f"{1e3 * times['run']:.0f} ms", f"{1e3 * times['trace']:.0f} ms"
 
 
