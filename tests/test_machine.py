@@ -82,3 +82,9 @@ def test_runs_that_find_no_b_say_so_once_and_go_on(monkeypatch, caplog):
     (record,) = caplog.records
     assert "No replica has reached B" in record.getMessage()
     assert result.n_iterations.max() == 700
+
+
+def test_it_runs_where_the_caller_has_disabled_jit():
+    expected = jams.run(KEY, jams.models.drift(), **DRIFT)
+    with jax.disable_jit():
+        assert_same(jams.run(KEY, jams.models.drift(), **DRIFT), expected)

@@ -82,7 +82,8 @@ def advance(
 
 def no_work(plan: Plan, sizes: Sizes) -> Work:
     """The shapes that `advance` takes. Fill them with zeros, and pass them to `vacated`."""
-    return jax.eval_shape(lambda: _no_work(Setup(plan, sizes)))
+    with jax.disable_jit(False):
+        return jax.eval_shape(lambda: _no_work(Setup(plan, sizes)))
 
 
 def vacated(zeroed: Work) -> Work:

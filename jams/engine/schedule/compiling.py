@@ -48,7 +48,8 @@ def compiled(
         return eqx.filter_jit(with_opaque_plan, **known)
 
     def call(plan: Plan, /, *args: Arguments.args, **kwargs: Arguments.kwargs) -> Value:
-        return with_options(_options(plan, args))(plan, *args, **kwargs)
+        with jax.disable_jit(False):  # The kernels exist only as compiled code.
+            return with_options(_options(plan, args))(plan, *args, **kwargs)
 
     return call
 
