@@ -33,7 +33,9 @@ def cell(text: str) -> tuple[str, float]:
 
 def main(arguments: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(prog="python -m experiments", description=__doc__)
-    parser.add_argument("--scale", type=scale, required=True, help="share of the paper's runs")
+    parser.add_argument(
+        "--scale", type=scale, help="a share of the paper's runs, in place of the allotted ones"
+    )
     parser.add_argument("--out", type=Path, required=True, metavar="DIR")
     parser.add_argument("--only", nargs="+", choices=EXPERIMENTS, default=list(EXPERIMENTS))
     parser.add_argument(

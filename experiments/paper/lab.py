@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 
 import jams
 from experiments import quadrature, tables
+from experiments.paper.allotment import allotted
 from jams.analysis import Summary
 from jams.analysis.summary import Z_95
 
@@ -23,18 +24,19 @@ _PATHS_PER_RUN = 1000
 @dataclasses.dataclass
 class Lab:
     out: Path
-    scale: float
+    scale: float | None  # None stands for the allotted runs.
     scales: dict[str, float]
     matched: set[str] = dataclasses.field(default_factory=set)
 
     def size(self, name: str, in_paper: float, floor: int) -> int:
         patterns = [pattern for pattern in self.scales if fnmatch.fnmatch(name, pattern)]
         self.matched.update(patterns)
-        return max(floor, round(in_paper * (self.scales[patterns[-1]] if patterns else self.scale)))
+        scale = self.scales[patterns[-1]] if patterns else self.scale
+        return allotted(name) if scale is None else max(floor, round(in_paper * scale))
 
     def key(self, name: str) -> jax.Array:
         """From the name, so that no seed is chosen and the studies are independent."""
-        return jax.random.key(zlib.crc32(name.encode()))
+        return jax.random.key(zlib.crc32(f"section 5: {name}".encode()))
 
     def study(
         self, name: str, problem: jams.Problem, in_paper: float, floor: int = 200, **options: Any
