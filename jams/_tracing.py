@@ -20,7 +20,7 @@ from jax.extend import core
 
 Value = TypeVar("Value")
 
-# Rules of differentiation. Nothing that is traced here is differentiated afterwards.
+# Rules of differentiation. A shared program is never differentiated.
 _DERIVATIVES = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"}
 _DRAWS, _DEEPEST = {"random_bits", "random_gamma"}, 8
 
@@ -57,8 +57,12 @@ class Traced(eqx.Module):
         return self.program.shapes
 
 
-def trace(function: Callable[..., Any], *arguments: Any) -> Traced:
-    """The arguments may be shapes. Every leaf of the value becomes an array."""
+def trace(function: Callable[..., Any], *arguments: Any, shared: bool = True) -> Traced:
+    """The arguments may be shapes. Every leaf of the value becomes an array.
+
+    A function that will be differentiated must not be `shared` with equal ones, whose own rules
+    of differentiation may differ.
+    """
     leaves, structure = jax.tree.flatten(function)
     own = {i: leaf for i, leaf in enumerate(leaves) if eqx.is_array(leaf)}
 
@@ -70,10 +74,12 @@ def trace(function: Callable[..., Any], *arguments: Any) -> Traced:
     held = [*map(_copy, traced.consts)]
     constants = [x if _is_small_constant(x) else None for x in held]
     arrays = [x for x, constant in zip(held, constants, strict=True) if constant is None]
-    contents = (None if x is None else _content(x) for x in constants)
-    key = (_jaxpr_key(traced.jaxpr), jax.tree.structure(shapes), *contents)
-    # JAX's caches keep a program alive for as long as they hold code for it.
-    program = _programs.setdefault(key, Program(traced.jaxpr, constants, shapes))
+    program = Program(traced.jaxpr, constants, shapes)
+    if shared:
+        contents = (None if x is None else _content(x) for x in constants)
+        key = (_jaxpr_key(traced.jaxpr), jax.tree.structure(shapes), *contents)
+        # JAX's caches keep a program alive for as long as they hold code for it.
+        program = _programs.setdefault(key, program)
     return Traced([*arrays, *map(_copy, own.values())], program)
 
 

@@ -5,9 +5,19 @@ docs/architecture.md is its map.
 
 from jams.engine.algorithm.run import Run
 from jams.engine.kernels import noise
-from jams.engine.kernels.arrays import choose, put, take, zeros
-from jams.engine.request.chain import Chain, Fault, GaussianStep, Place, Point, StartByRun
+from jams.engine.kernels.arrays import choose, n_bytes, put, take, zeros
+from jams.engine.request.chain import (
+    Chain,
+    Fault,
+    GaussianStep,
+    Place,
+    Point,
+    Resting,
+    Stages,
+    StartByRun,
+)
 from jams.engine.request.plan import MAX_PATH_LENGTH, MAX_REDRAWS, Plan, make_plan, replicas_like
+from jams.engine.request.steering import Steering, Tilt
 from jams.engine.schedule import batches, single
 from jams.engine.schedule.compiling import compiled, is_traced
 from jams.engine.schedule.lanewise import bare_steps

@@ -133,7 +133,7 @@ def _advance(plan: Plan, key: PRNGKeyArray, duration: Duration, chains: _Chains)
     def step(carry: tuple[Array, _Chains, Array]) -> tuple[Array, _Chains, Array]:
         time, old, drawn = carry
         go, restart = going(old), old.place == Place.IN_B
-        start = jax.vmap(markov.start)(noise.threefry(keys, ~time, 0))
+        start = jax.vmap(markov.start)(noise.threefry(keys, ~time, 0))._replace(tilt=None)
         point = choose(
             go, choose(restart, start, jax.vmap(markov.move)(old.point, drawn)), old.point
         )

@@ -6,7 +6,7 @@ import math
 import queue
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -30,6 +30,19 @@ _SETTINGS: tuple[Any, ...] = (
 )
 
 
+def with_settings(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """The function, for another thread to call with this one's settings."""
+    values = [setting.value for setting in _SETTINGS]
+
+    def call(argument: Any) -> Any:
+        with contextlib.ExitStack() as stack:
+            for setting, value in zip(_SETTINGS, values, strict=True):
+                stack.enter_context(setting(value))
+            return function(argument)
+
+    return call
+
+
 class Crew:
     """Starts the runs of `ranges`, lowest first, and reports them as they finish."""
 
@@ -48,9 +61,9 @@ class Crew:
     def start(self) -> None:
         # Compile once, here, where an error or Ctrl-C reaches the caller.
         self._workers[0].work(_NO_RUNS, more=True)
-        values = [setting.value for setting in _SETTINGS]
+        serve = with_settings(self._serve)
         for worker in self._workers:
-            thread = threading.Thread(target=self._serve, args=(worker, values), daemon=True)
+            thread = threading.Thread(target=serve, args=(worker,), daemon=True)
             thread.start()
             self._threads.append(thread)
 
@@ -90,13 +103,10 @@ class Crew:
         for thread in self._threads:
             thread.join()
 
-    def _serve(self, worker: Worker, values: list[Any]) -> None:
+    def _serve(self, worker: Worker) -> None:
         try:
-            with contextlib.ExitStack() as stack:
-                for setting, value in zip(_SETTINGS, values, strict=True):
-                    stack.enter_context(setting(value))
-                for report in self._shift(worker):
-                    self._reports.put(report)
+            for report in self._shift(worker):
+                self._reports.put(report)
         except Exception as error:
             self._reports.put(error)
         finally:

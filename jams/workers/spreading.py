@@ -1,14 +1,27 @@
 """How many workers to use, for one call of `jams.run` and for a study."""
 
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
 import jax
 import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
 
 from jams._machine import n_cores
-from jams.engine import Plan, Sizes, choose_sizes, pools_that_fit
+from jams.engine import (
+    Plan,
+    Sizes,
+    batches,
+    choose_sizes,
+    compiled,
+    is_traced,
+    noise,
+    pools_that_fit,
+)
 from jams.result import Result
-from jams.workers.crew import Crew
+from jams.workers.crew import Crew, with_settings
 from jams.workers.worker import Layout, Worker
 
 # Fewer replicas than this are seldom worth another thread.
@@ -16,12 +29,14 @@ _REPLICAS_PER_WORKER = 500
 
 
 def make_runs(plan: Plan, sizes: Sizes, key: PRNGKeyArray, n_runs: int) -> Result:
-    """Runs 0 to `n_runs - 1`, on the default device.
+    """Runs 0 to `n_runs - 1`, on the default device. Under `jit` or `vmap` they are one loop.
 
     All workers keep the sizes of one loop under `jit`, since rounding may depend on them.
     """
+    if is_traced((plan, key)):
+        return _in_one_loop(plan, sizes, key, n_runs)
     wanted = min(n_runs, n_runs * plan.n_rep // _REPLICAS_PER_WORKER)
-    n_workers = max(1, min(_n_threads(), wanted, pools_that_fit(sizes)))
+    n_workers = max(1, min(n_threads(), wanted, pools_that_fit(sizes)))
     layout = Layout(plan, sizes, n_workers, min(sizes.pool, -(-n_runs // n_workers)))
     crew = Crew([Worker(key, layout) for _ in range(n_workers)], iter([range(n_runs)]))
     whole = None
@@ -33,12 +48,26 @@ def make_runs(plan: Plan, sizes: Sizes, key: PRNGKeyArray, n_runs: int) -> Resul
     return jax.device_put(whole)
 
 
+@compiled
+def _in_one_loop(plan: Plan, sizes: Sizes, key: PRNGKeyArray, n_runs: int) -> Result:
+    return batches.run_all(plan, sizes, noise.words_of(key), n_runs)[0]
+
+
+def map_on_cores(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+    """`map`, on a thread for each core. Ctrl-C drops the items that have not begun."""
+    threads = ThreadPoolExecutor(n_threads())
+    try:
+        return list(threads.map(with_settings(function), items))
+    finally:
+        threads.shutdown(cancel_futures=True)
+
+
 def lay_out(
     plan: Plan, n_runs: int, n_results: int, n_workers: int | None, pool_size: int | None
 ) -> Layout:
     """A study's workers, each with a pool on every local device."""
     devices = jax.local_devices()[:n_runs]
-    n_workers = _n_threads() // len(devices) if n_workers is None else n_workers
+    n_workers = n_threads() // len(devices) if n_workers is None else n_workers
     n_workers = max(1, min(n_workers, n_runs // len(devices)))
     n_pools = n_workers * len(devices)
     copies = n_pools if jax.default_backend() == "cpu" else n_workers
@@ -47,6 +76,6 @@ def lay_out(
     return Layout(plan, sizes, n_workers, sizes.pool, mesh)
 
 
-def _n_threads() -> int:
+def n_threads() -> int:
     """JAX shows a CPU as one device, so its other cores need a thread each."""
     return n_cores() if jax.default_backend() == "cpu" else 1

@@ -21,6 +21,9 @@ from jams.result import Result
 Indices = NDArray[np.int64]
 
 _SECONDS_PER_CALL, _FIRST_TURNS = 0.25, 4000
+# Each call copies its results, and on a CPU its pool. With large records it must last longer than
+# that takes, or it would be cut shorter and shorter and do no work.
+_BYTES_PER_SECOND = 1e8
 _QUEUE_PER_RUN, _RESULT_BYTES = 64, 2**21
 _EACH, _ALL = PartitionSpec("device"), PartitionSpec()
 
@@ -46,6 +49,9 @@ class Worker:
         fitting = _RESULT_BYTES // sizes.result_bytes
         self._length = int(np.clip(fitting, sizes.pool, _QUEUE_PER_RUN * sizes.pool))
         self._effort = 1 + _FIRST_TURNS * sizes.overhead
+        copied = (self._length + sizes.pool) * sizes.result_bytes
+        copied += sizes.pool * sizes.run_bytes * layout.plan.platform.serial
+        self._seconds = max(_SECONDS_PER_CALL, copied / _BYTES_PER_SECOND)
         leading = () if layout.mesh is None else (self._n_devices,)
         shapes = _no_work(layout.plan, sizes)
         work = batches.vacated(jax.tree.map(lambda x: np.zeros(leading + x.shape, x.dtype), shapes))
@@ -73,7 +79,7 @@ class Worker:
         report = jax.device_get(report)
         seconds = time.monotonic() - began
         if (spent := report.effort.max()) > 0:
-            pace = spent * _SECONDS_PER_CALL / max(seconds, 1e-6)
+            pace = spent * self._seconds / max(seconds, 1e-6)
             self._effort = min(pace, 32 * max(self._effort, spent), 2**20)
         self.n_steps += sizes.lanes * float(report.n_steps.sum())
         self.busy = bool(report.n_open.any())

@@ -1,5 +1,7 @@
 """The estimators: weighted sums over working and retired replicas (section 2.6 of the paper)."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
@@ -21,6 +23,8 @@ Values = dict[str, Array]
 def estimate(plan: Plan, run: Run, n_steps: Float[Array, ""]) -> Result:
     """The result of a run that is over."""
     seen = view(plan, run)
+    if (tilt := run.replicas.point.tilt) is not None:  # For the records.
+        seen = dataclasses.replace(seen, log_weight=seen.log_weight + tilt.log_ratio)
     in_b = seen.working & (seen.max_level == jnp.inf)
 
     # In classical AMS, `log_unit` is the product of (n - K) / n over the
@@ -48,8 +52,13 @@ def retire(plan: Plan, run: Run, slot: Slots, n: Array) -> Run:
     """Count the first `n` of some replicas of equal weight, before children replace them."""
     if not run.retired:
         return run
-    sums = sum_first(lambda slot: plan.chain.values(take(run.replicas.point, slot)), slot, n)
-    return _add_to_retired(run, run.retiring_weight, sums)
+
+    def values(slot: Array) -> Values:
+        point = take(run.replicas.point, slot)
+        found = plan.chain.values(point)
+        return found if point.tilt is None else scaled(jnp.exp(point.tilt.log_ratio), found)
+
+    return _add_to_retired(run, run.retiring_weight, sum_first(values, slot, n))
 
 
 def retire_all(plan: Plan, run: Run) -> Run:
@@ -69,10 +78,13 @@ def _weighted_sums(
 ) -> tuple[Array, Array, Values]:
     """Sums of 1 and of the observables, in units of the largest weight so that none underflows."""
     values = jax.vmap(plan.chain.values)(run.replicas.point)
-    if plan.equal_weights:
+    own = [] if plan.equal_weights else [run.replicas.log_weight]
+    own += [] if (tilt := run.replicas.point.tilt) is None else [tilt.log_ratio]
+    if not own:
         return run.log_weight.value, among.sum(dtype=jnp.int32).astype(float), _sums(among, values)
-    largest = jnp.where(among, run.replicas.log_weight, -jnp.inf).max()
-    weight = masked(among, jnp.exp(run.replicas.log_weight - largest))
+    log_weight = sum(own[1:], own[0])
+    largest = jnp.where(among, log_weight, -jnp.inf).max(initial=jnp.finfo(log_weight.dtype).min)
+    weight = masked(among, jnp.exp(log_weight - largest))
     return run.log_weight.value + largest, weight.sum(), _sums(among, scaled(weight, values))
 
 

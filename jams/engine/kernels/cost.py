@@ -18,17 +18,17 @@ def operations(jaxpr: core.Jaxpr) -> float:
 
 def _operations_in(equation: core.JaxprEqn) -> float:
     name, parameters = equation.primitive.name, equation.params
-    size = max((math.prod(_shape(v)) for v in equation.outvars), default=0)
+    size = max((math.prod(shape_of(v)) for v in equation.outvars), default=0)
     if inner := list(core.jaxprs_in_params(parameters)):
         trips = parameters.get("length", _TRIPS_IF_UNKNOWN if name == "while" else 1)
         return trips * sum(map(operations, inner))
     if name == "dot_general":
         summed = parameters["dimension_numbers"][0][0]
-        return size * math.prod(_shape(equation.invars[0])[i] for i in summed)
+        return size * math.prod(shape_of(equation.invars[0])[i] for i in summed)
     if name in ("random_bits", "random_split", "random_fold_in"):
         return size * _HASH
     return 0 if name in _FREE else size * (_FUNCTION if name in _DEAR or name not in SAFE else 1)
 
 
-def _shape(variable: Any) -> tuple[int, ...]:
+def shape_of(variable: Any) -> tuple[int, ...]:
     return getattr(variable.aval, "shape", ())

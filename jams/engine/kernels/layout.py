@@ -17,11 +17,12 @@ from jax import lax
 from jax.extend import core
 from jaxtyping import Array
 
+from jams.engine.kernels.cost import shape_of
 from jams.engine.kernels.fusing import evaluate, is_safe
 
 _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
 _ELEMENTWISE = {"add", "add_any", "sub", "mul", "div", "max", "min", "select_n", "lt", "gt"}
-_SMALL = 64
+_SMALL, _SHORT_SUM = 64, 16
 
 
 class _Value(NamedTuple):
@@ -59,7 +60,7 @@ def _mapped(traced: core.ClosedJaxpr, inputs: Sequence[_Value], n: int) -> list[
 
     for equation in jaxpr.eqns:
         operands, name = [*map(read, equation.invars)], equation.primitive.name
-        if name in _CALLS and any(map(_shape, [*equation.invars, *equation.outvars])):
+        if name in _CALLS and any(map(shape_of, [*equation.invars, *equation.outvars])):
             values = _mapped(equation.params[_CALLS[name]], operands, n)
         elif plainer := _plainer(equation):
             shapes = (variable.aval for variable in equation.invars)
@@ -88,7 +89,7 @@ def _apply(jaxpr: core.Jaxpr, equation: Any, operands: list[_Value], n: int) -> 
     if name == "concatenate":
         return [lax.concatenate([_spread(x, n) for x in operands], parameters["dimension"])]
     if name in _ELEMENTWISE:
-        shape = (*_shape(equation.outvars[0]), n)
+        shape = (*shape_of(equation.outvars[0]), n)
         return jax.vmap(plain, -1, -1)(*(jnp.broadcast_to(_spread(x, n), shape) for x in operands))
     return jax.vmap(plain, tuple(-1 if x.has_lanes else None for x in operands), -1)(*arrays)
 
@@ -97,13 +98,15 @@ def _plainer(equation: core.JaxprEqn) -> Callable[..., Array] | None:
     """Plain arithmetic in place of a small product, or of an update of one entry."""
     name, p = equation.primitive.name, equation.params
     variables: list[Any] = [*equation.invars, *equation.outvars]
-    shapes = [*map(_shape, variables)]
+    shapes = [*map(shape_of, variables)]
     if not all(0 < math.prod(shape) <= _SMALL for shape in shapes):
         return None
     dtypes = {v.aval.dtype for v in variables if hasattr(v.aval, "dtype")}
     wide = len(dtypes) == 1 and all(d.itemsize >= 4 for d in dtypes)  # XLA widens narrow sums.
     if name == "dot_general" and wide and not p["dimension_numbers"][1][0]:
-        return functools.partial(_product, *p["dimension_numbers"][0])
+        left, right = p["dimension_numbers"][0]
+        short = math.prod(shapes[0][i] for i in left) <= _SHORT_SUM
+        return functools.partial(_product, left, right) if short else None
     if name in ("scatter", "scatter-add") and shapes[1:3] == [(1,), ()] and len(shapes[0]) == 1:
         clip = p["mode"] == lax.GatherScatterMode.CLIP
         return functools.partial(_update, name == "scatter", clip)
@@ -131,7 +134,3 @@ def _in_front(x: Array, axes: Sequence[int]) -> Array:
 def _spread(x: _Value, n: int) -> Array:
     shape = np.shape(x.array)
     return x.array if x.has_lanes else lax.broadcast_in_dim(x.array, (*shape, n), range(len(shape)))
-
-
-def _shape(variable: Any) -> tuple[int, ...]:
-    return getattr(variable.aval, "shape", ())

@@ -114,6 +114,11 @@ def packed_normals(key: Words, counter: ArrayLike, like: Any) -> list[Inexact[Ar
     return packed
 
 
+def spare_word(key: Words, counter: ArrayLike) -> UInt32[Array, "..."]:
+    """From an address that `packed_normals` never uses."""
+    return threefry(key, counter, np.uint32(2**32 - 1)).first
+
+
 def unpack_normals(packed: list[Inexact[Array, "..."]], like: Any) -> Any:
     def one(pairs: Array, leaf: Any) -> Array:
         if leaf.size != 1:

@@ -15,6 +15,7 @@ from jams._tracing import Traced
 from jams.engine.kernels import noise
 from jams.engine.kernels.noise import Words
 from jams.engine.request import checks
+from jams.engine.request.steering import Steering, Tilt, no_tilt, shifted
 from jams.observables import Observable
 from jams.problem import Problem, State
 from jams.result import Status
@@ -54,6 +55,20 @@ class GaussianStep(eqx.Module):
         return self.apply(x, noise.unpack_normals(noise.packed_normals(words, 0, like), like))
 
 
+class Resting(eqx.Module):
+    """A step that calls the host, and can be told which lanes have nothing to do."""
+
+    @abc.abstractmethod
+    def at_rest(self, x: State) -> State:
+        """A state from which a step costs nothing. What comes of it is not used."""
+
+
+class Stages(eqx.Module):
+    """A level with few values, at each of which about this share of the replicas retire."""
+
+    share: float = eqx.field(static=True)
+
+
 class StartByRun(eqx.Module):
     """An `x0` whose law depends on the run's index."""
 
@@ -67,6 +82,7 @@ class Point(NamedTuple):
 
     state: State
     folds: dict[str, PyTree[Array]]
+    tilt: Any = None  # A `Tilt`, if the level steers. Without one, steps are plain.
 
 
 class Chain(eqx.Module):
@@ -74,17 +90,20 @@ class Chain(eqx.Module):
 
     point_like: Point
     _normals_like: Any  # None, unless the step is a `GaussianStep`.
-    _x0: Traced
-    _step: Traced
+    x0: Traced
+    step: Traced
     _level: Traced
-    _sets: tuple[Traced, Traced]
-    _observables: dict[str, tuple[Traced, ...]]
+    sets: tuple[Traced, Traced]
+    observables: dict[str, tuple[Traced, ...]]
+    at_rest: Traced | None
+    steer: Traced | None
+    tying: float = eqx.field(static=True)  # See `Stages`. It sets sizes, and no result.
 
     def __init__(self, problem: Problem, observables: dict[str, Observable]) -> None:
         step, run = problem.step, jax.ShapeDtypeStruct((), jnp.int32)
         trace_x0 = checks.drawing if callable(problem.x0) else checks.with_key
-        self._x0 = trace_x0("x0", Partial(_start, problem.x0), run)
-        checks.is_a_state(self._x0.shapes)
+        self.x0 = trace_x0("x0", Partial(_start, problem.x0), run)
+        checks.is_a_state(self.x0.shapes)
 
         normals: list[Any] = [None]
 
@@ -94,56 +113,85 @@ class Chain(eqx.Module):
             normals.append(checks.called("step", step.noise_like, state))
             return checks.traced("step", Partial(_apply, step), normals[-1], state)
 
-        state, self._step = checks.fixed_point("step", "the state", traced_step, self._x0.shapes)
+        state, self.step = checks.fixed_point("step", "the state", traced_step, self.x0.shapes)
         self._normals_like = normals[-1]
+        self.at_rest = (
+            checks.traced("step", step.at_rest, state) if isinstance(step, Resting) else None
+        )
+        self.tying = problem.level.share if isinstance(problem.level, Stages) else 0.0
         found = {name: checks.observable(name, o, state) for name, o in observables.items()}
-        self._observables = {name: functions for name, (_, functions) in found.items()}
-        self.point_like = Point(state, {name: fold for name, (fold, _) in found.items()})
+        self.observables = {name: functions for name, (_, functions) in found.items()}
         self._level = checks.scalar("level", problem.level, state)
-        self._sets = (
+        self.steer, folds = None, {name: fold for name, (fold, _) in found.items()}
+        if isinstance(problem.level, Steering) and isinstance(step, GaussianStep):
+            last = jax.eval_shape(lambda: no_tilt(self._normals_like))
+            self.steer = checks.traced("level", Partial(_steer, problem.level, step), state, last)
+        self.point_like = Point(state, folds, self.steer and self.steer.shapes)
+        self.sets = (
             checks.a_set("in_a", problem.in_a, state),
             checks.a_set("in_b", problem.in_b, state),
         )
 
+    def observing(self, name: str, observable: Observable) -> "Chain":
+        """The chain with one more observable."""
+        fold, functions = checks.observable(name, observable, self.point_like.state)
+        like = self.point_like._replace(folds=self.point_like.folds | {name: fold})
+        new = (like, self.observables | {name: functions})
+        return eqx.tree_at(lambda chain: (chain.point_like, chain.observables), self, new)
+
     @property
     def values_like(self) -> dict[str, jax.ShapeDtypeStruct]:
-        shapes = {name: value.shapes.shape for name, (_, _, value) in self._observables.items()}
+        shapes = {name: value.shapes.shape for name, (_, _, value) in self.observables.items()}
         return {name: jax.ShapeDtypeStruct(shapes[name], jnp.result_type(float)) for name in shapes}
 
     def start(self, key: Words, run: ArrayLike = 0) -> Point:
-        state = _cast(self._x0(key, jnp.asarray(run, jnp.int32)), self.point_like.state)
-        folds = {name: init(state) for name, (init, _, _) in self._observables.items()}
-        return Point(state, _cast(folds, self.point_like.folds))
+        state = _cast(self.x0(key, jnp.asarray(run, jnp.int32)), self.point_like.state)
+        folds = {name: init(state) for name, (init, _, _) in self.observables.items()}
+        tilt = self.steer and self.steer(state, no_tilt(self._normals_like))
+        return Point(state, _cast(folds, self.point_like.folds), tilt)
 
     def draw(self, key: Words, counter: Int[Array, ""]) -> Any:
         """The randomness of one step."""
         if self._normals_like is None:
             return noise.threefry(key, counter, 0)
-        return noise.packed_normals(key, counter, self._normals_like)
+        normals = noise.packed_normals(key, counter, self._normals_like)
+        return normals if self.steer is None else [*normals, noise.spare_word(key, counter)]
 
     def move(self, point: Point, drawn: Any) -> Point:
-        state = self.next_state(point.state, drawn)
-        return Point(state, self.next_folds(point.folds, state))
+        point = self.advance(point, drawn)
+        return point._replace(folds=self.next_folds(point.folds, point.state))
 
-    def next_state(self, state: State, drawn: Any) -> State:
+    def advance(self, point: Point, drawn: Any) -> Point:
+        """`move`, but for the folds."""
+        if self.steer is not None:
+            *drawn, lot = drawn
         if self._normals_like is not None:
             drawn = noise.unpack_normals(drawn, self._normals_like)
-        return _cast(self._step(drawn, state), self.point_like.state)
+        if self.steer is None or point.tilt is None:
+            return point._replace(state=_cast(self.step(drawn, point.state), self.point_like.state))
+        drawn, log_ratio = shifted(point.tilt, drawn, lot)
+        state = _cast(self.step(drawn, point.state), self.point_like.state)
+        return point._replace(
+            state=state, tilt=self.steer(state, point.tilt._replace(log_ratio=log_ratio))
+        )
 
     def next_folds(self, folds: dict[str, Any], state: State) -> dict[str, Any]:
         new = {
-            name: update(folds[name], state) for name, (_, update, _) in self._observables.items()
+            name: update(folds[name], state) for name, (_, update, _) in self.observables.items()
         }
         return _cast(new, self.point_like.folds)
 
     def level(self, point: Point) -> Float[Array, ""]:
         """The level, kept below +inf, which stands for B."""
-        level = jnp.asarray(self._level(point.state)).astype(float)
+        level = self._level(point.state) if point.tilt is None else point.tilt.level
+        level = jnp.asarray(level).astype(float)
         return jnp.minimum(level, jnp.finfo(level.dtype).max)
 
     def place(self, point: Point) -> Int[Array, ""]:
-        in_a, in_b = (is_in(point.state) for is_in in self._sets)
+        in_a, in_b = (is_in(point.state) for is_in in self.sets)
         place = jnp.where(in_b, jnp.int32(Place.IN_B), jnp.int32(Place.BETWEEN))
+        if point.tilt is not None:
+            in_a |= point.tilt.log_ratio == -jnp.inf
         place = jnp.where(in_a, Place.IN_A, place)
         nodes = jax.tree.leaves(point.state, is_leaf=lambda node: isinstance(node, Fault))
         floats = [
@@ -158,7 +206,7 @@ class Chain(eqx.Module):
     def values(self, point: Point) -> dict[str, Float[Array, "..."]]:
         return {
             name: jnp.asarray(value(point.folds[name], point.state)).astype(float)
-            for name, (_, _, value) in self._observables.items()
+            for name, (_, _, value) in self.observables.items()
         }
 
     def scalar(self, name: str, function: Callable[[State], Any]) -> Traced:
@@ -183,6 +231,10 @@ def _start(x0: Any, key: PRNGKeyArray, run: Array) -> State:
 
 def _apply(step: GaussianStep, normals: PyTree[Array], state: State) -> State:
     return step.apply(state, normals)
+
+
+def _steer(level: Steering, step: GaussianStep, state: State, last: Tilt) -> Tilt:
+    return level.steer(step, state, last)
 
 
 def _cast(tree: PyTree, like: PyTree) -> PyTree:

@@ -50,6 +50,7 @@ class Plan(eqx.Module):
     redraw_crossing: bool = eqx.field(static=True)
     record: Record
     platform: platforms.Platform = eqx.field(static=True)
+    record_from: Any = None  # The time at which recorded paths begin, if it is not 0.
 
     @property
     def guesses_parents(self) -> bool:

@@ -25,9 +25,10 @@ class Order(NamedTuple):
     """The runs to start. At most `n_open` are to be in progress at a time."""
 
     base: Words
-    numbers: Int[Array, " runs"] | None  # None stands for 0, 1, ...
+    numbers: Int[Array, " runs"] | None  # None stands for first, first + 1, ...
     n_runs: Any
     n_open: Any
+    first: Any = 0
 
 
 class Report(NamedTuple):
@@ -43,10 +44,16 @@ class Report(NamedTuple):
 
 
 def run_all(
-    plan: Plan, sizes: Sizes, base: Words, n_runs: int, look: Any = None, seen: Any = None
+    plan: Plan,
+    sizes: Sizes,
+    base: Words,
+    n_runs: int,
+    look: Any = None,
+    seen: Any = None,
+    first: Any = 0,
 ) -> tuple[Result, Any]:
-    """Runs 0 to `n_runs - 1` in one loop, and `seen = look(seen, runs)` after every few turns."""
-    setup, order = Setup(plan, sizes), Order(base, None, n_runs, sizes.pool)
+    """Runs from `first` on in one loop, and `seen = look(seen, runs)` after every few turns."""
+    setup, order = Setup(plan, sizes), Order(base, None, n_runs, sizes.pool, first)
 
     def cycle(carry: tuple[Work, Report, Any]) -> tuple[Work, Report, Any]:
         work, report = _cycle(setup, order, *carry[:2])
@@ -84,6 +91,12 @@ def no_work(plan: Plan, sizes: Sizes) -> Work:
     """The shapes that `advance` takes. Fill them with zeros, and pass them to `vacated`."""
     with jax.disable_jit(False):
         return jax.eval_shape(lambda: _no_work(Setup(plan, sizes)))
+
+
+def results_like(plan: Plan, sizes: Sizes) -> Result:
+    """The shapes of one run's result."""
+    setup = Setup(plan, sizes)
+    return jax.eval_shape(lambda: result_of(setup, take(_no_work(setup).pool, jnp.int32(0))))
 
 
 def vacated(zeroed: Work) -> Work:
@@ -127,7 +140,7 @@ def _cycle(setup: Setup, order: Order, work: Work, report: Report) -> tuple[Work
     report = report._replace(n_steps=report.n_steps + n_steps, effort=effort)
     work, one = work._replace(pool=pool), lambda _, work: turn(setup, work)
     work = one(0, work) if n_turns == 1 else lax.fori_loop(0, n_turns, one, work)
-    pool, report = _finish_runs(setup, work.pool, report)
+    pool, report = _finish_runs(setup, order, work.pool, report)
     return work._replace(pool=pool), report
 
 
@@ -139,7 +152,7 @@ def _start_runs(setup: Setup, order: Order, pool: Pool, report: Report) -> tuple
 
     def each(rows: Rows, pool: Pool) -> Pool:
         place = report.n_started + rows.rank
-        number = place if order.numbers is None else take(order.numbers, place)
+        number = order.first + place if order.numbers is None else take(order.numbers, place)
         number = jnp.where(anew, number, rows.take(pool.number))
         stall = jnp.where(anew, jnp.int32(0), TRUSTED)
         new = rows.map(lambda _, number: opened(setup, order.base, number, stall), None, number)
@@ -152,11 +165,11 @@ def _start_runs(setup: Setup, order: Order, pool: Pool, report: Report) -> tuple
     return pool, report._replace(n_started=report.n_started + n, n_open=report.n_open + n)
 
 
-def _finish_runs(setup: Setup, pool: Pool, report: Report) -> tuple[Pool, Report]:
+def _finish_runs(setup: Setup, order: Order, pool: Pool, report: Report) -> tuple[Pool, Report]:
     def each(rows: Rows, found: tuple[Any, Result]) -> tuple[Any, Result]:
         number, result = rows.take(pool.number), rows.map(lambda row: result_of(setup, row), pool)
         if report.numbers is None:
-            return put(found, (number,), (None, result), rows.where)
+            return put(found, (number - order.first,), (None, result), rows.where)
         return put(found, (report.n_finished + rows.rank,), (number, result), rows.where)
 
     acquitted = (pool.stall == ON_TRIAL) & ~pool.run.failed

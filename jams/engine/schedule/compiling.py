@@ -18,7 +18,7 @@ from jams.engine.request.plan import Plan
 Arguments = ParamSpec("Arguments")
 Value = TypeVar("Value")
 
-# Full-width vectors, fewer copies in loops, and an order of kernels that keeps them on one thread.
+# Full-width vectors, and an order of kernels that keeps them on one thread.
 _CPU_OPTIONS = (
     ("xla_cpu_prefer_vector_width", 512),
     ("xla_cpu_scheduler_type", "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"),
@@ -38,9 +38,10 @@ def compiled(
     @functools.wraps(function)
     def with_opaque_plan(plan: Plan, *args: Any, **kwargs: Any) -> Value:
         # Inside the caller's `jit` its arrays may be constants, and folding them would round.
-        arrays, rest = eqx.partition(plan, eqx.is_array)
-        arrays = jax.lax.optimization_barrier(_refusing_derivatives(arrays))
-        return function(eqx.combine(arrays, rest), *args, **kwargs)
+        arrays, rest = eqx.partition((plan, args), eqx.is_array)
+        in_plan, in_args = _refusing_derivatives(arrays)
+        plan, args = eqx.combine((jax.lax.optimization_barrier(in_plan), in_args), rest)
+        return function(plan, *args, **kwargs)
 
     @functools.cache
     def with_options(options: tuple[tuple[str, Any], ...]) -> Any:
@@ -62,8 +63,9 @@ def _refusing_derivatives(arrays: Any) -> Any:
 @_refusing_derivatives.defjvp
 def _refuse(primals: Any, tangents: Any) -> Any:
     raise TypeError(
-        "jams cannot be differentiated: a run depends on the problem through comparisons, so JAX "
-        "would give 0. Pass the problem's parameters through jax.lax.stop_gradient."
+        "This cannot be differentiated: jams gives first derivatives, of jams.run and "
+        "jams.direct_mc. For a second one, take differences of gradients. Elsewhere, pass the "
+        "problem's parameters through jax.lax.stop_gradient."
     )
 
 

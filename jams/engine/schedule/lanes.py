@@ -17,6 +17,7 @@ from jams.engine.kernels.arrays import choose, put, take, zeros
 from jams.engine.kernels.loops import Rows, for_each, put_all
 from jams.engine.kernels.noise import Purpose, Words
 from jams.engine.request.chain import Place, is_broken, rank
+from jams.engine.request.plan import Plan
 from jams.engine.schedule import climbing
 from jams.engine.schedule.pool import NO_FAILURE, STEP_BITS, Pool, Setup
 from jams.result import Status
@@ -93,7 +94,7 @@ def step(setup: Setup, lanes: Lanes, paths: Any, block: Array | int) -> tuple[La
 
     def moved(old: Replica, place: Array) -> tuple[Replica, Array, Array]:
         go = goes_on(plan, old, place, lanes.bar)
-        point = chain.choose(go, chain.move(old.point, lanes.key, old.time), old.point)
+        point = chain.choose(go, chain.move(old.point, lanes.key, old.time, go), old.point)
         new = Replica(
             point=point,
             time=old.time + go.astype(jnp.int32),
@@ -105,7 +106,8 @@ def step(setup: Setup, lanes: Lanes, paths: Any, block: Array | int) -> tuple[La
     def one(_: Array, carry: tuple[Replica, Array, Any]) -> tuple[Replica, Array, Any]:
         old, place, paths = carry
         new, place, go = chain.step(lambda: moved(old, place))
-        return new, place, note_states(paths, lanes._replace(replica=_with(chain.leave, new)), go)
+        moved_on = lanes._replace(replica=_with(chain.leave, new))
+        return new, place, note_states(plan, paths, moved_on, go)
 
     start = _with(chain.enter, lanes.replica)
     unroll = plan.platform.unroll if isinstance(block, int) else None
@@ -113,10 +115,13 @@ def step(setup: Setup, lanes: Lanes, paths: Any, block: Array | int) -> tuple[La
     return lanes._replace(replica=_with(chain.leave, end), place=place), paths
 
 
-def note_states(paths: Any, lanes: Lanes, where: Bool[Array, " lanes"]) -> Any:
+def note_states(plan: Plan, paths: Any, lanes: Lanes, where: Bool[Array, " lanes"]) -> Any:
     if paths is None:
         return None
-    time = records.entry(paths, 2, lanes.replica.time, where)
+    time = lanes.replica.time
+    if plan.record_from is not None:
+        time, where = time - plan.record_from, where & (time >= plan.record_from)
+    time = records.entry(paths, 2, time, where)
     return put_all(paths, (lanes.row, lanes.slot, time), lanes.replica.point.state)
 
 

@@ -42,7 +42,13 @@ class Lanewise:
     def choose(self, where: Bool[Array, " lanes"], a: Any, b: Any) -> Any:
         return self._map(choose, where, a, b)
 
-    def move(self, point: Point, key: Words, counter: Int[Array, " lanes"]) -> Point:
+    def move(
+        self, point: Point, key: Words, counter: Int[Array, " lanes"], go: Any = None
+    ) -> Point:
+        """What comes of the lanes where `go` is false must not be used."""
+        if go is not None and (at_rest := self._chain.at_rest) is not None:
+            resting = point._replace(state=self._map(at_rest, point.state))
+            point = self.choose(go, point, resting)
         drawn = once(lambda: self._map(self._chain.draw, key, counter))
         drawn = jax.tree.map(_unpaired, drawn) if self._axis else drawn
         return self._map(self._chain.move, point, drawn)

@@ -51,7 +51,7 @@ def try_more(setup: Setup, lanes: Lanes, paths: Any, block: Array | int) -> tupl
         place=jnp.where(found, won.place, place),
         tries=jnp.where(found, won.number, tries),
     )
-    return lanes, note_states(paths, lanes, found)
+    return lanes, note_states(setup.plan, paths, lanes, found)
 
 
 def _try(setup: Setup, lanes: Lanes, n: Array | int) -> tuple[_Try, Bool[Array, " lanes"]]:
@@ -64,9 +64,10 @@ def _try(setup: Setup, lanes: Lanes, n: Array | int) -> tuple[_Try, Bool[Array, 
         return hit & (last.number > lanes.tries)
 
     def again(old: _Try) -> _Try:
-        point = chain.move(previous, lanes.key, old.number)
+        go = ~crossed(old) & (old.number < setup.plan.max_redraws)
+        point = chain.move(previous, lanes.key, old.number, go)
         new = _Try(point, chain.level(point), chain.place(point), old.number + 1)
-        return chain.choose(~crossed(old) & (old.number < setup.plan.max_redraws), new, old)
+        return chain.choose(go, new, old)
 
     last = lax.fori_loop(
         0,

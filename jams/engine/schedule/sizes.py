@@ -15,7 +15,7 @@ from jams.engine.kernels.noise import MAX_SLOTS, Words
 from jams.engine.request.chain import Point
 from jams.engine.request.plan import Plan
 
-_VECTOR, _SHORT, _LARGEST_WAVE = 8, 32, 2**18
+_VECTOR, _SHORT, _LARGEST_WAVE, _HOST_BATCH = 8, 32, 2**18, 1024
 
 # What a turn costs whatever its lanes do, in the operations of `cost.py`, with the step in the
 # bookkeeping's kernel and outside it. Fitted on a CPU; a factor of 2 either way changes little.
@@ -37,12 +37,14 @@ class Sizes(NamedTuple):
     overhead: float  # What a turn costs besides its steps, in steps of all lanes.
     lanes_last: bool  # See `layout.py`.
     cheap: bool  # Whether launching a step's kernels costs more than XLA's best code gains.
+    operations: float  # In a step, with its level, sets and observables.
     run_bytes: int
     result_bytes: int
 
 
 class _Profile(NamedTuple):
     operations: float
+    cheap: bool
     small: bool
     fusable: bool
     point_bytes: int
@@ -60,7 +62,7 @@ def choose_sizes(
     profile, platform, retiring = _profile(plan), plan.platform, _retiring(plan)
     moving = 1 + (retiring - 1) / 3  # In a run at a time. A sweep thins out as its replicas arrive.
     most_runs = min(n_runs, pool_size or max(1, platform.pool_bytes // profile.run_bytes))
-    cheap = profile.operations < _CHEAP
+    cheap = profile.cheap
     turn = (_FUSED_TURN if cheap and profile.fusable else _TURN) / profile.operations
     limits = [platform.lanes, platform.lane_bytes / max(profile.point_bytes, 1), most_runs * moving]
     if platform.serial:
@@ -68,6 +70,8 @@ def choose_sizes(
         per_run = moving / 2 if cheap else max(moving / 4, min(moving / 2, 1))
         limits += [n_runs * per_run, max(32, math.sqrt(4 * turn * n_runs * moving))]
         limits += [platform.lanes / 2] if cheap and profile.fusable else []
+    if plan.chain.at_rest is not None:  # Idle lanes are free, and each call to the host is dear.
+        limits, turn = [_HOST_BATCH, *limits[1:3]], 0
     lanes = max(_VECTOR, 2 ** round(math.log2(min(limits))))
     enough = max(64, math.ceil((1.5 if platform.serial else 1) * lanes / moving))
     if platform.serial and n_runs <= 1.5 * enough:
@@ -82,6 +86,7 @@ def choose_sizes(
         overhead=min(turn / lanes, 4),
         lanes_last=profile.small,
         cheap=cheap,
+        operations=profile.operations,
         run_bytes=profile.run_bytes,
         result_bytes=profile.result_bytes,
     )
@@ -104,23 +109,26 @@ def pools_that_fit(sizes: Sizes) -> int:
 def _profile(plan: Plan) -> _Profile:
     chain, record = plan.chain, plan.record
 
-    def step(state: Any, word: jax.Array) -> Any:
-        return chain.next_state(state, chain.draw(Words(word, word), word.astype(jnp.int32)))
+    def step(point: Point, word: jax.Array) -> Any:
+        return chain.advance(point, chain.draw(Words(word, word), word.astype(jnp.int32)))
 
     def look(point: Point) -> Any:
-        return chain.next_folds(point.folds, point.state), chain.level(point), chain.place(point)
+        return chain.level(point), chain.place(point)
 
     like, point_bytes = chain.point_like, n_bytes(chain.point_like)
-    stepping, looking = jax.make_jaxpr(step)(like.state, jnp.uint32(0)), jax.make_jaxpr(look)(like)
+    stepping, looking = jax.make_jaxpr(step)(like, jnp.uint32(0)), jax.make_jaxpr(look)(like)
+    folding = jax.make_jaxpr(lambda point: chain.next_folds(point.folds, point.state))(like)
+    operations = cost.operations(stepping.jaxpr) + cost.operations(looking.jaxpr)
     short = all(x.shape[-1:] < (_SHORT,) for x in jax.tree.leaves(like.state))
-    small = short and layout.suits(stepping.jaxpr)
+    small = short and layout.suits(chain.step.program.jaxpr)
     fits = layout.suits if small else lambda jaxpr: all(map(fusing.is_safe, jaxpr.eqns))
     path = 0 if record.paths is None else (record.paths + 1) * n_bytes(like.state)
     records = plan.capacity * path + 12 * (record.genealogy or 0) + 8 * (record.history or 0)
     return _Profile(
-        operations=cost.operations(stepping.jaxpr) + cost.operations(looking.jaxpr),
+        operations=operations + cost.operations(folding.jaxpr),
+        cheap=operations < _CHEAP,  # It can change rounding, so no observable has a say.
         small=small,
-        fusable=fits(stepping.jaxpr) and fits(looking.jaxpr),
+        fusable=all(fits(part.jaxpr) for part in (stepping, looking, folding)),
         point_bytes=point_bytes,
         run_bytes=plan.capacity * ((1 + plan.redraw_crossing) * point_bytes + 16) + records,
         result_bytes=20 + 2 * n_bytes(chain.values_like) + records,
@@ -131,7 +139,7 @@ def _retiring(plan: Plan) -> float:
     """About how many replicas retire at an iteration."""
     rule = plan.level_rule
     if isinstance(rule, rules.KthLowest):
-        return rule.k
+        return max(rule.k, plan.n_rep * plan.chain.tying)
     if isinstance(rule, rules.RandomSubset):
         return max(1, plan.n_rep * rule.k / (rule.size + 1))
     return max(1, plan.n_rep / 2)

@@ -1,0 +1,60 @@
+"""Drawing a Gaussian step's noise from a shifted law, and the weight that undoes the shift."""
+
+import abc
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, PyTree, UInt32
+
+from jams.engine.kernels.arrays import zeros
+from jams.problem import State
+
+# One step in 2**5 is not shifted. So no step's weight passes 32, and none is out of reach.
+_PLAIN_BITS, _TICKETS = 5, 2**20
+_LARGE = 30.0  # Above this, the plain step's share of the mixture is lost in rounding.
+
+
+class Tilt(NamedTuple):
+    log_ratio: Float[Array, ""]  # Of the path's likelihood under the chain to that as drawn.
+    shift: PyTree[Array]  # Of the next step's normals.
+    level: Float[Array, ""]
+    survival: Float[
+        Array, ""
+    ]  # The chance that the next step does not end the path with no weight.
+
+
+class Steering(eqx.Module):
+    """A level that also steers a `GaussianStep`. Whatever does not know so sees a plain level."""
+
+    @abc.abstractmethod
+    def __call__(self, x: State) -> ArrayLike: ...
+
+    @abc.abstractmethod
+    def steer(self, step: Any, x: State, last: Tilt) -> Tilt:
+        """`last` is that of the step to x, with the new `log_ratio`.
+
+        Any finite shift and any level leave the estimates unbiased.
+        """
+
+
+def no_tilt(normals_like: PyTree) -> Tilt:
+    """The one before a path's start."""
+    zero, lowest = jnp.zeros(()), jnp.array(-jnp.inf, float)
+    return Tilt(zero, zeros(normals_like), lowest, zero + 1)
+
+
+def shifted(tilt: Tilt, normals: PyTree[Array], lot: UInt32[Array, ""]) -> tuple[PyTree, Array]:
+    """The normals to use, and the path's new `log_ratio`."""
+    plain, share = lot >> (32 - _PLAIN_BITS) == 0, 2.0**-_PLAIN_BITS
+    normals = jax.tree.map(lambda z, s: jnp.where(plain, z, z + s), normals, tilt.shift)
+    terms = jax.tree.map(lambda z, s: jnp.sum(s * (z - s / 2), dtype=float), normals, tilt.shift)
+    gain = sum(jax.tree.leaves(terms))
+    # XLA's `log` is quicker than its `log1p`, and exact enough for a sum of logarithms.
+    mixed = jnp.log(share + (1 - share) * jnp.exp(jnp.minimum(gain, _LARGE)))
+    mixed = jnp.where(gain == 0, 0, mixed + jnp.maximum(gain - _LARGE, 0))
+    tickets = jnp.ceil(tilt.survival * _TICKETS)
+    survives = (lot % _TICKETS).astype(float) < tickets
+    log_ratio = tilt.log_ratio - mixed - jnp.log(tickets / _TICKETS)
+    return normals, jnp.where(survives, log_ratio, -jnp.inf)
