@@ -1,8 +1,11 @@
 """What a batch of runs gives back."""
 
 import enum
+from typing import Any
 
 import equinox as eqx
+import jax
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jams._arguments import as_count
@@ -141,6 +144,8 @@ class History(eqx.Module):
 class Result(eqx.Module):
     """Independent runs, one per row. Pass it to `jams.summarize`.
 
+    Under `vmap` every field gains a leading axis, and `result[i]` is one member.
+
     Attributes:
         log_p: The logarithm of each run's estimate; -inf for 0, NaN if the run failed.
         p: The estimate itself. In float32 it underflows below 1e-38; `log_p` does not.
@@ -166,3 +171,14 @@ class Result(eqx.Module):
     paths: Paths | None = None
     genealogy: Genealogy | None = None
     history: History | None = None
+
+    def __getitem__(self, index: Any) -> "Result":
+        """Index the leading axes of every field: those of `vmap`, and then the runs."""
+        parts = index if isinstance(index, tuple) else (index,)
+        if any(isinstance(part, str) for part in parts):
+            raise TypeError(f"A Result is indexed by position; for a field, write result.{index}.")
+        shape = np.shape(self.log_p)
+        if not any(isinstance(part, jax.core.Tracer) for part in parts):
+            np.broadcast_to(False, shape)[index]  # JAX would clip an index that is out of range.
+        parts = tuple(np.asarray(part) if isinstance(part, list) else part for part in parts)
+        return jax.tree.map(lambda x: x[parts + (slice(None),) * (x.ndim - len(shape))], self)

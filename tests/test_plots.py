@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -120,3 +121,16 @@ def test_a_report_saves_its_figures(tmp_path):
     assert main(["report", str(ROOT / "tests/fixtures/study-v1"), "--figures", str(tmp_path)]) == 0
     kinds = {file.name: file.read_bytes()[1:4] for file in tmp_path.iterdir()}
     assert kinds == {"running_mean.png": b"PNG", "estimates.png": b"PNG"}
+
+
+def test_a_sweep_shows_intervals_doubts_and_zeros(ax):
+    log_p = np.log([[1.0, 3.0] * 50, [1e-3] * 99 + [1.0], [1.0] * 100])
+    log_p[2] = -np.inf
+    results = jax.tree.map(lambda x: x.reshape(3, 100), made_up(log_p.ravel()))
+    sweep = jams.summarize(results, over={"$beta{": [2.0, 1.0, 3.0]})
+    assert plots.sweep(sweep, ax=ax).get_yscale() == "log" and ax.get_xlabel() == "$beta{"
+    np.testing.assert_allclose(ax.lines[0].get_xydata(), [[1, 0.01099], [2, 2], [3, np.nan]])
+    np.testing.assert_allclose(ax.collections[0].get_segments()[1][:, 1], sweep[0].interval)
+    assert list(ax.lines[1].get_xdata()) == [3]
+    with pytest.raises(TypeError, match=r"pass jams\.summarize"):
+        plots.sweep(results, ax=ax)

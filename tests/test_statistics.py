@@ -2,10 +2,12 @@
 
 import dataclasses
 import math
+import re
 
 import jax
 import numpy as np
 import pytest
+import scipy.stats
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -100,7 +102,7 @@ def test_no_statistic_drops_a_failed_run(statistic):
 
 def test_what_cannot_be_summarized():
     with pytest.raises(ValueError, match="one axis of runs"):
-        jams.summarize(dataclasses.replace(made_up([0.0]), log_p=np.zeros((2, 3))))
+        analysis.running_mean(dataclasses.replace(made_up([0.0]), log_p=np.zeros((2, 3))))
     with pytest.raises(TypeError, match="summarize it outside"):
         jax.jit(jams.summarize)(made_up([0.0]))
     with pytest.raises(TypeError, match="result must be"):
@@ -150,3 +152,76 @@ def test_printing_keeps_names_as_text_and_tiny_means_readable():
     assert "2.5000e-1000" in str(summary) and "40 DONE" in str(summary)
     assert "\x1b" not in str(summary)
     assert "<b>" not in summary._repr_html_() and "&lt;b&gt;" in summary._repr_html_()
+
+
+@given(
+    st.integers(0, 999), st.integers(30, 400), st.floats(0.05, 0.25), st.sampled_from([0, -2000])
+)
+def test_with_a_light_tail_the_skewed_interval_is_halls(seed, n, sigma, shift):
+    log_p = np.sort(log_normal(n, sigma, seed))
+    p, summary = np.exp(log_p), jams.summarize(made_up(log_p + shift))
+    t = (p.mean() - np.exp(np.subtract(summary.log_skewed_interval, shift))) / scipy.stats.sem(p)
+    a = scipy.stats.skew(p) / (3 * math.sqrt(n))
+    quantiles = scipy.stats.t.ppf([0.975, 0.025], n - 1)
+    np.testing.assert_allclose(t + a * t**2 + a**2 * t**3 / 3 + a / 2, quantiles, rtol=3e-3)
+    np.testing.assert_allclose(np.exp(summary.log_skewed_interval), summary.skewed_interval)
+
+
+@pytest.mark.parametrize(("sigma", "least"), [(0.3, 0.93), (1.75, 0.91)])
+def test_the_skewed_interval_covers(sigma, least):
+    samples = np.random.default_rng(1).normal(-(sigma**2) / 2, sigma, (1500, 96))
+    summaries = [jams.summarize(made_up(log_p)) for log_p in samples]
+    low, high = np.transpose([s.skewed_interval for s in summaries])
+    assert least < np.mean((low < 1) & (high > 1)) < 0.97 and low.min() >= 0
+    assert (np.mean(["with skew" in str(s) for s in summaries]) > 0.5) == (sigma > 1)
+
+
+@pytest.mark.parametrize(
+    ("log_p", "expected"), [([0.0], [np.nan] * 2), ([0.0] * 9, [1, 1]), ([-np.inf] * 9, [0, 0])]
+)
+def test_the_skewed_interval_without_spread(log_p, expected):
+    summary = jams.summarize(made_up(log_p))
+    np.testing.assert_array_equal(summary.skewed_interval, expected)
+    assert "skew" not in str(summary)
+
+
+def test_a_warning_says_how_many_runs_would_do():
+    def warning(n):
+        return " ".join(jams.summarize(made_up(log_normal(n, 1.7))).warnings)
+
+    needed = int(re.search(r"Make about ([\d,]+) runs", warning(300))[1].replace(",", ""))
+    assert 0.5 < needed / (19.6**2 * math.expm1(1.7**2)) < 10
+    assert "cannot tell" in jams.summarize(made_up([0.0] + [-9.0] * 99)).warnings[0]
+
+
+def batch_of(*shape):
+    log_p = log_normal(math.prod(shape), 0.5)
+    return jax.tree.map(
+        lambda x: x.reshape(*shape, *x.shape[1:]), made_up(log_p, x=(np.c_[log_p, log_p],) * 2)
+    )
+
+
+def test_a_result_is_indexed_by_its_leading_axes():
+    batch = jax.device_put(batch_of(2, 3, 40))
+    assert batch[1].given_b["x"].shape == (3, 40, 2) and len(list(batch)) == 2
+    np.testing.assert_array_equal(batch[..., :5].given_b["x"], batch.given_b["x"][:, :, :5])
+    np.testing.assert_array_equal(batch[[1, 0], 2].p, batch.p[::-1, 2])
+    assert jax.jit(lambda i: batch[i])(1).p.shape == (3, 40)
+    for index, error in ((2, IndexError), ((0, 0, 0, 0), IndexError), ("p", TypeError)):
+        with pytest.raises(error):
+            batch[index]
+
+
+def test_a_batch_is_summarized_member_by_member():
+    batch = batch_of(2, 3, 40)
+    sweep = jams.summarize(batch, over={"<a>": [0.5, 1.0], "b": list("xyz")})
+    np.testing.assert_allclose(sweep.mean, batch.p.mean(axis=-1))
+    assert sweep[1][2].interval == jams.summarize(batch[1, 2]).interval
+    assert sweep.interval[1][1, 2] == sweep.to_pandas().loc[(1.0, "z"), "high"]
+    assert len(str(sweep).splitlines()) == 7 and "<a>" not in sweep._repr_html_()
+    assert jams.summarize(batch[0]).to_pandas().index.name == "member"
+    with pytest.raises(ValueError, match="over must have a value for each member"):
+        jams.summarize(batch, over={"a": [1, 2]})
+    batch.status[1, 0, 7] = Status.NOT_FINITE
+    with pytest.raises(ValueError, match=r"In result\[1, 0\], 1 of 40 runs ended in NOT_FINITE"):
+        jams.summarize(batch)

@@ -14,6 +14,7 @@ from jams.analysis.statistics import (
     running_mean,
 )
 from jams.analysis.summary import Estimate, Summary
+from jams.analysis.sweeps import Sweep
 
 __all__ = [
     "Channels",
@@ -21,6 +22,7 @@ __all__ = [
     "Extremes",
     "RunningMean",
     "Summary",
+    "Sweep",
     "channels",
     "extremes",
     "gain",

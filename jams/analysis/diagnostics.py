@@ -4,37 +4,16 @@ import math
 
 import numpy as np
 
-from jams.analysis.tally import TAIL, Tally
+from jams.analysis.skew import Z_95, skewed_bounds
+from jams.analysis.tally import Tally
 from jams.result import Status
 
 FEW_RUNS = 30
 _FEW_EFFECTIVE_RUNS = 100
 _LARGE_SHARE = 0.05
 _HEAVY_TAIL = 2.0
-
-
-def largest_share(tally: Tally) -> float:
-    """The largest run's share of the sum. The tally's unit is that run's estimate."""
-    return 1 / float(tally.p.mean * tally.n_runs) if tally.n_nonzero else math.nan
-
-
-def effective_runs(tally: Tally) -> float:
-    """(sum of p)² / sum of p²: the number of equal runs that would be as concentrated."""
-    if not tally.n_nonzero:
-        return 0.0
-    return tally.n_runs / float(1 + tally.p.spread / (tally.n_runs * tally.p.mean**2))
-
-
-def tail_index(tally: Tally) -> float:
-    """Hill's estimate of α in P(p > x) ~ x^-α, from the largest 3 sqrt(N) runs.
-
-    Below 2, the runs behave as if their variance were infinite.
-    """
-    n = min(int(3 * math.sqrt(tally.n_runs)), tally.n_nonzero // 5, TAIL)
-    if n < 10:
-        return math.nan
-    excess = float(np.mean(tally.log_largest[:n] - tally.log_largest[n]))
-    return 1 / excess if excess > 0 else math.inf
+# The precision that settles p, and the effective runs that it takes to say how far off that is.
+_SETTLED, _TELLING = 0.1, 4
 
 
 def warnings(tally: Tally) -> tuple[str, ...]:
@@ -56,11 +35,11 @@ def warnings(tally: Tally) -> tuple[str, ...]:
             "and try more replicas, more runs or a better coordinate."
         )
     elif n >= FEW_RUNS and _is_concentrated(tally):
-        tail = "" if math.isnan(index := tail_index(tally)) else f", tail index {index:.2g}"
+        tail = "" if math.isnan(index := tally.tail_index) else f", tail index {index:.2g}"
         found.append(
-            f"A few runs carry the mean (the largest {largest_share(tally):.1%} of it, effective "
-            f"sample size {effective_runs(tally):,.0f} of {n:,}{tail}). The interval may be too "
-            "narrow and too low. Make more runs, and compare with another coordinate."
+            f"A few runs carry the mean (the largest {tally.largest_share:.1%} of it, effective "
+            f"sample size {tally.effective_runs:,.0f} of {n:,}{tail}). The interval may be too "
+            f"narrow and too low. {_advice(tally)}, and compare with another coordinate."
         )
     for name, moments in tally.observables.items():
         if not np.all(np.isfinite(moments.mean)):
@@ -68,10 +47,22 @@ def warnings(tally: Tally) -> tuple[str, ...]:
     return tuple(found)
 
 
+def _advice(tally: Tally) -> str:
+    if tally.effective_runs < _TELLING:
+        return "These runs cannot tell how many it would take: make ten times as many or more"
+    above = skewed_bounds(tally)[1] - 1
+    # The normal half-width alone would ask too little. Skew fades faster, and would ask too much.
+    needed = tally.n_runs * above * Z_95 * tally.relative_error / _SETTLED**2
+    if above <= _SETTLED:
+        return f"With skew it is still within ±{_SETTLED:.0%}: use skewed_interval"
+    rounded = float(f"{max(needed, 2 * tally.n_runs):.1g}")
+    return f"Make about {rounded:,.0f} runs for ±{_SETTLED:.0%}, or more if larger ones turn up"
+
+
 def _is_concentrated(tally: Tally) -> bool:
     # Among few runs, even equal ones have large shares.
     return (
-        largest_share(tally) > max(_LARGE_SHARE, 6 / tally.n_runs)
-        or effective_runs(tally) < min(_FEW_EFFECTIVE_RUNS, tally.n_runs / 2)
-        or tail_index(tally) < _HEAVY_TAIL
+        tally.largest_share > max(_LARGE_SHARE, 6 / tally.n_runs)
+        or tally.effective_runs < min(_FEW_EFFECTIVE_RUNS, tally.n_runs / 2)
+        or tally.tail_index < _HEAVY_TAIL
     )

@@ -1,5 +1,6 @@
 """Runs from wherever they are, a piece at a time."""
 
+import dataclasses
 import os
 from collections import Counter
 from collections.abc import Iterator
@@ -38,13 +39,17 @@ def pieces(source: Source) -> Iterator[Result]:
     elif np.ndim(source.log_p) != 1:
         raise ValueError(
             f"result must have one axis of runs; got shape {np.shape(source.log_p)}. "
-            "Take one member of a vmap with jax.tree.map(lambda x: x[i], result)."
+            "Take one member of a vmap with result[i], and one run with result[i : i + 1]."
         )
     else:
-        fields = (source.log_p, source.p, source.status, source.n_iterations, source.n_steps)
-        host = jax.device_get(Result(*fields, source.observables, source.given_b))
+        host = on_host(source)
         for first in range(0, n_rows(host), _PIECE):
             yield rows(host, slice(first, first + _PIECE))
+
+
+def on_host(result: Result) -> Result:
+    """As NumPy arrays, without the records."""
+    return jax.device_get(dataclasses.replace(result, paths=None, genealogy=None, history=None))
 
 
 def valid_pieces(source: Source) -> Iterator[Result]:

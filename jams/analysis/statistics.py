@@ -1,16 +1,17 @@
 """The paper's views of a heavy-tailed estimator."""
 
+import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from jams._arguments import as_count, as_scalar
-from jams._rows import n_rows, rows
+from jams._rows import n_rows
 from jams.analysis.sources import Source, valid_pieces
-from jams.analysis.summary import Z_95, Summary, summarize
+from jams.analysis.summary import Z_95, Summary, summarize_one
 from jams.analysis.tally import Floats, Tally, keep_largest
 from jams.result import Result
 
@@ -52,27 +53,28 @@ def running_mean(result: Source, n_points: int = 200) -> RunningMean:
     δ_N is the paper's: twice 1.96 times the standard deviation (without Bessel's
     correction) over sqrt(N).
     """
-    n_points = as_count("n_points", n_points)
+    found = []
+    for tally in running_tallies(result, as_count("n_points", n_points)):
+        unit, n = math.exp(tally.log_unit), tally.n_runs
+        delta = unit * 2 * Z_95 * math.sqrt(max(float(tally.p.spread), 0)) / n
+        found.append((n, unit * float(tally.p.mean), delta))
+    return RunningMean(*map(np.array, zip(*found, strict=True)))
+
+
+def running_tallies(result: Source, n_points: int) -> Iterator[Tally]:
+    """One tally as it grows. It leaves out the observables."""
     total = sum(n_rows(piece) for piece in valid_pieces(result))
-    marks = np.unique(np.geomspace(total, 1, n_points).round().astype(np.int64))
-    tally = Tally()
-    means: list[float] = []
-    deltas: list[float] = []
+    marks = iter(np.unique(np.geomspace(total, 1, n_points).round().astype(np.int64)))
+    tally, mark = Tally(), next(marks)
     for piece in valid_pieces(result):
-        piece = Result(
-            piece.log_p, piece.p, piece.status, piece.n_iterations, piece.n_steps, {}, {}
-        )
-        while len(means) < len(marks) and n_rows(piece):
-            wanted = int(marks[len(means)]) - tally.n_runs
-            tally.add(rows(piece, slice(wanted)))
-            piece = rows(piece, slice(wanted, None))
-            if tally.n_runs == marks[len(means)]:
-                unit = math.exp(tally.log_unit)
-                means.append(unit * float(tally.p.mean))
-                deltas.append(
-                    unit * 2 * Z_95 * math.sqrt(max(float(tally.p.spread), 0)) / tally.n_runs
-                )
-    return RunningMean(marks, np.array(means), np.array(deltas))
+        piece = dataclasses.replace(piece, observables={}, given_b={})
+        while mark and n_rows(piece):
+            wanted = mark - tally.n_runs
+            tally.add(piece[:wanted])
+            piece = piece[wanted:]
+            if tally.n_runs == mark:
+                yield tally
+                mark = next(marks, 0)
 
 
 def extremes(result: Source, n_largest: int) -> Extremes:
@@ -125,7 +127,7 @@ def gain(result: Source | Summary, steps_per_path: float | None = None) -> float
             `steps_per_run` of a short `direct_mc`. By default it is the estimate
             of an observable called "duration".
     """
-    summary = result if isinstance(result, Summary) else summarize(result)
+    summary = result if isinstance(result, Summary) else summarize_one(result)
     if steps_per_path is None:
         if "duration" not in summary.observables:
             raise ValueError(

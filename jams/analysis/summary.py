@@ -9,12 +9,11 @@ from typing import Any
 import numpy as np
 
 from jams.analysis import diagnostics
+from jams.analysis.skew import Z_95, differs, skewed_bounds
 from jams.analysis.sources import Source, pieces, refuse_failures
 from jams.analysis.tables import Rows, Tabular, from_log, numbers
 from jams.analysis.tally import Moments, Tally
 from jams.result import Status
-
-Z_95 = 1.96
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,6 +51,8 @@ class Summary(Tabular):
         steps_per_run: The mean cost of a run, in transitions.
         variance_times_cost: One run's variance over p², times `steps_per_run`.
             It is the number of steps that a relative error of 1 takes; lower is better.
+        skewed_interval: A 95% interval that allows for skew and a heavy tail. It is never below 0.
+        log_skewed_interval: The logarithms of its ends, for values that underflow.
     """
 
     mean: float
@@ -70,12 +71,15 @@ class Summary(Tabular):
     tail_index: float
     steps_per_run: float
     variance_times_cost: float
+    skewed_interval: tuple[float, float] = (math.nan, math.nan)
+    log_skewed_interval: tuple[float, float] = (math.nan, math.nan)
 
     def _table(self) -> tuple[Rows, Sequence[str]]:
         statuses = ", ".join(f"{n:,} {status.name}" for status, n in sorted(self.counts.items()))
         rows = [
             ("p", from_log(self.log_mean)),
             ("95% interval", interval_text(self)),
+            *([("with skew", skewed)] if (skewed := skew_note(self)) else []),
             ("runs", f"{self.n_runs:,} ({statuses})"),
             ("steps per run", f"{self.steps_per_run:,.0f}"),
         ]
@@ -84,16 +88,7 @@ class Summary(Tabular):
         return rows, [f"Warning: {warning}" for warning in self.warnings]
 
 
-def summarize(result: Source) -> Summary:
-    """The mean of independent runs, with its 95% interval and any reasons for doubt.
-
-    Args:
-        result: A `Result`, a `Study`, or the folder of a stored study, which is
-            read a part at a time.
-
-    Raises:
-        ValueError: If any run failed. Dropping or retrying it would be a bias.
-    """
+def summarize_one(result: Source) -> Summary:
     tally = Tally()
     for piece in pieces(result):
         tally.add(piece)
@@ -108,11 +103,14 @@ def summary_of(tally: Tally) -> Summary:
     if not tally.n_nonzero:
         unknown = {name: moments.mean * np.nan for name, moments in tally.observables.items()}
         given_b = {name: Estimate(x, x, (x, x)) for name, x in unknown.items()}
+    log_mean = tally.log_unit + math.log(tally.p.mean) if tally.n_nonzero else -math.inf
+    with np.errstate(divide="ignore"):
+        low, high = log_mean + np.log(skewed_bounds(tally) if tally.n_nonzero else p.interval)
     return Summary(
         mean=p.mean,
         std_error=p.std_error,
         interval=p.interval,
-        log_mean=tally.log_unit + math.log(tally.p.mean) if tally.n_nonzero else -math.inf,
+        log_mean=log_mean,
         relative_error=tally.relative_error,
         n_runs=n,
         counts=tally.counts.copy(),
@@ -120,11 +118,13 @@ def summary_of(tally: Tally) -> Summary:
         observables={name: _estimate(moments, n) for name, moments in tally.observables.items()},
         given_b=given_b,
         nonzero_share=tally.n_nonzero / n,
-        largest_share=diagnostics.largest_share(tally),
-        effective_runs=diagnostics.effective_runs(tally),
-        tail_index=diagnostics.tail_index(tally),
+        largest_share=tally.largest_share,
+        effective_runs=tally.effective_runs,
+        tail_index=tally.tail_index,
         steps_per_run=tally.n_steps / n,
         variance_times_cost=tally.relative_error**2 * tally.n_steps,
+        skewed_interval=(math.exp(low), math.exp(high)),
+        log_skewed_interval=(float(low), float(high)),
     )
 
 
@@ -134,6 +134,15 @@ def interval_text(summary: Summary) -> str:
         return "none"
     low, high = (from_log(summary.log_mean, 1 + side * half) for side in (-1, 1))
     return f"[{low}, {high}] (±{100 * half:.3g}%)"
+
+
+def skew_note(summary: Summary) -> str:
+    """The skewed interval if it differs from the normal one, and else nothing."""
+    low, high = (math.exp(end - summary.log_mean) for end in summary.log_skewed_interval)
+    if not differs((low, high), summary.relative_error):
+        return ""
+    ends = ", ".join(map(from_log, summary.log_skewed_interval))
+    return f"[{ends}] ({100 * (low - 1):+.3g}%, {100 * (high - 1):+.3g}%)"
 
 
 def _estimate(moments: Moments, n: int, unit: float = 1.0) -> Estimate:

@@ -30,6 +30,12 @@ def numbers(values: Any, digits: int = 5) -> str:
     return " ".join(text.split())
 
 
+def without_empty_columns(rows: Rows) -> Rows:
+    """The first row is the heading."""
+    columns = [column for column in zip(*rows, strict=True) if any(column[1:])]
+    return list(zip(*columns, strict=True))
+
+
 def as_text(rows: Rows, notes: Sequence[str] = ()) -> str:
     cells = [[printable(cell) for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]

@@ -64,6 +64,7 @@ class Tally:
         self.log_unit = -math.inf
         self.log_largest: Floats = np.empty(0)
         self.p = Moments()
+        self.p_cubes = 0.0  # The sum of (p - mean)³.
         self.observables: dict[str, Moments] = {}
         self.given_b: dict[str, Moments] = {}
 
@@ -79,6 +80,30 @@ class Tally:
     def relative_error(self) -> float:
         return float(self.p.std_error(self.n_runs) / self.p.mean) if self.n_nonzero else math.nan
 
+    @property
+    def largest_share(self) -> float:
+        """The largest run's share of the sum. The unit is that run's estimate."""
+        return 1 / float(self.p.mean * self.n_runs) if self.n_nonzero else math.nan
+
+    @property
+    def effective_runs(self) -> float:
+        """(sum of p)² / sum of p²: the number of equal runs that would be as concentrated."""
+        if not self.n_nonzero:
+            return 0.0
+        return self.n_runs / float(1 + self.p.spread / (self.n_runs * self.p.mean**2))
+
+    @property
+    def tail_index(self) -> float:
+        """Hill's estimate of α in P(p > x) ~ x^-α, from the largest 3 sqrt(N) runs.
+
+        Below 2, the runs behave as if their variance were infinite.
+        """
+        n = min(int(3 * math.sqrt(self.n_runs)), self.n_nonzero // 5, TAIL)
+        if n < 10:
+            return math.nan
+        excess = float(np.mean(self.log_largest[:n] - self.log_largest[n]))
+        return 1 / excess if excess > 0 else math.inf
+
     def add(self, result: Result) -> None:
         self.counts += count_statuses(result)
         if self.failed:
@@ -92,12 +117,16 @@ class Tally:
             factor = math.exp(self.log_unit - self.log_largest[0])
             self.log_unit = float(self.log_largest[0])
             self.p.scale_values(factor)
+            self.p_cubes *= factor**3
             for moments in self.given_b.values():
                 moments.scale_weights(factor)
 
         ones = np.ones(len(log_p))
         p = np.exp(log_p - self.log_unit) if self.n_nonzero else 0 * ones
+        n, mean, spread = self.p.weight, self.p.mean, self.p.spread
         self.p.add(p, ones)
+        shift = mean - self.p.mean
+        self.p_cubes += float(shift * (3 * spread + n * shift**2) + ((p - self.p.mean) ** 3).sum())
         for name, values in result.observables.items():
             self.observables.setdefault(name, Moments()).add(np.asarray(values, np.float64), ones)
             given_b = np.asarray(result.given_b[name], np.float64)

@@ -15,7 +15,7 @@ from jaxtyping import Array, ArrayLike, Bool, PRNGKeyArray
 
 from jams._rows import concatenate, rows
 from jams._tracing import Traced, stamp, trace
-from jams.analysis.summary import summarize
+from jams.analysis.summary import summarize_one
 from jams.engine import Chain, Place, Plan, Point, noise
 from jams.learning import probing
 from jams.learning.exploring import Visit, explore
@@ -33,6 +33,9 @@ UPDATES, BATCH = 1500, 128
 # A round's states come in generations. The first ones are AMS's, and the others spread from them.
 GENERATIONS, _FROM_AMS = 8, 2
 _ROUNDS_KEPT = 3
+# Where every trial ends in A, log q would sink without end and drag the network along. So it is
+# learned down to p / exp(_DEPTH) only. Fewer than 1 in exp(_DEPTH) paths to B go lower.
+_DEPTH = 7
 
 
 class Round(NamedTuple):
@@ -66,6 +69,7 @@ class Learner:
     reach: float = probing.REACH
     optimizer_stamp: Hashable = None
     trained: bool = False
+    log_ps: list[float] = dataclasses.field(default_factory=list)
     optimizer_state: Any = None
     visited: State = None
     probes: deque[Probes] = dataclasses.field(
@@ -79,7 +83,8 @@ class Learner:
         result, visits = jax.device_get(
             explore(self.current_plan(), run_key, self.n_runs, n_samples)
         )
-        log_p = summarize(result).log_mean
+        log_p = summarize_one(result).log_mean
+        self.log_ps += [log_p] if log_p > -math.inf else []
         visits = rows(visits, rng.permutation(len(visits.bar)))
         if not self.trained:
             self.imitate_own_level(rng, visits, log_p)
@@ -172,6 +177,8 @@ class Learner:
                 "Every state that AMS visited is in A or B, so no level is needed. "
                 "Check x0, in_a and in_b, or use jams.direct_mc."
             )
+        floor = np.median(self.log_ps) - _DEPTH
+        probes = probes._replace(floor=np.full(len(probes.usable), floor, probes.log_weight.dtype))
         batches = rng.choice(np.flatnonzero(probes.usable), (UPDATES, BATCH)).astype(np.int32)
         self.level, self.optimizer_state, loss = descend(
             relation_loss,

@@ -9,7 +9,10 @@ import numpy as np
 from jams._arguments import as_scalar
 from jams._rows import n_rows
 from jams.analysis import statistics
+from jams.analysis.skew import Z_95, differs, skewed_bounds
 from jams.analysis.sources import Source, valid_pieces
+from jams.analysis.sweeps import Sweep
+from jams.analysis.tables import printable
 from jams.analysis.tally import Floats
 from jams.plots.style import Axes, axes, finish, series
 from jams.questions.tails import TailCurve
@@ -23,20 +26,21 @@ _BAND: dict[str, Any] = {"alpha": 0.2, "linewidth": 0}
 def running_mean(results: Sources, *, truth: float | None = None, ax: Axes | None = None) -> Axes:
     """The mean and its 95% interval as runs accumulate. A heavy tail shows as sudden jumps.
 
+    A paler band shows the skewed interval, where that differs.
+
     Args:
         results: What `jams.summarize` takes, a mapping from labels to those, or a `Comparison`.
         truth: A value to mark.
         ax: Where to draw.
     """
-    curves = [
-        (statistics.running_mean(one, 400), style) for one, style in series("results", results)
-    ]
+    curves = [(_running(one), style) for one, style in series("results", results)]
     ax, reach = axes(ax), []
-    for (n, mean, delta), style in curves:
-        shown = n >= min(10, n[-1] // 10)
-        n, mean, half = n[shown], mean[shown], delta[shown] / 2
+    for curve, style in curves:
+        n, mean, half, *skewed = curve[:, curve[0] >= min(10, curve[0, -1] // 10)]
         ax.plot(n, mean, **style)
         ax.fill_between(n, mean - half, mean + half, color=style["color"], **_BAND)
+        if not np.isnan(skewed).all():
+            ax.fill_between(n, skewed[0], skewed[1], color=style["color"], alpha=0.08, linewidth=0)
         late = n >= n[-1] / 30
         reach += [(mean - half)[late].min(), min((mean + half)[late].max(), 3 * mean[-1])]
     if truth is not None:
@@ -86,6 +90,54 @@ def tail_curve(curves: TailCurve | Mapping[str, TailCurve], *, ax: Axes | None =
     if any(curve.p.mean.any() for curve, _ in lines):
         ax.set_yscale("log")
     return finish(ax, "level z", "P(maximum > z)")
+
+
+def sweep(sweeps: Sweep | Mapping[str, Sweep], *, ax: Axes | None = None) -> Axes:
+    """p against a parameter on a log scale, with 95% intervals.
+
+    A thin line extends an interval that skew widens. A hollow point has a warning, and a cross
+    on the axis is an estimate of 0.
+
+    Args:
+        sweeps: What `jams.summarize` gives for a batch, or a mapping from labels to several.
+        ax: Where to draw.
+    """
+    lines = list(series("sweeps", sweeps))
+    for one, _ in lines:
+        if not isinstance(one, Sweep) or one.summaries.ndim != 1:
+            raise TypeError(
+                "sweeps must be a Sweep with one axis: pass jams.summarize(results, "
+                "over={'name': values}) for a batch of results, and take sweep[i] of a grid."
+            )
+    ax, name = axes(ax), "member"
+    for one, style in lines:
+        name, x = next(iter(one.over.items()), (name, np.arange(len(one))))
+        order = np.argsort(x) if np.issubdtype(x.dtype, np.number) else slice(None)
+        one, x, colour = one[order], x[order], style["color"]
+        p = np.where(one.mean > 0, one.mean, np.nan)
+        ax.plot(x, p, linewidth=0.8, **style)
+        for (low, high), width in ((one.interval, 2.0), (one.skewed_interval, 0.8)):
+            ax.vlines(x, np.maximum(low, p / 100), high, color=colour, linewidth=width)
+        fill = ["white" if summary.warnings else colour for summary in one.summaries]
+        ax.scatter(x, p, 25, fill, edgecolors=colour, zorder=3)
+        zero = x[one.mean == 0]
+        foot: dict[str, Any] = {"transform": ax.get_xaxis_transform(), "clip_on": False}
+        ax.plot(zero, np.zeros(len(zero)), "x", color=colour, **foot)
+    if any(one.mean.any() for one, _ in lines):
+        ax.set_yscale("log")
+    finish(ax, printable(name), "p").xaxis.label.set(parse_math=False, usetex=False)
+    return ax
+
+
+def _running(source: Source) -> Floats:
+    """Rows of N, the mean, the normal half-width, and the skewed ends or NaN."""
+    found = []
+    for tally in statistics.running_tallies(source, 400):
+        mean, error = math.exp(tally.log_unit) * float(tally.p.mean), tally.relative_error
+        bounds = skewed_bounds(tally)
+        skewed = np.multiply(bounds, mean if differs(bounds, error) else np.nan)
+        found.append((tally.n_runs, mean, Z_95 * mean * np.nan_to_num(error), *skewed))
+    return np.transpose(found)
 
 
 def _shares(source: Source) -> tuple[Floats, Floats]:

@@ -11,8 +11,8 @@ from jaxtyping import PRNGKeyArray
 
 from jams._arguments import as_key
 from jams.analysis.diagnostics import FEW_RUNS
-from jams.analysis.summary import Z_95, Summary, interval_text
-from jams.analysis.tables import Rows, Tabular, from_log
+from jams.analysis.summary import Z_95, Summary, interval_text, skew_note
+from jams.analysis.tables import Rows, Tabular, from_log, without_empty_columns
 from jams.problem import Problem
 from jams.studies.driver import Study, study
 
@@ -34,18 +34,19 @@ class Comparison(Tabular):
 
     def _table(self) -> tuple[Rows, Sequence[str]]:
         summaries = {name: case.summary for name, case in self.studies.items()}
-        rows = [("case", "p", "95% interval", "runs", "variance × cost")] + [
+        rows = [("case", "p", "95% interval", "with skew", "runs", "variance × cost")] + [
             (
                 name,
                 from_log(s.log_mean),
                 interval_text(s),
+                skew_note(s),
                 f"{s.n_runs:,}",
                 f"{s.variance_times_cost:.2g}",
             )
             for name, s in summaries.items()
         ]
         warnings = [f"Warning, {name}: {w}" for name, s in summaries.items() for w in s.warnings]
-        return rows, [self._verdict(bool(warnings)), *warnings]
+        return without_empty_columns(rows), [self._verdict(bool(warnings)), *warnings]
 
     def _verdict(self, warned: bool) -> str:
         if self.agree is None:
@@ -55,9 +56,14 @@ class Comparison(Tabular):
                 ", but see the warnings." if warned else "."
             )
         pairs = "; ".join(f"{a} and {b}" for a, b in self.conflicts)
+        ends = [
+            [self.studies[x].summary.log_skewed_interval for x in pair] for pair in self.conflicts
+        ]
+        overlap = all(max(a[0], b[0]) <= min(a[1], b[1]) for a, b in ends)
+        with_skew = " The intervals with skew do overlap." if overlap else ""
         return (
             f"The cases disagree: the intervals of {pairs} do not overlap. Too few runs mostly "
-            "give a value that is too low, so doubt the lower one and make more runs."
+            "give a value that is too low, so doubt the lower one and make more runs." + with_skew
         )
 
 
