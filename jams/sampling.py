@@ -6,22 +6,11 @@ from jaxtyping import PRNGKeyArray
 
 from jams import rules
 from jams._arguments import as_count, as_key
-from jams.engine import (
-    MAX_PATH_LENGTH,
-    MAX_REDRAWS,
-    Plan,
-    Sizes,
-    batches,
-    choose_sizes,
-    compiled,
-    is_traced,
-    make_plan,
-    noise,
-)
+from jams.engine import MAX_PATH_LENGTH, MAX_REDRAWS, choose_sizes, make_plan
+from jams.gradients.rule import differentiable_runs
 from jams.observables import Observable
 from jams.problem import Problem
 from jams.result import Record, Result
-from jams.workers.spreading import make_runs
 
 
 def run(
@@ -48,6 +37,7 @@ def run(
     Each run's estimate is unbiased, and run i depends on `key` and i alone.
     This is a pure function: it works under `jit` and `vmap`. Outside them it gives
     the same runs, uses every core of a CPU, and can be stopped by Ctrl-C.
+    JAX can differentiate the estimates by the parameters of `step` and by `x0`.
 
     Args:
         key: A JAX random key.
@@ -89,9 +79,7 @@ def run(
     pool_size = None if pool_size is None else as_count("pool_size", pool_size)
     key, sizes = as_key(key), choose_sizes(plan, n_runs, pool_size)
     n_runs = as_count("n_runs", n_runs)  # After a request too large for memory has been told so.
-    if is_traced((plan, key)):
-        return _in_one_loop(plan, sizes, key, n_runs)
-    return make_runs(plan, sizes, key, n_runs)
+    return differentiable_runs(problem, plan, sizes, key, n_runs)
 
 
 def direct_mc(
@@ -120,8 +108,3 @@ def direct_mc(
         max_path_length=max_path_length,
         pool_size=pool_size,
     )
-
-
-@compiled
-def _in_one_loop(plan: Plan, sizes: Sizes, key: PRNGKeyArray, n_runs: int) -> Result:
-    return batches.run_all(plan, sizes, noise.words_of(key), n_runs)[0]

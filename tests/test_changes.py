@@ -131,13 +131,3 @@ def test_noise_that_would_be_frozen_is_refused():
         with pytest.raises(ValueError, match=f"{name} ignores its key.*jax.random"):
             make_plan(walk(**{name: function}), n_rep=2)
     assert make_plan(walk(step=lambda key, x: x + 0.5), n_rep=2).n_rep == 2
-
-
-def test_a_derivative_is_refused_and_not_zero():
-    def p(beta):
-        return jams.run(KEY, jams.models.drift(beta), n_rep=2).p.mean()
-
-    for derivative in (jax.grad(p), jax.jacfwd(p)):
-        with pytest.raises(TypeError, match=r"cannot be differentiated.*stop_gradient"):
-            jax.eval_shape(derivative, 2.0)
-    assert jax.eval_shape(jax.grad(lambda b: b * p(jax.lax.stop_gradient(b))), 2.0).shape == ()

@@ -14,7 +14,9 @@ from tests.pages import ROOT, run_page
 PAGES = ["README.md", *(f"docs/{page.name}" for page in sorted((ROOT / "docs").glob("*.md")))]
 
 # These are run by the tests of their topic, which share their compilations.
-RUN_ELSEWHERE = {"docs/dynamics.md", "docs/learning.md", "docs/questions.md"}
+RUN_ELSEWHERE = {
+    f"docs/{name}.md" for name in ["dynamics", "gradients", "learning", "questions", "static"]
+}
 
 
 @pytest.mark.parametrize("page", PAGES)

@@ -9,7 +9,7 @@ import pytest
 from tests.pages import ROOT
 
 # The smallest size at which each still has a few runs.
-SIZES = {"1": 0.004, "2": 0.001, "3": 0.004, "4": 0.004, "5": 0.006}
+SIZES = {"1": 0.004, "2": 0.001, "3": 0.004, "4": 0.004, "5": 0.006, "6": 0.001}
 
 # In two of them, even a few runs take too many steps for unoptimized code.
 QUICK, QUICKEST = pytest.mark.quickly_compiled, pytest.mark.unoptimized

@@ -4,6 +4,7 @@ The Gaussian ones take their normals straight from the engine's generator. That 
 than `jax.random.normal`, and it reaches ±6.7 in float32, where JAX's stops near 5.2.
 """
 
+from jams.dynamics.densities import with_density
 from jams.dynamics.diffusions import euler_maruyama, gaussian_step, overdamped_langevin
 from jams.dynamics.inertia import underdamped_langevin
 from jams.dynamics.jumps import gillespie
@@ -18,4 +19,5 @@ __all__ = [
     "gillespie",
     "overdamped_langevin",
     "underdamped_langevin",
+    "with_density",
 ]

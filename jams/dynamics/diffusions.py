@@ -10,6 +10,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, PyTree
 
 from jams._arguments import as_count, as_function, as_scalar
+from jams._densities import HasDensity, Transition, pinned
 from jams.dynamics.shared import Step, as_arrays, constant, force, like, normals_like, real_dtype
 from jams.engine import GaussianStep
 from jams.problem import State
@@ -76,7 +77,7 @@ class _Update(GaussianStep):
         return self.update(x, normals)
 
 
-class _EulerMaruyama(GaussianStep):
+class _EulerMaruyama(GaussianStep, HasDensity):
     drift: Callable[[State], State]
     diffusion: Callable[[State], Any]
     dt: ArrayLike
@@ -102,9 +103,51 @@ class _EulerMaruyama(GaussianStep):
 
         return jax.tree.map(advance, x, velocity, kick)
 
+    def transition(self, x: State, x_next: State, read: PyTree[bool]) -> Transition:
+        velocity, scale, dt = like("drift", self.drift(x), x), self._scale(x), jnp.asarray(self.dt)
+        mean = jax.tree.map(lambda x, v: x + dt.astype(x.dtype) * v, x, velocity)
+        # The change is formed first, or the rounding of x would swamp a small kick.
+        kick = jax.tree.map(lambda x, y, v: y - x - dt.astype(x.dtype) * v, x, x_next, velocity)
+        if _is_matrix(scale, x):
+            log_density, fixed = _correlated(mean, kick, scale.astype(x.dtype), dt)
+            return Transition(log_density, x_next, fixed)
+        leaves = map(jax.tree.leaves, (mean, kick, like("diffusion", scale, x)))
+        terms = [_independent(dt, *one) for one in zip(*leaves, strict=True)]
+        log_density, fixed = (jnp.sum(jnp.stack(part)) for part in zip(*terms, strict=True))
+        is_constant = getattr(self.diffusion, "func", None) is constant
+        if (
+            is_constant and getattr(scale, "shape", None) == ()
+        ):  # All components have noise, or none.
+            return Transition(log_density * jnp.where(scale == 0, jnp.nan, 1), x_next)
+        return Transition(log_density, x_next, fixed)
+
     def _scale(self, x: State) -> Any:
         return jax.tree.map(jnp.asarray, self.diffusion(x))
 
 
 def _is_matrix(scale: Any, x: State) -> bool:
     return getattr(x, "ndim", 0) == 1 and getattr(scale, "ndim", 0) == 2 and len(scale) == len(x)
+
+
+def _independent(dt: Array, mean: Array, kick: Array, scale: Array) -> tuple[Array, Array]:
+    """The log density of the components that have noise, and what the others pin."""
+    quiet = scale == 0
+    variance = jnp.where(quiet, 1, dt.astype(kick.dtype) * scale**2)
+    terms = jnp.where(quiet, 0, kick**2) * (1 / variance) + jnp.log(variance)
+    return -terms.sum(dtype=float) / 2, pinned(jnp.stack([quiet] * 2), jnp.stack([mean, scale]))
+
+
+def _correlated(mean: Array, kick: Array, scale: Array, dt: Array) -> tuple[Array, Array]:
+    """The same for a matrix. If its rows are dependent, apart from those of zeros, it is NaN."""
+    quiet = (scale == 0).all(axis=1)
+    covariance = dt.astype(kick.dtype) * jnp.dot(scale, scale.T, precision="highest")
+    covariance += jnp.diag(quiet.astype(kick.dtype))
+    root = jnp.linalg.cholesky(covariance)
+    whitening = jax.scipy.linalg.solve_triangular(
+        root, jnp.eye(len(root), dtype=root.dtype), lower=True
+    )
+    normals = jnp.dot(whitening, jnp.where(quiet, 0, kick), precision="highest")
+    own_share = jax.lax.stop_gradient(root.diagonal() ** 2 / covariance.diagonal()).min()
+    sound = jnp.where(own_share > 100 * jnp.finfo(root.dtype).eps, 1, jnp.nan)
+    log_density = -sound * (normals**2 / 2 + jnp.log(root.diagonal())).sum(dtype=float)
+    return log_density, pinned(quiet[:, None], jnp.column_stack([mean, scale]))

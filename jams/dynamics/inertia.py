@@ -10,6 +10,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, PyTree
 
 from jams._arguments import as_function, as_scalar, describe
+from jams._densities import HasDensity, Transition, moving_like
 from jams.dynamics.shared import Step, as_arrays, force, like, normals_like, real_dtype
 from jams.engine import GaussianStep
 from jams.problem import State
@@ -48,7 +49,7 @@ def underdamped_langevin(
     )
 
 
-class _Baoab(GaussianStep):
+class _Baoab(GaussianStep, HasDensity):
     force: Callable[[State], State]
     beta: ArrayLike
     friction: ArrayLike
@@ -84,3 +85,24 @@ class _Baoab(GaussianStep):
         q = jax.tree.map(drift, q, p, mass)
         p = jax.tree.map(kick, p, self.force(q))
         return jax.tree.unflatten(jax.tree.structure(x), jax.tree.leaves((q, p)))
+
+    def transition(self, x: State, x_next: State, read: PyTree[bool]) -> Transition:
+        """Only half of the state has noise: the position has a density, and sets the momentum."""
+        half, lost = jnp.asarray(self.dt) / 2, -jnp.expm1(-jnp.multiply(self.friction, self.dt))
+
+        def one(*arrays: Array) -> tuple[Array, Array]:
+            q, p, force, p_next, force_next, mass = (array.astype(float) for array in arrays)
+            before, speed = p + half * force, half / mass
+            # The momentum after the noise, from p_next: a difference of positions would round.
+            after = jax.lax.stop_gradient(p_next - half * force_next)
+            distance = jax.lax.stop_gradient(speed * (before + after))
+            after = moving_like(after, moving_like(distance, -q) / speed - before)
+            variance = lost * (2 - lost) * mass / self.beta
+            terms = (after - (1 - lost) * before) ** 2 / variance + jnp.log(variance * speed**2)
+            return -terms.sum() / 2, moving_like(arrays[3], after + half * force_next)
+
+        (q, p), (q_next, p_next) = x, x_next
+        parts = (q, p, self.force(q), p_next, self.force(q_next), like("mass", self.mass, q))
+        terms, momenta = zip(*map(one, *map(jax.tree.leaves, parts)), strict=True)
+        following = jax.tree.unflatten(jax.tree.structure(x), [*jax.tree.leaves(q_next), *momenta])
+        return Transition(jnp.sum(jnp.stack(terms)), following)

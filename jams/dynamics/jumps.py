@@ -5,10 +5,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from jams._arguments import as_function, describe
+from jams._densities import HasDensity, Transition, moving_like, pinned
 from jams.dynamics.shared import Step
 
 
@@ -30,7 +30,31 @@ def gillespie(rates: Callable[[Array], ArrayLike], changes: Any) -> Step:
         ) from error
     if changes.ndim == 0 or len(changes) == 0:
         raise ValueError(f"changes must have a row for each kind of jump; got {describe(changes)}.")
-    return Partial(_jump, as_function("rates", rates, "x -> array"), changes)
+    return _Gillespie(as_function("rates", rates, "x -> array"), changes)
+
+
+class _Gillespie(HasDensity):
+    rates: Callable[[Array], ArrayLike]
+    changes: Array
+
+    def __call__(self, key: PRNGKeyArray, state: Any) -> tuple[Array, Array]:
+        return _jump(self.rates, self.changes, key, state)
+
+    def transition(self, state: Any, following: Any, read: Any) -> Transition:
+        """If nothing reads the time, the waits are left out: they would only add noise."""
+        (x, time), (x_next, time_next) = state, following
+        rates, changes = jnp.asarray(self.rates(x)).astype(float), self.changes.astype(x.dtype)
+        reached = jax.lax.stop_gradient(x[None] + changes) == x_next[None]
+        taken, total = reached.reshape(len(rates), -1).all(axis=1), rates.sum()
+        stuck = total == 0
+        rate, total = (jnp.where(stuck, 1, r) for r in (jnp.where(taken, rates, 0).sum(), total))
+        wait = jnp.where(stuck, 0, jax.lax.stop_gradient(time_next - time)).astype(float)
+        log_density = jnp.log(rate) - (total * wait if read[1] else jnp.log(total))
+        if jnp.issubdtype(x.dtype, jnp.floating):
+            x_next = moving_like(x_next, x + changes[taken.argmax()])
+        return Transition(
+            log_density, (x_next, moving_like(time_next, time)), pinned(rates == 0, rates)
+        )
 
 
 def _jump(

@@ -12,6 +12,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Int, PRNGKeyArray, PyTree
 
 from jams._arguments import INT32_MAX, as_count, as_function
+from jams._densities import HasDensity, Transition, transition
 from jams.engine import Chain, GaussianStep
 from jams.problem import Problem, State, as_problem
 
@@ -50,7 +51,7 @@ def with_horizon(
     if z_max is None:
         z_max = problem.z_max if level is None else math.inf
     return Problem(
-        step=_TimedGaussian(step) if isinstance(step, GaussianStep) else Partial(_timed_step, step),
+        step=_TimedGaussian(step) if isinstance(step, GaussianStep) else _TimedKeyed(step),
         x0=Partial(_timed_start, x0) if callable(x0) else (x0, np.int32(0)),
         level=timed_level,
         in_a=Deadline(problem.in_a, problem.in_b, n_steps),
@@ -72,7 +73,20 @@ class Deadline(eqx.Module):
         return jnp.logical_or(self.in_a(x), (time >= self.n_steps) & jnp.logical_not(self.in_b(x)))
 
 
-class _TimedGaussian(GaussianStep):
+class _Timed(HasDensity):
+    step: Callable[[PRNGKeyArray, State], State]
+
+    def transition(self, x: Timed, x_next: Timed, read: Any) -> Transition:
+        found = transition(self.step, x[0], x_next[0], read[0])
+        return found._replace(following=(found.following, x_next[1]))
+
+
+class _TimedKeyed(_Timed):
+    def __call__(self, key: PRNGKeyArray, state: Timed) -> Timed:
+        return self.step(key, state[0]), state[1] + 1
+
+
+class _TimedGaussian(_Timed, GaussianStep):
     step: GaussianStep
 
     def noise_like(self, x: Timed) -> PyTree[jax.ShapeDtypeStruct]:
@@ -80,10 +94,6 @@ class _TimedGaussian(GaussianStep):
 
     def apply(self, x: Timed, normals: PyTree[Array]) -> Timed:
         return self.step.apply(x[0], normals), x[1] + 1
-
-
-def _timed_step(step: Callable[..., State], key: PRNGKeyArray, state: Timed) -> Timed:
-    return step(key, state[0]), state[1] + 1
 
 
 def _timed_start(x0: Callable[..., State], key: PRNGKeyArray) -> Timed:

@@ -1,0 +1,171 @@
+"""A derivative is whole, or it is refused with its place. Nothing here compiles the engine."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import pytest
+from jax.lax import stop_gradient
+
+import jams
+from jams import dynamics
+from jams.gradients import rule
+from tests.helpers import KEY, walk
+
+
+class Accepted(Exception):
+    pass
+
+
+@pytest.fixture
+def no_runs(monkeypatch):
+    def scored(request, sizes, density, key, n_runs):
+        raise Accepted(sum(x.size for x in density.parameters(request)))
+
+    monkeypatch.setattr(rule, "_scored", scored)
+
+
+def differentiate(case, at=0.5):
+    def p(theta):
+        found = case(theta)
+        problem, options = found if isinstance(found, tuple) else (found, {})
+        return jams.run(KEY, problem, n_rep=2, **options).p.mean()
+
+    return jax.make_jaxpr(jax.grad(p))(at)
+
+
+def drifting(drift, **changes):
+    return walk(step=dynamics.euler_maruyama(drift, 0.5, dt=0.1), **changes)
+
+
+def in_potential(potential):
+    return walk(step=dynamics.overdamped_langevin(potential, beta=3, dt=0.1))
+
+
+def with_inertia(stiffness, beta):
+    step = dynamics.underdamped_langevin(lambda q: stiffness * q**2, beta=beta, friction=1, dt=0.1)
+    return jams.Problem(step, (1.0, 0.0), lambda x: x[0], lambda x: x[0] < 0, lambda x: x[1] > 2)
+
+
+def given(step, log_density):
+    return walk(step=dynamics.with_density(step, log_density))
+
+
+def shifted(t):
+    return lambda key, x: x + t + jax.random.normal(key)
+
+
+def jumping(x0, change=1.0):
+    step = dynamics.gillespie(lambda x: jnp.ones(2), jnp.array([change, -1.0]))
+    return jams.Problem(step, (x0, 0.0), lambda s: s[0], lambda s: s[0] < 0, lambda s: s[0] > 2)
+
+
+def looped(t):
+    return lambda x: jax.lax.fori_loop(0, 2, lambda _, y: y + jnp.floor(t * y), x)
+
+
+REFUSED = {
+    "enters step. step has no known density.*with_density": lambda t: walk(step=shifted(t)),
+    "step has no known density": lambda t: jams.with_horizon(walk(step=shifted(t)), 5),
+    "enters x0, and so the first step": lambda t: walk(x0=t),
+    "x0, which is a function": lambda t: drifting(jnp.sin, x0=lambda k: t + jax.random.normal(k)),
+    "enters in_a": lambda t: jams.models.drift(a=t),
+    "enters in_b": lambda t: drifting(lambda x: t, in_b=lambda x: x > 1 + t),
+    r"enters observables\['end'\]": lambda t: (
+        drifting(jnp.sin),
+        {"observables": {"end": jams.observables.final_state(lambda x: t * x)}},
+    ),
+    "record has no derivative": lambda t: (
+        jams.models.drift(t),
+        {"record": jams.Record(history=5)},
+    ),
+    r"in_b reads state\[1\]": lambda t: with_inertia(t, 2.0),
+    r"in_a reads state\[0\]": jumping,
+    r"in_a reads state\[0\], which": lambda t: jumping(1.0, t),
+    "compared or rounded": lambda t: drifting(lambda x: jnp.where(x > t, 1.0, -1.0)),
+    "is compared": lambda t: in_potential(lambda x: jax.nn.relu(x - t)),
+    "rounded in": lambda t: in_potential(lambda x: jax.nn.leaky_relu(x - t)),
+    "maximum in a potential": lambda t: in_potential(lambda x: jnp.maximum(x, t)),
+    "would miss a jump": lambda t: drifting(looped(t)),
+    "not the log_density": lambda t: given(shifted(t), lambda x, y: y - x),
+    "Let both close over": lambda t: given(
+        lambda key, x, other=2 * t: shifted(t + other)(key, x), lambda x, y: t * (y - x)
+    ),
+    "log_density must return one real": lambda t: given(shifted(t), lambda x, y: t * jnp.ones(2)),
+}
+
+
+@pytest.mark.parametrize("message", REFUSED)
+def test_what_is_refused(message, no_runs):
+    with pytest.raises(TypeError, match=f"cannot be differentiated here.*{message}"):
+        differentiate(REFUSED[message])
+
+
+@pytest.mark.parametrize(
+    "case",
+    [
+        lambda t: with_inertia(1.0, t),
+        lambda t: drifting(lambda x: t, in_b=lambda x: x > 1 + stop_gradient(t)),
+        lambda t: drifting(lambda x: jax.nn.relu(x - t) + jax.nn.leaky_relu(t * x) + x**t),
+        lambda t: in_potential(
+            lambda x: jax.nn.softplus(t * x) + jax.nn.elu(x - t) + jax.nn.gelu(t * x)
+        ),
+        lambda t: in_potential(lambda x: jnp.where(x > stop_gradient(t), (x - t) ** 2, 0)),
+        lambda t: drifting(lambda x: jnp.where(x > 1, t, -t)),
+        lambda t: given(shifted(0.5), lambda x, y: -((y - x - t) ** 2) / 2),
+    ],
+)
+def test_what_is_covered(case, no_runs):
+    with pytest.raises(Accepted):
+        differentiate(case)
+
+
+def test_a_module_may_serve_step_level_and_sets(no_runs):
+    class Model(eqx.Module):
+        slope: jax.Array
+        shape: jax.Array
+
+        def drift(self, x):
+            return -self.slope.sum()
+
+        def level(self, x):
+            return self.shape.sum() * x
+
+        def in_b(self, x):
+            return x > 2
+
+    with pytest.raises(Accepted, match="3"):
+        differentiate(
+            lambda m: drifting(m.drift, level=m.level, in_b=m.in_b), Model(jnp.ones(3), jnp.ones(5))
+        )
+
+
+def test_the_level_has_no_effect_even_without_a_density(no_runs):
+    jaxpr = differentiate(lambda t: walk(level=lambda x: t * x, z_max=t))
+    assert jax.jit(lambda: jax.core.eval_jaxpr(jaxpr.jaxpr, jaxpr.consts, 0.5))() == [0]
+
+
+def test_second_derivatives_and_other_calls_are_refused():
+    def p(beta):
+        return jams.run(KEY, jams.models.drift(beta), n_rep=2).p.mean()
+
+    def stepped(beta):
+        return jams.init(KEY, jams.models.drift(beta), n_rep=2).replicas.level
+
+    for derivative in (jax.hessian(p), jax.grad(jax.grad(p)), jax.grad(stepped)):
+        with pytest.raises(TypeError, match="gives first derivatives"):
+            jax.eval_shape(derivative, 2.0)
+
+
+def test_observables_with_many_parameters_are_refused():
+    options = {"observables": {"duration": jams.observables.duration()}}
+    with pytest.raises(TypeError, match="with observables and 40 parameters"):
+        differentiate(lambda t: (drifting(lambda x: t.sum()), options), jnp.ones(40))
+
+
+@pytest.mark.parametrize(
+    ("problem_of", "parameters", "message"),
+    [(walk(), 1.0, "problem_of must be a function"), (jams.models.drift, {"a": "b"}, "must hold")],
+)
+def test_bad_input_to_sensitivity(problem_of, parameters, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        jams.sensitivity(KEY, problem_of, parameters, n_rep=2, n_runs=2)

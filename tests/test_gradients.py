@@ -1,0 +1,227 @@
+"""Derivatives of p, against quadrature, linear algebra and Gaussian laws."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.linalg
+from jax.scipy.stats import multivariate_normal, norm
+
+import jams
+from experiments.quadrature import Line
+from jams import dynamics
+from jams.gradients import replaying, rule
+from tests import helpers
+from tests.helpers import KEY, N, assert_mean, count_compilations
+from tests.pages import run_page
+
+pytestmark = pytest.mark.quickly_compiled
+
+
+def differences(function, at, h=1e-5):
+    at = np.array(at, np.float64)
+    steps = h * np.eye(len(at))
+    return np.stack([(function(at + e) - function(at - e)) / (2 * h) for e in steps], axis=-1)
+
+
+def assert_close(estimate, truth, *, power):
+    mean, error = (
+        np.array(jax.tree.leaves(x)).ravel() for x in (estimate.mean, estimate.std_error)
+    )
+    assert np.all(4.5 * error < power * np.abs(truth)), 4.5 * error / np.abs(truth)
+    assert np.all(np.abs(mean - truth) < 4.5 * error), (mean, truth, error)
+
+
+def test_the_page_gives_the_derivatives_of_quadrature():
+    def exact(at):
+        beta, start, theta = at
+        line = Line(
+            lambda x: x + 0.01 * (theta - 4 * x * (x**2 - 1)), (0.02 / beta) ** 0.5, -0.9, 0.9
+        )
+        return line.total(line.above, start)
+
+    page, at = run_page("docs/gradients.md"), np.array([10, -0.8, 0])
+    found, p, gradient = page["found"], exact(at), differences(exact, at)
+    assert gradient[2] / p == pytest.approx(8.563045)
+    assert_close(found.gradient, gradient, power=0.45)
+    assert_close(found.log_gradient, gradient / p, power=0.35)
+    np.testing.assert_allclose(found.elasticity.mean["beta"], 10 * found.log_gradient.mean["beta"])
+    assert "x0" in str(found) and "elasticity" in found._repr_html_()
+    np.testing.assert_allclose(page["value"], found.summary.mean, rtol=1e-5)
+    np.testing.assert_allclose(page["gradient"]["theta"], found.gradient.mean["theta"], rtol=1e-3)
+    assert page["sweep"].mean[1] == pytest.approx(helpers.DRIFT_8, rel=0.25)
+
+
+def tilted_ladder(theta, xp=jnp):
+    weights = helpers.ladder().matrix * xp.exp(theta[0] * np.arange(N)[None] + theta[1] * np.eye(N))
+    return weights / weights.sum(axis=1, keepdims=True)
+
+
+def ladder_problem(theta):
+    """The step and its density hold different arrays, as a user's might."""
+    matrix = tilted_ladder(theta)
+    cumulative = matrix.cumsum(axis=1)
+    step = dynamics.with_density(
+        lambda key, x: helpers._step(cumulative, key, x),
+        lambda x, x_next: jnp.log(tilted_ladder(theta)[x, x_next]),
+    )
+    return dataclasses.replace(helpers.ladder().problem(), step=step)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"branching_rule": jams.rules.Preferential(lambda x: 1.0 + (x % 3) ** 2)}],
+    ids=["classical", "unequal weights"],
+)
+def test_a_finite_chain_with_observables(options):
+    def estimates(theta):
+        result = jams.run(
+            KEY,
+            ladder_problem(theta),
+            n_rep=3,
+            n_runs=60_000,
+            observables=helpers.OBSERVABLES,
+            **options,
+        )
+        in_b = result.p * result.given_b["duration"]
+        return (result.p, result.observables["duration"], in_b, result.observables["end"]), result
+
+    def exact(theta):
+        return np.hstack(helpers.ladder(matrix=tilted_ladder(theta, np)).exact())
+
+    at = jnp.array([0.1, 0.3])
+    found, result = jax.jacfwd(estimates, has_aux=True)(at)
+    truth = np.split(differences(exact, at), [1, 2, 3])
+    for samples, value in zip(found, truth, strict=True):
+        assert_mean(samples, value.squeeze(), power=0.15)
+    assert (result.p == 0).any() and not found[0][result.p == 0].any()
+
+
+def oscillator(theta):
+    """Is the position above 1 at step 12? The chain is linear, so its law is Gaussian."""
+    stiffness, beta, friction, mass, dt, q0, p0 = theta
+    step = dynamics.underdamped_langevin(
+        lambda q: stiffness * q**2 / 2, beta=beta, friction=friction, dt=dt, mass=mass
+    )
+    never = lambda x: False  # noqa: E731
+    timed = jams.with_horizon(jams.Problem(step, (q0, p0), lambda x: x[0] + x[1], never, never), 12)
+    return dataclasses.replace(
+        timed,
+        in_a=lambda s: (s[1] == 12) & (s[0][0] <= 1),
+        in_b=lambda s: (s[1] == 12) & (s[0][0] > 1),
+    )
+
+
+def oscillator_exactly(theta):
+    problem = oscillator(theta)
+
+    def last_position(normals):
+        return jax.lax.scan(lambda x, z: (problem.step.apply(x, z), 0), problem.x0, normals)[0][0][
+            0
+        ]
+
+    mean, slopes = jax.value_and_grad(last_position)(jnp.zeros(12))
+    return norm.sf(1, mean, jnp.linalg.norm(slopes))
+
+
+def test_inertia_in_both_modes_and_through_several_windows(monkeypatch):
+    at = jnp.array([1.0, 2.0, 2.0, 1.5, 0.25, 1.0, 2.0])
+
+    def p(theta):
+        rule = jams.rules.Preferential(lambda s: 1 + s[0][0] ** 2)
+        return jams.run(KEY, oscillator(theta), n_rep=4, n_runs=30_000, branching_rule=rule).p
+
+    carried = jax.jacfwd(p)(at)
+    assert_mean(at[None] * carried, at * jax.jit(jax.grad(oscillator_exactly))(at), power=0.25)
+
+    monkeypatch.setattr(rule, "_MOST_CARRIED", 0)
+    monkeypatch.setattr(replaying, "_window", lambda plan, sizes: 5)
+    factors = jnp.arange(30_000) % 3
+    replayed = jax.grad(lambda theta: jnp.mean(factors * p(theta)))(at)
+    np.testing.assert_allclose(replayed, (factors[:, None] * carried).mean(axis=0), rtol=2e-3)
+
+
+def queue(theta, deadline):
+    step = dynamics.gillespie(lambda n: jnp.array([theta[0], theta[1] * n, theta[0]]), [1, -1, 1])
+    late = (lambda s: s[1] > deadline) if deadline else lambda s: False
+    return jams.Problem(
+        step, (1, 0.0), lambda s: s[0], lambda s: (s[0] == 0) | late(s), lambda s: s[0] == 5
+    )
+
+
+@pytest.mark.parametrize("deadline", [None, 1.5])
+def test_jumps_with_and_without_their_times(deadline):
+    def exact(theta):
+        n = np.arange(6.0)
+        rates = (np.diag([2 * theta[0]] * 5, 1) + np.diag(theta[1] * n[1:], -1)) * (n % 5 > 0)[
+            :, None
+        ]
+        return scipy.linalg.expm((rates - np.diag(rates.sum(axis=1))) * (deadline or 1e3))[1, 5]
+
+    def p(theta):
+        return jams.direct_mc(KEY, queue(theta, deadline), n_runs=1000, n_paths=100).p
+
+    at = jnp.array([1.0, 1.2])
+    assert_mean(jax.jit(jax.jacfwd(p))(at), differences(exact, at), power=0.1)
+
+
+@pytest.mark.parametrize(
+    "diffusion",
+    [
+        lambda t, x: t[2],
+        lambda t, x: t[1:] * (1 + x**2),
+        lambda t, x: jnp.array([[t[1], t[2], 0.3], [x[0], 1.0, t[0]]]),
+    ],
+)
+def test_the_density_of_a_diffusion(diffusion):
+    x, x_next = jnp.array([0.3, -0.5]), jnp.array([0.5, -0.4])
+
+    def ours(t, x):
+        step = dynamics.euler_maruyama(lambda x: t[0] * x[::-1], lambda x: diffusion(t, x), dt=t[1])
+        return step.transition(x, x_next, True).log_density
+
+    def theirs(t, x):
+        root = (
+            diffusion(t, x)
+            if diffusion(t, x).ndim == 2
+            else jnp.diag(diffusion(t, x) * jnp.ones(2))
+        )
+        return multivariate_normal.logpdf(x_next, x + t[1] * t[0] * x[::-1], t[1] * root @ root.T)
+
+    both = jax.jit(lambda t: [jnp.hstack(jax.grad(f, (0, 1))(t, x)) for f in (ours, theirs)])
+    np.testing.assert_allclose(*both(jnp.array([0.7, 0.4, 1.3])), rtol=1e-4, atol=1e-5)
+
+
+@pytest.mark.unoptimized
+def test_the_value_is_that_of_a_plain_call_under_jit_and_vmap():
+    def log_p(beta):
+        return jams.run(KEY, jams.models.drift(beta), n_rep=3, n_runs=30).log_p
+
+    betas = jnp.array([1.0, 2.0])
+    value, tangent = jax.vmap(lambda b: jax.jvp(jax.jit(log_p), (b,), (1.0,)))(betas)
+    np.testing.assert_array_equal(value, jax.vmap(log_p)(betas))
+    assert np.isinf(value).any() and np.array_equal(tangent == 0, np.isinf(value))
+
+
+@pytest.mark.unoptimized
+@pytest.mark.parametrize("most_carried", [32, 0])
+def test_a_component_without_noise_may_not_move(most_carried, monkeypatch):
+    monkeypatch.setattr(rule, "_MOST_CARRIED", most_carried)
+
+    def p(theta, leak):
+        step = dynamics.euler_maruyama(
+            lambda x: theta * jnp.array([1, leak]), jnp.array([1.0, 0.0]), dt=0.5
+        )
+        problem = jams.Problem(
+            step, jnp.zeros(2), jnp.sum, lambda x: x.sum() < -1, lambda x: x.sum() > 1
+        )
+        return jams.run(KEY, problem, n_rep=4, n_runs=30).p.mean()
+
+    assert jax.grad(p)(0.1, jnp.array(0.0)) > 0
+    with count_compilations() as compilations:
+        jax.grad(p)(0.2, jnp.array(0.0))
+    assert not compilations
+    with pytest.raises(TypeError, match="component that has no noise"):
+        jax.grad(p)(0.1, jnp.array(1.0))
