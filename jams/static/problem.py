@@ -1,0 +1,147 @@
+"""`jams.static_problem`, and the failing inputs."""
+
+import dataclasses
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+from jaxtyping import ArrayLike, PRNGKeyArray
+
+from jams._arguments import as_count, as_function, as_key, as_scalar
+from jams.analysis.summary import Summary, summarize_one
+from jams.analysis.tables import Rows, Tabular
+from jams.analysis.tally import Floats
+from jams.engine import choose_sizes, is_traced, make_plan
+from jams.observables import Observable, final_state
+from jams.problem import Problem
+from jams.result import Record
+from jams.static.inputs import Inputs, make_inputs
+from jams.static.piloting import Pilot, run_pilot
+from jams.static.scoring import make_score
+from jams.static.stages import MOVES, Move, Sample, chain_of
+from jams.workers.spreading import make_runs
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Failures(Tabular):
+    """A weighted sample of the inputs, given failure. Those of one run are correlated.
+
+    Attributes:
+        inputs: In the form that the score takes, with a first axis of samples.
+        weights: They add up to 1. Times `summary.mean`, a weighted sum is unbiased.
+        scores: The score of each.
+        run: The run that each came from.
+        summary: The `Summary` of the runs.
+    """
+
+    inputs: Any
+    weights: Floats
+    scores: Floats
+    run: np.ndarray
+    summary: Summary
+
+    def _table(self) -> tuple[Rows, Sequence[str]]:
+        rows, notes = self.summary._table()
+        return [*rows, ("failing inputs", f"{len(self.weights):,}")], notes
+
+
+class StaticProblem(Problem):
+    """A `Problem` from `jams.static_problem`. Each of its steps is one evaluation of the score."""
+
+    step: Move
+
+    @property
+    def pilot(self) -> Pilot:
+        return self.step.pilot
+
+    def observable(self, function: Callable[[Any], ArrayLike] | None = None) -> Observable:
+        """For the mean of `function(inputs)` given failure, which is the summary's `given_b`.
+
+        By default it is the inputs themselves, in the order of the marginals.
+        """
+        inputs = self.step.score.inputs
+        if function is None:
+            inputs, function = dataclasses.replace(inputs, names=None), jnp.asarray
+        return final_state(
+            Partial(_of_inputs, as_function("function", function, "inputs -> array"), inputs)
+        )
+
+    def failures(
+        self, key: PRNGKeyArray, *, n_rep: int, n_runs: int = 1, **options: Any
+    ) -> Failures:
+        """Make the runs of `jams.run`, with its options, and keep the inputs that fail."""
+        if "record" in options:
+            raise TypeError("record is not an option of failures; use jams.run for records.")
+        key, pool_size = as_key(key), options.pop("pool_size", None)
+        plan = make_plan(self, n_rep=n_rep, record=Record(paths=1), **options)
+        if is_traced((plan, key)):
+            raise TypeError("failures gives arrays of any length; call it outside jit and vmap.")
+        length = 1 + MOVES * (len(self.pilot.thresholds) - 1)  # That of every path to B.
+        plan, n_runs = (
+            dataclasses.replace(plan, record_from=np.int32(length)),
+            as_count("n_runs", n_runs),
+        )
+        sizes = choose_sizes(
+            plan, n_runs, None if pool_size is None else as_count("pool_size", pool_size)
+        )
+        result = make_runs(plan, sizes, key, n_runs)
+        summary, paths = summarize_one(result), jax.device_get(result.paths)
+        last: Sample = jax.tree.map(lambda x: x[:, :, 0][paths.in_b], paths.states)
+        log_weights = paths.log_weight[paths.in_b].astype(np.float64)
+        weights = np.exp(log_weights - log_weights.max(initial=-np.inf))
+        inputs = jax.device_get(jax.vmap(self.step.score.inputs)(last.normals))
+        scores, run = np.asarray(last.score, np.float64), np.nonzero(paths.in_b)[0]
+        return Failures(inputs, weights / (weights.sum() or 1), scores, run, summary)
+
+
+def static_problem(
+    key: PRNGKeyArray,
+    score: Callable[[Any], ArrayLike],
+    threshold: float,
+    shape: int | tuple[int, ...] | None = None,
+    *,
+    marginals: Any = None,
+    correlation: Any = None,
+    callback: bool = False,
+    n_pilot: int = 500,
+) -> StaticProblem:
+    """The problem of P(score(inputs) > threshold), for random inputs and no dynamics.
+
+    A pilot chooses stages, which are then frozen, so every run's estimate is unbiased.
+
+    Args:
+        key: A JAX random key for the pilot. It shares no noise with runs, even of the same key.
+        score: `inputs -> number`, larger toward failure.
+        threshold: Failure is a score strictly above it.
+        shape: That of the inputs, which are standard normals unless `marginals` is given.
+        marginals: A list, for an array of inputs; a dict, for a dict; or one for all of `shape`.
+            Each is a continuous distribution, such as SciPy's, or a quantile function.
+        correlation: The correlation matrix of the normals behind the inputs: a Gaussian copula.
+        callback: Call `score` on the host, with a first axis of samples in NumPy's float64.
+        n_pilot: The pilot's samples. It evaluates the score three times for each, at each stage.
+
+    Raises:
+        ValueError: If the pilot meets a NaN, or finds no input that passes the threshold.
+    """
+    key, threshold = as_key(key), as_scalar("threshold", threshold)
+    if is_traced((key, threshold)):
+        raise TypeError("static_problem runs a pilot from the host; call it outside jit and vmap.")
+    if abs(threshold) >= float(jnp.finfo(jnp.result_type(float)).max):
+        raise ValueError(f"threshold is {threshold}, beyond float32. Use the score's logarithm.")
+    scorer = make_score(
+        score, make_inputs(shape, marginals, correlation), float(threshold), callback
+    )
+    # NumPy's generator has nothing in common with that of the runs.
+    rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
+    pilot = run_pilot(rng, scorer, float(threshold), as_count("n_pilot", n_pilot, least=20))
+    for warning in pilot.warnings:
+        warnings.warn(warning, stacklevel=2)
+    return StaticProblem(**chain_of(scorer, pilot))
+
+
+def _of_inputs(function: Callable[[Any], ArrayLike], inputs: Inputs, x: Sample) -> ArrayLike:
+    return function(inputs(x.normals))
