@@ -1,16 +1,15 @@
-"""Learned coordinates against the paper's, on the two models with two channels.
+"""Learned coordinates and tilts against the hand-made coordinates, on one core.
 
-It resumes from the levels and studies in --out, and writes a table and a figure there.
+It resumes from the levels and studies in --out, and writes its tables and a figure there.
 """
 
 import argparse
 import dataclasses
 import functools
-import time
 import zlib
 from collections.abc import Callable
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,44 +19,39 @@ from matplotlib.figure import Figure
 
 import jams
 from experiments import quadrature, tables
-from jams._timing import race
-from jams.analysis.summary import Z_95
+from experiments.examples.large import hidden_allen_cahn, spectral_field
+from jams._timing import per_step, race, timed, use_one_core
+
+SEEDS = range(100, 110)
 
 
 class Model(NamedTuple):
+    """Learning starts from the first coordinate, and is held against the last."""
+
     name: str
-    problem: Callable[..., jams.Problem]
-    exact: Callable[[], quadrature.Plane]
+    problem: Callable[[str], jams.Problem]
+    p: float | None
     coordinates: tuple[str, ...]
-    n_runs: int
-    box: tuple[float, float, float, float]
+    n_runs: tuple[int, int, int]  # With a coordinate, a learned level and a tilt.
+    n_seeds: tuple[int, int]  # That are learned, and that are tilted.
+    k: int = 1
 
 
+_BICHANNEL = functools.partial(jams.models.bichannel, 8.67)
+_ALLEN_CAHN = functools.partial(jams.models.allen_cahn, 80.0, 0.1)
+_BOTH = ("abscissa", "from_a")
 MODELS = (
-    Model(
-        "bi-channel",
-        functools.partial(jams.models.bichannel, 8.67),
-        functools.partial(quadrature.bichannel, 8.67),
-        ("abscissa", "from_a"),
-        20_000,
-        (-1.5, 1.5, -1.0, 2.0),
-    ),
-    Model(
-        "Allen–Cahn",
-        functools.partial(jams.models.allen_cahn, 80.0, 0.1),
-        functools.partial(quadrature.allen_cahn, 80.0, 0.1),
-        ("abscissa", "from_a", "to_b", "magnetization"),
-        3000,
-        (-1.15, 1.15, -1.15, 1.15),
-    ),
+    Model("bi-channel", _BICHANNEL, 1.6739e-9, _BOTH, (20_000, 3000, 10_000), (10, 3)),
+    Model("allen-cahn", _ALLEN_CAHN, 7.9048e-9, _BOTH, (2000, 600, 2000), (10, 3)),
+    Model("drift", lambda _: jams.models.drift(24), 1.20315e-10, ("x",), (10_000, 4000, 20_000), (10, 1)),
+    Model("hidden", hidden_allen_cahn, 7.9048e-9, _BOTH[:1], (500, 200, 600), (1, 1)),
+    Model("field", spectral_field, None, ("mean",), (200, 200, 200), (1, 1), k=10),
 )
-SEEDS = (0, 1, 2)
 
 
 def learned(model: Model, seed: int, out: Path) -> jams.LearnedLevel:
-    file, problem = out / f"{model.name} {seed}.level", model.problem("abscissa")
+    file, problem = out / f"{model.name} {seed}.level", model.problem(model.coordinates[0])
     if not file.exists():
-        jax.clear_caches()  # Every training then pays for its compilation.
         level = jams.learn_level(jax.random.key(seed), problem)
         level.save(file)
         print(f"{model.name}, seed {seed}", level, sep="\n", flush=True)
@@ -76,70 +70,95 @@ def with_exact_level(model: Model, exact: quadrature.Plane) -> jams.Problem:
     return dataclasses.replace(model.problem("abscissa"), level=level, z_max=np.log(0.25))
 
 
-def estimates(
-    model: Model, exact: quadrature.Plane, out: Path
-) -> dict[str, tuple[jams.Problem, jams.analysis.Summary]]:
-    problems = {f"learned, seed {seed}": learned(model, seed, out).problem for seed in SEEDS}
-    problems |= {name: model.problem(name) for name in model.coordinates}
-    if model is MODELS[0]:  # Its tail is heavy with any level, and this shows the floor.
-        problems["exact committor"] = with_exact_level(model, exact)
-    found = {}
-    for name, problem in problems.items():
-        label = f"{model.name} {name}"
-        key = jax.random.key(zlib.crc32(label.encode()))
-        study = jams.study(key, problem, n_rep=100, n_runs=model.n_runs, out=out / label)
-        found[name] = problem, study.summary
-        print(label, study, sep="\n", flush=True)
-    return found
-
-
-def seconds_per_step(problem: jams.Problem) -> Callable[[int], float]:
-    """Through a study, on every core."""
-    study = functools.partial(jams.study, problem=problem, n_rep=100, n_runs=1024, pool_size=256)
-    study(jax.random.key(0), max_iterations=0)  # Compiles.
-
-    def contestant(seed: int) -> float:
-        began = time.perf_counter()
-        summary = study(jax.random.key(seed)).summary
-        return (time.perf_counter() - began) / (summary.steps_per_run * summary.n_runs)
-
-    return contestant
-
-
-def table(model: Model, exact: quadrature.Plane, out: Path) -> str:
-    found, p = estimates(model, exact, out), exact.p
-    # The seeds share one network shape, and the paper's coordinates cost about the same.
-    kinds = {"learned": f"learned, seed {SEEDS[0]}", "given": model.coordinates[-1]}
-    speed = race({kind: seconds_per_step(found[name][0]) for kind, name in kinds.items()}, 1)
-    training = {f"learned, seed {seed}": learned(model, seed, out).seconds for seed in SEEDS}
+def dependability(model: Model, out: Path) -> str:
+    """Each seed's level is tried on a few runs, whose median shows a poor one at once."""
     rows = []
-    for name, (_, summary) in found.items():
-        variance = (summary.std_error / p) ** 2 * summary.n_runs
-        seconds = summary.steps_per_run * speed["learned" if name in training else "given"]
-        with_training = seconds + training.get(name, 0) / summary.n_runs
+    for seed in SEEDS[: model.n_seeds[0]]:
+        level = learned(model, seed, out)
+        summary = (study := estimate(model, f"seed {seed}, short", level.problem, 100, out)).summary
+        p = model.p or summary.mean
+        ratios = (np.exp(level.history["predicted_log_p"][-1]), np.median(study.result.p))
+        rows.append(
+            (seed, *(f"{x / p:.2f}" for x in ratios), len(level.warnings), f"{level.seconds:.0f} s")
+        )
+    names = ("network's p ÷ true", "median run ÷ true", "warnings", "learning")
+    return tables.markdown((f"{model.name}, seed", *names), rows)
+
+
+def estimate(model: Model, name: str, problem: jams.Problem, n_runs: int, out: Path) -> jams.Study:
+    label = f"{model.name} {name}"
+    key = jax.random.key(zlib.crc32(label.encode()))
+    study = jams.study(key, problem, n_rep=100, k=model.k, n_runs=n_runs, out=out / label)
+    print(label, study, sep="\n", flush=True)
+    return study
+
+
+def gains(model: Model, out: Path) -> str:
+    cases: dict[str, tuple[jams.Problem, int, float]] = {
+        name: (model.problem(name), model.n_runs[0], 0) for name in model.coordinates
+    }
+    first = learned(model, SEEDS[0], out)  # Only the first seed's time includes compiling.
+    cases["learned level"] = (first.problem, model.n_runs[1], first.seconds)
+    trials = []
+    for seed in SEEDS[: model.n_seeds[1]]:
+        seconds, fast = timed(functools.partial(jams.tilted, learned(model, seed, out)))
+        print(fast.trials, flush=True)
+        trials.append(seconds)
+        name = f"seed {seed}: {fast.trials.tried[0].name}"
+        cases[name] = (fast, model.n_runs[2], first.seconds + trials[0])
+    summaries = {
+        name: estimate(model, name, *case[:2], out).summary for name, case in cases.items()
+    }
+
+    def contestant(name: str) -> Callable[[int], float]:
+        size = min(cases[name][1] // 4, 500)
+        sample: Any = functools.partial(jams.run, problem=cases[name][0], n_rep=100, k=model.k)
+        return per_step(functools.partial(sample, n_runs=size))
+
+    ns, rival = race({name: contestant(name) for name in cases}, 1), model.coordinates[-1]
+    p = model.p or summaries[rival].mean
+    variance = {name: (s.std_error / p) ** 2 * s.n_runs for name, s in summaries.items()}
+    run_seconds = {name: 1e-9 * ns[name] * s.steps_per_run for name, s in summaries.items()}
+    rows = []
+    for name, s in summaries.items():
+        gain = variance[rival] * run_seconds[rival] / (variance[name] * run_seconds[name])
+        pays = cases[name][2] / run_seconds[rival] / (1 - 1 / gain) if gain > 1 else 0
+        low, high = (end / p for end in s.skewed_interval)
         rows.append(
             (
                 name,
-                f"{summary.mean / p:.3f} ± {Z_95 * summary.std_error / p:.3f}",
-                f"{variance**0.5:.2f}",
-                f"{summary.steps_per_run:,.0f}",
-                f"{training[name]:.0f} s" if name in training else "",
-                f"{1e3 * variance * seconds:.3g}",
-                f"{1e3 * variance * with_training:.3g}",
+                f"{s.n_runs:,}",
+                f"{s.mean / p:.3f} ({low:.3f} to {high:.3f})",
+                f"{variance[name] ** 0.5:.3g}",
+                f"{float(f'{s.variance_times_cost:.3g}'):,.0f}",
+                f"{ns[name]:,.0f}",
+                f"{gain:.3g}",
+                f"{float(f'{pays:.2g}'):,.0f}" if pays else "",
             )
         )
-    title = f"{model.name}, {model.n_runs:,} runs"
-    names = ("mean ÷ true", "sd ÷ p", "steps a run", "training", "variance × ms", "with training")
-    return tables.markdown((title, *names), rows)
+    names = (
+        "runs",
+        f"mean ÷ {p:.4g}",
+        "sd ÷ p",
+        "variance × cost",
+        "ns a step",
+        "gain",
+        "pays after",
+    )
+    return tables.markdown((model.name, *names), rows)
 
 
-def figure(exact: dict[str, quadrature.Plane], out: Path) -> Figure:
+def figure(out: Path) -> Figure:
+    planes = (
+        (MODELS[0], quadrature.bichannel(8.67), (-1.5, 1.5), (-1.0, 2.0)),
+        (MODELS[1], quadrature.allen_cahn(80.0, 0.1), (-1.15, 1.15), (-1.15, 1.15)),
+    )
     picture = Figure(figsize=(12, 6), layout="constrained")
-    for model, axes in zip(MODELS, picture.subplots(2, 1 + len(SEEDS)), strict=True):
-        x, y = np.meshgrid(np.linspace(*model.box[:2], 90), np.linspace(*model.box[2:], 90))
+    for (model, exact, *box), axes in zip(planes, picture.subplots(2, 4), strict=True):
+        x, y = np.meshgrid(*(np.linspace(*ends, 90) for ends in box))
         points = np.stack([x.ravel(), y.ravel()], axis=1)
-        panels = {f"{model.name}: quadrature": np.log(exact[model.name].committor(points))}
-        for seed in SEEDS:
+        panels = {f"{model.name}: quadrature": np.log(exact.committor(points))}
+        for seed in SEEDS[:3]:
             level = learned(model, seed, out).problem.level
             panels[f"learned, seed {seed}"] = np.asarray(jax.vmap(level)(points))
         for ax, (title, log_q) in zip(axes, panels.items(), strict=True):
@@ -151,17 +170,18 @@ def figure(exact: dict[str, quadrature.Plane], out: Path) -> Figure:
 
 
 def main() -> None:
+    names = [*(model.name for model in MODELS), "figure"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, required=True)
-    out = parser.parse_args().out
-    for model in MODELS:
-        for seed in SEEDS:
-            learned(model, seed, out)
-    exact = {model.name: model.exact() for model in MODELS}
-    figure(exact, out).savefig(out / "committors.png", dpi=70)
-    text = "\n".join(table(model, exact[model.name], out) for model in MODELS)
-    (out / "learning.md").write_text(text)
-    print(text)
+    parser.add_argument("--only", nargs="+", choices=names, default=names)
+    options = parser.parse_args()
+    use_one_core()
+    for model in (model for model in MODELS if model.name in options.only):
+        text = f"{dependability(model, options.out)}\n{gains(model, options.out)}"
+        (options.out / f"{model.name}.md").write_text(text, encoding="utf-8")
+        print(text, flush=True)
+    if "figure" in options.only:
+        figure(options.out).savefig(options.out / "committors.png", dpi=110)
 
 
 if __name__ == "__main__":

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jams
-from experiments import tables
+from experiments import quadrature, tables
 from experiments.learning import MODELS, with_exact_level
 from jams.engine import Run, make_plan
 from jams.learning import rounds
@@ -78,7 +78,7 @@ class OutcomeLearner(rounds.Learner):
 
 
 def main() -> None:
-    model, exact = MODELS[0], MODELS[0].exact()
+    model, exact = MODELS[0], quadrature.bichannel(8.67)
     ideal = make_plan(with_exact_level(model, exact), n_rep=100)
     states = np.asarray(explore(ideal, jax.random.key(0), 64, 64)[1].state)
     log_q, upper = np.log(exact.committor(states)), states[:, 1] > 0.5

@@ -24,7 +24,10 @@ def run(options: argparse.Namespace) -> int:
     settings = _settings(options)
     problem = load_problem(options.model, _given(options, *PARAMETERS))
     if options.level is not None:
-        problem = jams.load_level(options.level, problem).problem
+        learned = jams.load_level(options.level, problem)
+        problem = jams.tilted(learned) if options.tilt else learned.problem
+    elif options.tilt:
+        raise UsageError("--tilt steers with a learned coordinate: give its file as --level.")
     settings |= _given(options, "n_rep", "k", "out", "chunk", "shard", "capacity", "max_redraws")
     settings |= _variants(options, settings.pop("k", 1))
     study = jams.study(
@@ -37,6 +40,7 @@ def run(options: argparse.Namespace) -> int:
     if study.n_runs == 0:
         note = "No runs count yet: the first chunk is unfinished, or belongs to another shard."
         nothing = {"mean": None, "std_error": None, "interval": None, "n_runs": 0}
+        nothing["skewed_interval"] = None
         print(output.as_json(nothing | facts | {"warnings": [note]}) if options.json else note)
     else:
         summary = study.summary

@@ -32,6 +32,7 @@ def make_parser() -> argparse.ArgumentParser:
     run = commands.add_parser("run", help="estimate a probability")
     _add_sampling(run, several=False)
     run.add_argument("--level", metavar="FILE", help="use a coordinate from jams learn")
+    run.add_argument("--tilt", action="store_true", help="steer the noise with that coordinate too")
     _add_variants(run)
     store = run.add_argument_group("storing")
     store.add_argument("--out", metavar="DIR", help="store the runs; repeat the command to resume")

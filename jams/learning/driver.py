@@ -121,6 +121,7 @@ def learn_level(
         seconds=time.monotonic() - began,
         warnings=found,
         _examples=rows(learner.visited, slice(16)),
+        _given=problem,
     )
 
 

@@ -41,6 +41,7 @@ class Contents:
     seconds: float
     warnings: tuple[str, ...]
     _examples: State
+    _given: Problem
 
 
 def check_writable(path: PathLike) -> Path:
@@ -140,6 +141,7 @@ def read(
         header["seconds"],
         tuple(header["warnings"]),
         states,
+        problem,
     )
 
 

@@ -38,7 +38,8 @@ def relation_loss(level: LogCommittor, before: Before, probe: Probes) -> tuple[A
     def target_of(level: LogCommittor) -> Array:
         there = jnp.minimum(jax.vmap(level.of_features)(probe.end), 0.0)
         terms = jnp.where(probe.in_b, 0.0, there) + probe.log_weight
-        return jax.nn.logsumexp(jnp.maximum(terms, here - 20))
+        target = jax.nn.logsumexp(jnp.maximum(terms, here - 20))
+        return target if probe.floor is None else jnp.maximum(target, probe.floor)
 
     target = target_of(level)
     held = lax.stop_gradient(target if before is None else target_of(before))

@@ -33,6 +33,7 @@ class LearnedLevel(Tabular):
     seconds: float
     warnings: tuple[str, ...]
     _examples: State  # A few states, by which a file can tell whether it was loaded rightly.
+    _given: Problem  # With its own level.
 
     def save(self, path: PathLike) -> None:
         """Write the level to a file, which `jams.load_level` reads. It holds no pickle."""

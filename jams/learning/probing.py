@@ -10,7 +10,7 @@ proportion to its q and weighted to stand for them all.
 """
 
 from collections.abc import Hashable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -39,6 +39,7 @@ class Probes(NamedTuple):
     log_weight: Float[Array, "states lanes"]
     in_b: Bool[Array, "states lanes"]
     usable: Bool[Array, " states"]
+    floor: Any = None  # For each state, a log q below which nothing is learned.
 
 
 class _End(NamedTuple):
