@@ -6,10 +6,11 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
-from experiments.paper import allen_cahn, biased, bichannel, drift, lognormal
+from experiments.paper import allen_cahn, biased, bichannel, drift, lognormal, potentials, report
 from experiments.paper.lab import Lab
 
 EXPERIMENTS = {
+    "potentials": potentials.run,
     "drift": drift.run,
     "biased": biased.run,
     "bichannel": bichannel.run,
@@ -51,6 +52,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     try:
         for name in options.only:
             EXPERIMENTS[name](lab)
+        report.write(lab)
     except KeyboardInterrupt:
         sys.exit("Interrupted. Repeat the command to resume.")
     if unused := lab.scales.keys() - lab.matched:

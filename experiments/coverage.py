@@ -1,9 +1,11 @@
-"""How often the 95% interval covers the true value, and how often a miss comes with a warning.
+"""How often the 95% intervals cover the true value, and how often a miss comes with a warning.
 
-Each case is one resumable study, cut into independent repeats of each size.
+Each case is one study, cut into independent repeats of each size. All but the last are those of
+`python -m experiments`, and are shared with it if --out is the same.
 """
 
 import argparse
+from collections.abc import Iterator
 from pathlib import Path
 
 import jax
@@ -12,10 +14,10 @@ import numpy as np
 
 import jams
 from experiments import tables
-from jams import models
-from jams._rows import rows
+from experiments.paper import bichannel, drift
+from experiments.paper.lab import Lab
 
-SIZES = (100, 1000, 10_000)
+SIZES, _MOST_REPEATS = (100, 1000), 3000
 
 
 def hidden_channel() -> jams.Problem:
@@ -29,50 +31,40 @@ def hidden_channel() -> jams.Problem:
     return jams.Problem(step, 0, lambda x: x, lambda x: x < 0, lambda x: x == 27)
 
 
-def cases() -> dict[str, tuple[jams.Problem, float, int]]:
-    """Each problem with its value from quadrature and its number of runs."""
-    return {
-        "drift-8": (models.drift(8), 3.59659e-4, 300_000),
-        "drift-24": (models.drift(24), 1.20315e-10, 200_000),
-        "bichannel-from_a": (models.bichannel(8.67, "from_a"), 1.6739e-9, 100_000),
-        "bichannel-abscissa": (models.bichannel(8.67, "abscissa"), 1.6739e-9, 100_000),
-        "hidden-channel": (hidden_channel(), 2 * 0.5**27, 100_000),
-    }
+def studies(lab: Lab) -> Iterator[tuple[str, jams.Study, float]]:
+    """Each with its true value."""
+    for beta in (8, 24):
+        yield f"drift, β = {beta}", drift.study(lab, beta, 100, 1), lab.true("drift", beta)
+    for name in ("from_a", "abscissa"):
+        yield f"bi-channel, {name}", bichannel.study(lab, 8.67, name), lab.true("bichannel", 8.67)
+    yield "hidden channel", lab.study("hidden-channel", hidden_channel(), 0, n_rep=100), 2 * 0.5**27
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, required=True, help="a folder for the studies")
-    parser.add_argument("--seed", type=int, default=0)
-    options = parser.parse_args()
-    totals = {}
-    tables.header(
-        "case", "runs", "repeats", "covers", "warned", "misses warned", "covers or warned"
-    )
-    for i, (name, (problem, truth, n_runs)) in enumerate(cases().items()):
-        key = jax.random.fold_in(jax.random.key(options.seed), i)
-        study = jams.study(key, problem, n_rep=100, n_runs=n_runs, out=options.out / name)
-        if study.stopped_by != "n_runs":
-            raise SystemExit(f"{name} stopped early:\n{study}")
-        totals[name] = (study.summary, truth)
+    lab, rows = Lab(parser.parse_args().out, None, {}), []
+    for name, study, truth in studies(lab):
         for size in SIZES:
-            repeats = (rows(study.result, slice(a, a + size)) for a in range(0, n_runs, size))
-            summaries = list(map(jams.summarize, repeats))
-            covers = np.array([s.interval[0] <= truth <= s.interval[1] for s in summaries])
+            firsts = range(0, min(study.n_runs, _MOST_REPEATS * size), size)
+            summaries = [jams.summarize(study.result[a : a + size]) for a in firsts]
+            normal = np.array([s.interval for s in summaries]) / truth
+            skewed = np.array([s.skewed_interval for s in summaries]) / truth
+            covers = [(ends[:, 0] <= 1) & (ends[:, 1] >= 1) for ends in (normal, skewed)]
             warned = np.array([bool(s.warnings) for s in summaries])
-            tables.row(
-                name,
-                f"{size:,}",
-                f"{len(summaries):,}",
-                *(f"{x.mean():.1%}" for x in (covers, warned)),
-                f"{warned[~covers].sum()} of {(~covers).sum()}",
-                f"{(covers | warned).mean():.1%}",
+            rows.append(
+                (
+                    name,
+                    f"{size:,}",
+                    f"{len(summaries):,}",
+                    *(f"{x.mean():.1%}" for x in covers),
+                    f"{np.median(np.diff(skewed) / np.diff(normal)):.1f}",
+                    f"{warned.mean():.1%}",
+                    f"{warned[~covers[0]].sum()} of {(~covers[0]).sum()}",
+                )
             )
-    tables.header("case", "runs", "mean ÷ true value", "95% interval", "warned")
-    for name, (summary, truth) in totals.items():
-        low, high = (bound / truth for bound in summary.interval)
-        ratio, doubted = f"{summary.mean / truth:.3f}", "yes" if summary.warnings else "no"
-        tables.row(name, f"{summary.n_runs:,}", ratio, f"{low:.3f} to {high:.3f}", doubted)
+    names = ("normal covers", "skewed covers", "width ÷ normal", "warned", "normal's misses warned")
+    print(tables.markdown(("case", "runs", "repeats", *names), rows))
 
 
 if __name__ == "__main__":

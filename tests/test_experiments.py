@@ -11,8 +11,8 @@ from experiments import quadrature
 from experiments.__main__ import main
 from experiments.benchmarks import buffers
 from experiments.paper import biased
-from experiments.paper.lab import Lab
-from tests.helpers import KEY, assert_mean
+from experiments.paper.lab import Lab, verdict
+from tests.helpers import KEY, assert_mean, made_up
 
 
 def test_quadrature_gives_the_reference_values():
@@ -33,7 +33,8 @@ def test_an_experiment_writes_its_table_and_figure_and_resumes(tmp_path, monkeyp
     command = ["--scale", "1e-5", "--out", str(tmp_path), "--only", "lognormal"]
     main(command)
     table = (tmp_path / "lognormal.md").read_text()
-    assert table.count("\n") == 4 and (tmp_path / "lognormal.png").stat().st_size > 5000
+    assert table.count("\n") == 4 and (tmp_path / "figures/lognormal.png").stat().st_size > 5000
+    assert table in (tmp_path / "report.md").read_text()
 
     monkeypatch.setattr("jams.studies.driver.Worker", None)
     main(command)
@@ -51,3 +52,16 @@ def test_the_path_buffer_version_that_we_time_is_a_correct_one():
     sample = functools.partial(buffers.one_run, jams.models.drift(3), 4, 128)
     p, _ = jax.jit(jax.vmap(sample))(jax.random.split(KEY, 4000))
     assert_mean(p, quadrature.drift(3), power=0.15)
+
+
+@pytest.mark.parametrize(
+    ("log_p", "true", "expected"),
+    [
+        (np.log([1, 3] * 200), 2, "agrees"),
+        (np.log([1, 3] * 200), 2.2, "misses"),
+        ([0.0] * 99 + [5.0], 2, "N too small (covers)"),
+        ([-np.inf] * 100, 2, "N too small (misses)"),
+    ],
+)
+def test_a_row_that_is_too_small_says_so(log_p, true, expected):
+    assert verdict(jams.summarize(made_up(log_p)), true) == expected

@@ -30,6 +30,7 @@ RUNS = {
     "allen-cahn-*-nrep1000-to_b": 600,  # sd 0.5
     "allen-cahn-*-nrep1000-*": 120,  # sd 0.15 to 1.5
     "lognormal-*": 5000,  # sd 1.3
+    "hidden-channel": 100_000,  # For experiments.coverage.
 }
 
 

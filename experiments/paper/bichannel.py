@@ -1,12 +1,11 @@
 """Section 5.2: the coordinate decides the variance, and a few runs can carry the mean."""
 
-import functools
-
 import numpy as np
 
 import jams
 from experiments.paper.lab import COLUMNS, Lab, compared, delta, panels
 from jams import analysis, models
+from jams.analysis.summary import Z_95
 from jams.models.plane import bichannel_potential
 
 BETAS, COORDINATES = (8.67, 9.33, 10), ("from_a", "to_b", "abscissa")
@@ -45,13 +44,14 @@ CHANNELS = {
 }
 
 
-def run(lab: Lab) -> None:
+def study(lab: Lab, beta: float, name: str, problem: jams.Problem | None = None) -> jams.Study:
     channels = {"upper": models.upper_channel(), "lower": models.lower_channel()}
-    sample = functools.partial(lab.study, in_paper=6e6, n_rep=100, observables=channels)
-    studies = {
-        (beta, name): sample(f"bichannel-beta{beta}-{name}", models.bichannel(beta, name))
-        for beta, name in EXTREMES
-    }
+    problem = models.bichannel(beta, name) if problem is None else problem
+    return lab.study(f"bichannel-beta{beta}-{name}", problem, 6e6, n_rep=100, observables=channels)
+
+
+def run(lab: Lab) -> None:
+    studies = {case: study(lab, *case) for case in EXTREMES}
     true = {beta: lab.true("bichannel", beta) for beta in BETAS}
 
     figure, axes = panels(2, 3)
@@ -61,11 +61,24 @@ def run(lab: Lab) -> None:
         jams.plots.estimates(cases, ax=below)
     lab.figure("bichannel", figure)
 
-    means = [
-        (*case, *compared(studies[case].summary, (paper.split()[0], ""), true[case[0]]))
-        for case, paper in EXTREMES.items()
-    ]
-    lab.table("bichannel", ("β", "coordinate", *COLUMNS), means)
+    means, costs = [], []
+    for beta in BETAS:
+        for name in COORDINATES:
+            summary, paper = studies[beta, name].summary, EXTREMES[beta, name].split()
+            needed = _runs_needed(summary, true[beta], float(paper[3]), CHANNELS.get((beta, name)))
+            means.append((beta, name, *compared(summary, (paper[0], ""), true[beta]), needed))
+        fast, preparing = _tilted(lab, beta)
+        summary = study(lab, beta, "tilted", fast).summary
+        needed = _runs_needed(summary, true[beta], 0, None)
+        means.append((beta, "tilted", *compared(summary, ("", ""), true[beta]), needed))
+        plain = studies[beta, "from_a"].summary
+        costs += [
+            (beta, "from A, the paper's N", "6,000,000", f"{6e6 * plain.steps_per_run:.1e}", ""),
+            (beta, "from A", *_cost(plain, 0)),
+            (beta, "tilted, with learning and trials", *_cost(summary, preparing)),
+        ]
+    lab.table("bichannel", ("β", "coordinate", *COLUMNS, "N for ±20%, at least"), means)
+    lab.table("bichannel-cost", ("β", "method", "N", "steps", "half-width"), costs)
     for name, columns, papers, ours in (
         ("extremes", ("N₀", "largest", "rest", "N₀", "largest", "rest"), EXTREMES, _extremes),
         ("groups", ("above 0", *_GROUPS, *(f"mean, {g}" for g in _GROUPS)), GROUPS, _groups),
@@ -91,10 +104,33 @@ def draw_paths(lab: Lab) -> None:
         jams.plots.paths(result, problem, potential=bichannel_potential, run=run, ax=above)
         above.set_title(f"{name}: {n_in_b[run]} of 20 reach B")
         jams.plots.genealogy(result, run=run, ax=below)
-    lab.figure("paths", figure)
+    lab.figure("paths", figure, dpi=200)
 
 
 _GROUPS = ("upper", "mixed", "lower")
+
+
+def _tilted(lab: Lab, beta: float) -> tuple[jams.Problem, float]:
+    """Learned from the worst coordinate. Also returns the steps that it took to get there."""
+    name, problem = f"bichannel-beta{beta}.level", models.bichannel(beta, "abscissa")
+    if not (file := lab.out / "stores" / name).exists():
+        jams.learn_level(lab.key(name), problem).save(file)
+    learned = jams.load_level(file, problem)
+    fast = jams.tilted(learned)
+    print(fast.trials, flush=True)
+    return fast, learned.n_steps + fast.trials.n_steps
+
+
+def _cost(summary: analysis.Summary, preparing: float) -> tuple[str, ...]:
+    steps = preparing + summary.n_runs * summary.steps_per_run
+    return f"{summary.n_runs:,}", f"{steps:.1e}", f"±{Z_95 * summary.relative_error:.1%}"
+
+
+def _runs_needed(summary: analysis.Summary, true: float, largest: float, paper: str | None) -> str:
+    """By the largest variance: ours, that of the paper's 100 largest runs, or that of its δ."""
+    variances = [summary.n_runs * summary.std_error**2, 100 * largest**2 / 6e6]
+    variances += [6e6 * (float(x) / (2 * Z_95)) ** 2 for x in (paper or "").split()[1::2]]
+    return f"{float(f'{max(variances) * (Z_95 / 0.2 / true) ** 2:.1g}'):,.0f}"
 
 
 def _beside(ours: list[str], paper: list[str]) -> list[str]:

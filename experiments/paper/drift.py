@@ -14,14 +14,18 @@ PAPER = {
 }
 
 
+def study(lab: Lab, beta: float, n_rep: int, k: int) -> jams.Study:
+    name, problem = f"drift-beta{beta}-nrep{n_rep}-k{k}", jams.models.drift(beta)
+    return lab.study(name, problem, 6e6, 1000, n_rep=n_rep, k=k, chunk=10_000)
+
+
 def run(lab: Lab) -> None:
     rows: list[tuple[object, ...]] = []
     for i, beta in enumerate((8, 24)):
         problem, true = jams.models.drift(beta), lab.true("drift", beta)
         for (n_rep, k), paper in PAPER.items():
-            name = f"drift-beta{beta}-nrep{n_rep}-k{k}"
-            study = lab.study(name, problem, 6e6, 1000, n_rep=n_rep, k=k, chunk=10_000)
-            rows.append((beta, n_rep, k, *compared(study.summary, paper[i], true)))
+            summary = study(lab, beta, n_rep, k).summary
+            rows.append((beta, n_rep, k, *compared(summary, paper[i], true)))
         if beta == 8:
             rows.append((beta, "direct", "", *lab.direct("drift-direct", problem, ("", ""), true)))
     lab.table("drift", ("β", "n_rep", "k", *COLUMNS), rows)

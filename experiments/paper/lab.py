@@ -17,7 +17,7 @@ from experiments.paper.allotment import allotted
 from jams.analysis import Summary
 from jams.analysis.summary import Z_95
 
-COLUMNS = ("N", "ours", "δ", "paper", "paper's δ", "true", "verdict")
+COLUMNS = ("N", "ours", "δ", "paper", "paper's δ", "ours ÷ true", "verdict")
 _PATHS_PER_RUN = 1000
 
 
@@ -73,9 +73,9 @@ class Lab:
     def table(self, name: str, columns: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
         (self.out / f"{name}.md").write_text(tables.markdown(columns, rows), encoding="utf-8")
 
-    def figure(self, name: str, figure: Figure) -> None:
-        self.out.mkdir(parents=True, exist_ok=True)
-        figure.savefig(self.out / f"{name}.png", dpi=80)
+    def figure(self, name: str, figure: Figure, dpi: int = 120) -> None:
+        (self.out / "figures").mkdir(parents=True, exist_ok=True)
+        figure.savefig(self.out / "figures" / f"{name}.png", dpi=dpi)
 
 
 def panels(n_rows: int, n_columns: int) -> tuple[Figure, list[Any]]:
@@ -91,11 +91,18 @@ def delta(std_error: float) -> str:
 def compared(summary: Summary, paper: tuple[str, str], true: float) -> tuple[str, ...]:
     """The cells under `COLUMNS`."""
     ours = (f"{summary.n_runs:,}", f"{summary.mean:.3e}", delta(summary.std_error))
-    return *ours, *paper, f"{true:.4e}", verdict(summary, true)
+    low, high = (end / true for end in summary.skewed_interval)
+    return (
+        *ours,
+        *paper,
+        f"{summary.mean / true:.3f} ({low:.3f} to {high:.3f})",
+        verdict(summary, true),
+    )
 
 
 def verdict(summary: Summary, true: float) -> str:
-    inside = summary.interval[0] <= true <= summary.interval[1]
-    if summary.warnings or not summary.relative_error < 0.125:
+    low, high = summary.skewed_interval
+    inside, warned = low <= true <= high, ", warned" if summary.warnings else ""
+    if not 0.75 * summary.mean < low <= high < 1.25 * summary.mean:
         return f"N too small ({'covers' if inside else 'misses'})"
-    return "agrees" if inside else f"off by {(summary.mean - true) / summary.std_error:+.1f} errors"
+    return ("agrees" if inside else "misses") + warned
