@@ -43,7 +43,14 @@ _BOTH = ("abscissa", "from_a")
 MODELS = (
     Model("bi-channel", _BICHANNEL, 1.6739e-9, _BOTH, (20_000, 3000, 10_000), (10, 3)),
     Model("allen-cahn", _ALLEN_CAHN, 7.9048e-9, _BOTH, (2000, 600, 2000), (10, 3)),
-    Model("drift", lambda _: jams.models.drift(24), 1.20315e-10, ("x",), (10_000, 4000, 20_000), (10, 1)),
+    Model(
+        "drift",
+        lambda _: jams.models.drift(24),
+        1.20315e-10,
+        ("x",),
+        (10_000, 4000, 20_000),
+        (10, 1),
+    ),
     Model("hidden", hidden_allen_cahn, 7.9048e-9, _BOTH[:1], (500, 200, 600), (1, 1)),
     Model("field", spectral_field, None, ("mean",), (200, 200, 200), (1, 1), k=10),
 )

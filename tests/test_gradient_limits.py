@@ -144,7 +144,10 @@ def test_the_level_has_no_effect_even_without_a_density(no_runs):
     assert jax.jit(lambda: jax.core.eval_jaxpr(jaxpr.jaxpr, jaxpr.consts, 0.5))() == [0]
 
 
-def test_second_derivatives_and_other_calls_are_refused():
+@pytest.mark.parametrize("most_carried", [32, 0])
+def test_second_derivatives_and_other_calls_are_refused(most_carried, monkeypatch):
+    monkeypatch.setattr(rule, "_MOST_CARRIED", most_carried)
+
     def p(beta):
         return jams.run(KEY, jams.models.drift(beta), n_rep=2).p.mean()
 
@@ -154,6 +157,15 @@ def test_second_derivatives_and_other_calls_are_refused():
     for derivative in (jax.hessian(p), jax.grad(jax.grad(p)), jax.grad(stepped)):
         with pytest.raises(TypeError, match="gives first derivatives"):
             jax.eval_shape(derivative, 2.0)
+
+
+def test_one_part_of_x0_may_be_differentiated():
+    def p(start):
+        step, x0 = dynamics.euler_maruyama(lambda x: -1.0, 1.0, dt=0.1), (jnp.zeros(2), start)
+        problem = jams.Problem(step, x0, lambda x: x[1], lambda x: x[1] < 0, lambda x: x[1] > 2)
+        return jams.run(KEY, problem, n_rep=2).p.mean()
+
+    assert jax.eval_shape(jax.grad(p), 1.0).shape == ()
 
 
 def test_observables_with_many_parameters_are_refused():

@@ -56,11 +56,14 @@ def test_estimates_and_records_are_those_of_the_original_chain(log_q, kept, opti
         np.testing.assert_allclose(in_b.sum(axis=1), result.p, rtol=1e-4)
 
 
-def test_no_share_of_p_is_left_to_runs_too_rare_to_see():
-    """A path that first falls gets heavy. Here that is 0.6% of p, and it needs the tilt too."""
+def test_nothing_is_left_to_runs_too_rare_to_see():
+    """A path that first falls gets heavy. Such paths hold 0.6% of p, and all of the duration."""
     fast = jams.tilted(jams.models.drift(24), committor(24), strength=1.0)
-    result = jams.direct_mc(KEY, fast, n_runs=20_000, n_paths=100)
+    observables = {"duration": jams.observables.duration()}
+    result = jams.direct_mc(KEY, fast, n_runs=20_000, n_paths=100, observables=observables)
     assert_mean(result.p, 1.20315e-10, power=0.004)
+    duration = LINE._replace(sigma=(0.2 / 24) ** 0.5).total(np.ones_like, 1.0)
+    assert_mean(result.observables["duration"], duration, power=0.02)
 
 
 def test_trials_take_a_good_tilt_and_drop_a_bad_one():

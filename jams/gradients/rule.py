@@ -61,12 +61,13 @@ def differentiable_runs(
     def rule(primals: tuple[dict[int, Any]], tangents: tuple[dict[int, Any]]) -> tuple[Result, Any]:
         request, key = whole(primals[0], others)
         moved = {i: x for i, x in tangents[0].items() if not isinstance(x, SymbolicZero)}
-        marks = whole({i: names[i] for i in moved}, [NONE] * len(others))[0]
+        blank = [NONE] * len(others)
+        marks = whole({i: names[i] for i in moved}, blank)[0]
         if (density := covered(request, marks, no_density)) is None:
             result = runs(*primals)
             return result, _zeros(result)
         result, scores = _scored(request, sizes, density, key, n_runs)
-        change = density.parameters(whole(moved, others)[0])
+        change = density.parameters(whole(moved, blank)[0])
         return result, _tangent(result, scores, change)
 
     return runs(tracers) if tracers else make_runs(plan, sizes, key, n_runs)

@@ -55,8 +55,7 @@ class Guide(Steering):
         # A heavy path is steered like any other. Left alone it would reach B too rarely to be seen.
         factor = jnp.where(last.log_ratio > self.lightest, self.strength * bounded, 0)
         before, now = last.level == ARRIVED, log_q > Z_MAX
-        return Tilt(
-            log_ratio=last.log_ratio,
+        return last._replace(
             shift=jax.tree.map(lambda g: factor.astype(g.dtype) * g, slope),
             level=jnp.where(before | now, ARRIVED, log_q + _WEIGHT_IN_LEVEL * last.log_ratio),
             survival=jnp.where(now & ~before, jnp.asarray(self.kept, float), 1),

@@ -136,7 +136,8 @@ def tail_curve(
     passed = dataclasses.replace(max_level(of), value=Partial(_passed, grid, problem.in_a))
     summary = study(
         key,
-        dataclasses.replace(problem, in_b=in_b, z_max=z_max),
+        # A tilt favours B, and would starve the lower levels. Wrapped, a level does not steer.
+        dataclasses.replace(problem, in_b=in_b, z_max=z_max, level=Partial(_at, problem.level)),
         observables={"tail": passed},
         **options,
     ).summary
@@ -168,6 +169,10 @@ def _as_grid(levels: Any) -> Floats:
             "levels must be finite numbers in increasing order, such as numpy.linspace(1, 2, 50)."
         )
     return grid
+
+
+def _at(level: Callable[..., Any], x: State) -> Any:
+    return level(x)
 
 
 def _in_b_or_above(in_b: Callable[..., Any], of: Callable[..., Any], top: Array, x: State) -> Array:

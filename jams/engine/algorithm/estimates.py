@@ -23,9 +23,9 @@ Values = dict[str, Array]
 def estimate(plan: Plan, run: Run, n_steps: Float[Array, ""]) -> Result:
     """The result of a run that is over."""
     seen = view(plan, run)
-    if (tilt := run.replicas.point.tilt) is not None:  # For the records.
-        seen = dataclasses.replace(seen, log_weight=seen.log_weight + tilt.log_ratio)
     in_b = seen.working & (seen.max_level == jnp.inf)
+    if (tilt := run.replicas.point.tilt) is not None:  # For the records.
+        seen = dataclasses.replace(seen, log_weight=seen.log_weight + tilt.log_weight(in_b))
 
     # In classical AMS, `log_unit` is the product of (n - K) / n over the
     # iterations, and `mass / n_rep` is the corrector term.
@@ -56,7 +56,7 @@ def retire(plan: Plan, run: Run, slot: Slots, n: Array) -> Run:
     def values(slot: Array) -> Values:
         point = take(run.replicas.point, slot)
         found = plan.chain.values(point)
-        return found if point.tilt is None else scaled(jnp.exp(point.tilt.log_ratio), found)
+        return found if point.tilt is None else scaled(jnp.exp(point.tilt.log_weight(False)), found)
 
     return _add_to_retired(run, run.retiring_weight, sum_first(values, slot, n))
 
@@ -79,7 +79,8 @@ def _weighted_sums(
     """Sums of 1 and of the observables, in units of the largest weight so that none underflows."""
     values = jax.vmap(plan.chain.values)(run.replicas.point)
     own = [] if plan.equal_weights else [run.replicas.log_weight]
-    own += [] if (tilt := run.replicas.point.tilt) is None else [tilt.log_ratio]
+    if (tilt := run.replicas.point.tilt) is not None:
+        own.append(tilt.log_weight(run.replicas.max_level == jnp.inf))
     if not own:
         return run.log_weight.value, among.sum(dtype=jnp.int32).astype(float), _sums(among, values)
     log_weight = sum(own[1:], own[0])

@@ -15,7 +15,7 @@ from jams._tracing import Traced
 from jams.engine.kernels import noise
 from jams.engine.kernels.noise import Words
 from jams.engine.request import checks
-from jams.engine.request.steering import Steering, Tilt, no_tilt, shifted
+from jams.engine.request.steering import Steering, first_tilt, next_tilt, shifted
 from jams.observables import Observable
 from jams.problem import Problem, State
 from jams.result import Status
@@ -124,8 +124,10 @@ class Chain(eqx.Module):
         self._level = checks.scalar("level", problem.level, state)
         self.steer, folds = None, {name: fold for name, (fold, _) in found.items()}
         if isinstance(problem.level, Steering) and isinstance(step, GaussianStep):
-            last = jax.eval_shape(lambda: no_tilt(self._normals_like))
-            self.steer = checks.traced("level", Partial(_steer, problem.level, step), state, last)
+            last = jax.eval_shape(lambda: first_tilt(self._normals_like, jnp.uint32(0)))
+            self.steer = checks.traced(
+                "level", Partial(next_tilt, problem.level, step), state, last
+            )
         self.point_like = Point(state, folds, self.steer and self.steer.shapes)
         self.sets = (
             checks.a_set("in_a", problem.in_a, state),
@@ -147,7 +149,9 @@ class Chain(eqx.Module):
     def start(self, key: Words, run: ArrayLike = 0) -> Point:
         state = _cast(self.x0(key, jnp.asarray(run, jnp.int32)), self.point_like.state)
         folds = {name: init(state) for name, (init, _, _) in self.observables.items()}
-        tilt = self.steer and self.steer(state, no_tilt(self._normals_like))
+        tilt = None
+        if self.steer is not None:
+            tilt = self.steer(state, first_tilt(self._normals_like, noise.spare_word(key, 0)))
         return Point(state, _cast(folds, self.point_like.folds), tilt)
 
     def draw(self, key: Words, counter: Int[Array, ""]) -> Any:
@@ -231,10 +235,6 @@ def _start(x0: Any, key: PRNGKeyArray, run: Array) -> State:
 
 def _apply(step: GaussianStep, normals: PyTree[Array], state: State) -> State:
     return step.apply(state, normals)
-
-
-def _steer(level: Steering, step: GaussianStep, state: State, last: Tilt) -> Tilt:
-    return level.steer(step, state, last)
 
 
 def _cast(tree: PyTree, like: PyTree) -> PyTree:

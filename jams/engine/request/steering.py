@@ -1,18 +1,27 @@
-"""Drawing a Gaussian step's noise from a shifted law, and the weight that undoes the shift."""
+"""Drawing a Gaussian step's noise from a shifted law, and the weight that undoes the shift.
+
+A steered path seldom ends in A, and would then be too heavy for any mean to show. So steered
+paths count only if they end in B, and a few paths that are never steered count for A.
+"""
 
 import abc
+import math
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, PyTree, UInt32
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree, UInt32
 
-from jams.engine.kernels.arrays import zeros
+from jams.engine.kernels.arrays import choose, zeros
 from jams.problem import State
 
-# One step in 2**5 is not shifted. So no step's weight passes 32, and none is out of reach.
+# One step in 32 is not shifted. So no step's weight passes 32, and none is out of reach.
 _PLAIN_BITS, _TICKETS = 5, 2**20
+_PLAIN_PATHS, _LOWEST = (
+    16,
+    -1e9,
+)  # One path in so many is never steered, and ranks below all others.
 _LARGE = 30.0  # Above this, the plain step's share of the mixture is lost in rounding.
 
 
@@ -23,6 +32,11 @@ class Tilt(NamedTuple):
     survival: Float[
         Array, ""
     ]  # The chance that the next step does not end the path with no weight.
+    for_a: Bool[Array, ""]  # Whether the path is one of those that are never steered.
+
+    def log_weight(self, in_b: ArrayLike) -> Float[Array, "..."]:
+        """Of a path that has ended."""
+        return jnp.where(self.for_a == in_b, -jnp.inf, self.log_ratio)
 
 
 class Steering(eqx.Module):
@@ -39,10 +53,16 @@ class Steering(eqx.Module):
         """
 
 
-def no_tilt(normals_like: PyTree) -> Tilt:
+def first_tilt(normals_like: PyTree, lot: UInt32[Array, ""]) -> Tilt:
     """The one before a path's start."""
-    zero, lowest = jnp.zeros(()), jnp.array(-jnp.inf, float)
-    return Tilt(zero, zeros(normals_like), lowest, zero + 1)
+    for_a = lot % _PLAIN_PATHS == 0
+    log_ratio = jnp.where(for_a, math.log(_PLAIN_PATHS), -math.log1p(-1 / _PLAIN_PATHS))
+    level, survival = jnp.array(_LOWEST, float), jnp.ones(())
+    return Tilt(log_ratio.astype(float), zeros(normals_like), level, survival, for_a)
+
+
+def next_tilt(level: Steering, step: Any, x: State, last: Tilt) -> Tilt:
+    return choose(last.for_a, last, level.steer(step, x, last))
 
 
 def shifted(tilt: Tilt, normals: PyTree[Array], lot: UInt32[Array, ""]) -> tuple[PyTree, Array]:

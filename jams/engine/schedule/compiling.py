@@ -11,6 +11,8 @@ from typing import Any, Concatenate, ParamSpec, TypeVar
 import equinox as eqx
 import jax
 import numpy as np
+from jax.extend import core
+from jax.interpreters import ad, batching, mlir
 
 from jams.engine.kernels.arrays import n_bytes
 from jams.engine.request.plan import Plan
@@ -55,18 +57,25 @@ def compiled(
     return call
 
 
-@jax.custom_jvp
 def _refusing_derivatives(arrays: Any) -> Any:
-    return arrays
+    return jax.tree.map(lambda x: _OPAQUE.bind(x) if eqx.is_inexact_array(x) else x, arrays)
 
 
-@_refusing_derivatives.defjvp
 def _refuse(primals: Any, tangents: Any) -> Any:
     raise TypeError(
         "This cannot be differentiated: jams gives first derivatives, of jams.run and "
         "jams.direct_mc. For a second one, take differences of gradients. Elsewhere, pass the "
         "problem's parameters through jax.lax.stop_gradient."
     )
+
+
+# The identity, without a derivative. JAX can drop a `custom_jvp` between two differentiations.
+_OPAQUE = core.Primitive("jams_opaque")
+_OPAQUE.def_impl(lambda x: x)
+_OPAQUE.def_abstract_eval(lambda x: x)
+ad.primitive_jvps[_OPAQUE] = _refuse
+batching.defvectorized(_OPAQUE)
+mlir.register_lowering(_OPAQUE, lambda context, x: [x])
 
 
 def is_traced(arguments: Any) -> bool:
