@@ -19,6 +19,7 @@ RUN_ELSEWHERE = {
 }
 
 
+@pytest.mark.quickly_compiled
 @pytest.mark.parametrize("page", PAGES)
 def test_page_runs_and_its_links_lead_somewhere(page):
     if page not in RUN_ELSEWHERE:
@@ -40,6 +41,13 @@ def test_the_reference_has_every_public_name():
     )
     names = [*(name for module in modules for name in module.__all__), *jams.Status.__members__]
     assert [name for name in names if not re.search(rf"`(jams\.)?{name}\b", text)] == []
+
+
+def test_the_guide_shows_a_poor_level_and_a_better_one():
+    page = run_page("docs/guide.md")
+    assert "A few runs carry" in page["summary"].warnings[0] and "with skew" in str(page["summary"])
+    poor, better = (study.summary for study in page["comparison"].studies.values())
+    assert not better.warnings and better.variance_times_cost < poor.variance_times_cost / 3
 
 
 def test_the_variant():

@@ -51,7 +51,7 @@ def test_the_level_is_the_log_of_the_committor(learned):
 
 
 def test_the_estimate_is_unbiased_however_bad_the_network_is(learned):
-    assert_mean(run_page("docs/learning.md")["study"].result.p, DRIFT_8, power=0.1)
+    assert_mean(run_page("docs/learning.md")["study"].result.p, DRIFT_8, power=0.03)
     leaves, structure = jax.tree.flatten(learned.problem.level.network)
     rng = np.random.default_rng(0)
     noisy = structure.unflatten(x + rng.normal(0, 0.3, x.shape).astype("f") for x in leaves)
@@ -94,6 +94,12 @@ def test_own_features_network_and_optimizer_on_a_finite_chain(tmp_path):
     ):
         with pytest.raises(ValueError, match=message):
             jams.load_level(file, problem, **wrong)
+
+
+def test_log_q_does_not_sink_where_every_trial_ends_in_a():
+    learned = jams.learn_level(jax.random.key(101), jams.models.drift(beta=24.0), **SMALL)
+    np.testing.assert_allclose(np.diff(levels(learned)[1:]), 2.4, atol=0.5)
+    assert learned.problem.level(0.2) > np.log(1.2e-10) - 12 and learned.warnings == ()
 
 
 def test_lonely_candidates_are_preferred_and_ended_ones_are_not():
@@ -175,7 +181,8 @@ def test_the_command_line_learns_and_runs(learned, tmp_path, capsys, monkeypatch
     np.testing.assert_array_equal(levels(saved), levels(learned))
 
     assert main(["run", "drift", "--level", "new/it", "--seed", "1", "--json"]) == 0
-    expected = run_page("docs/learning.md")["study"].summary.mean
+    untilted = run_page("docs/learning.md")["untilted"]
+    expected = jams.study(jax.random.key(1), untilted, n_rep=100, n_runs=1000).summary.mean
     assert json.loads(capsys.readouterr().out)["mean"] == pytest.approx(expected, rel=1e-9)
 
     (tmp_path / "thesis.tex").write_text("years of work")

@@ -9,8 +9,9 @@ import pytest
 
 import jams
 from jams import _machine
+from jams.engine import choose_sizes, make_plan
 from jams.workers import crew, spreading, worker
-from tests.helpers import KEY, assert_same
+from tests.helpers import KEY, assert_same, walk
 
 DRIFT = {"n_rep": 100, "n_runs": 1000}  # The sizes of other tests, whose code this shares.
 
@@ -88,3 +89,14 @@ def test_it_runs_where_the_caller_has_disabled_jit():
     expected = jams.run(KEY, jams.models.drift(), **DRIFT)
     with jax.disable_jit():
         assert_same(jams.run(KEY, jams.models.drift(), **DRIFT), expected)
+
+
+def test_a_call_with_large_records_is_given_time_to_copy_them():
+    """Calls that are cut to a quarter of a second would soon do nothing but copy."""
+
+    def seconds(**options):
+        plan = make_plan(walk(), n_rep=100, **options)
+        sizes = choose_sizes(plan, 64, None)
+        return worker.Worker(KEY, worker.Layout(plan, sizes, 1, sizes.pool))._seconds
+
+    assert seconds() == 0.25 and seconds(record=jams.Record(paths=2000)) > 1

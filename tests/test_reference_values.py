@@ -1,4 +1,4 @@
-"""The paper's models against values from quadrature; see docs/models.md."""
+"""The paper's models against values from quadrature; see docs/paper.md."""
 
 import jax
 import numpy as np

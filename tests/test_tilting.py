@@ -14,8 +14,9 @@ import jams
 from experiments.quadrature import Line
 from jams.cli import main
 from jams.engine import make_plan
+from jams.learning import trials
 from jams.studies.identity import describe_study
-from tests.helpers import DRIFT_8, KEY, assert_mean, walk
+from tests.helpers import DRIFT_8, KEY, assert_mean, made_up, walk
 from tests.pages import ROOT
 
 pytestmark = pytest.mark.quickly_compiled
@@ -122,3 +123,13 @@ def test_every_gaussian_step_can_be_tilted():
 def test_what_is_refused(arguments, message):
     with pytest.raises((TypeError, ValueError), match=message):
         jams.tilted(*arguments)
+
+
+def test_runs_that_look_precise_and_are_low_do_not_win(monkeypatch):
+    noise = np.random.default_rng(0).normal(size=(4, 128))
+    runs = iter([noise[0] * 0.3 - 1, *(noise[1:] - 0.5)])
+    monkeypatch.setattr(trials, "run", lambda *a, **k: made_up(next(runs)))
+    contest = trials.Contest(KEY)
+    for name in ("low", "a", "b", "c"):
+        contest.enter(name, jams.models.drift(), 128)
+    assert contest.outcome()[1].tried[0].name != "low"
