@@ -28,7 +28,7 @@ def hidden_allen_cahn(coordinate: str = "abscissa", size: int = 32) -> jams.Prob
 
     return jams.Problem(
         step=jams.dynamics.overdamped_langevin(potential, beta=BETA, dt=0.05),
-        x0=turn[:2].T @ plane.x0,
+        x0=turn[:2].T @ jnp.asarray(plane.x0),
         level=lambda x: plane.level(turn[:2] @ x),
         in_a=lambda x: plane.in_a(turn[:2] @ x),
         in_b=lambda x: plane.in_b(turn[:2] @ x),

@@ -19,7 +19,7 @@ def run(lab: Lab) -> None:
 
     figure, axes = panels(1, 2)
     for ax, gamma in zip(axes, (1.0, 0.1), strict=True):
-        potential = functools.partial(allen_cahn_potential, np.asarray(gamma))
+        potential = functools.partial(allen_cahn_potential, jax.numpy.asarray(gamma))
         box = (-1.5, 1.5)
         _draw(ax, potential, jams.models.allen_cahn(), (1, 1), box, box, 0.3)
         ax.set_title(f"γ = {gamma:g}")
@@ -44,5 +44,5 @@ def _draw(
     for name, centre in (("A", np.negative(b)), ("B", b)):
         ax.plot(*centre, "o", color="white", markersize=4)
         ax.annotate(name, centre, (-10, 2), textcoords="offset points", color="white")
-    ax.plot(*problem.x0, "x", color="white", markersize=4)
+    ax.plot(*np.asarray(problem.x0), "x", color="white", markersize=4)
     ax.set(xlabel="x", ylabel="y", aspect="equal")

@@ -1,5 +1,6 @@
 """How a log committor steers the chain: the shift of the noise, the level, and the thinning."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -64,4 +65,4 @@ class Guide(Steering):
 
 def _dot(a: PyTree[Array], b: PyTree[Array]) -> Float[Array, ""]:
     terms = jax.tree.leaves(jax.tree.map(lambda x, y: jnp.sum(x * y, dtype=float), a, b))
-    return sum(terms[1:], terms[0])
+    return functools.reduce(jnp.add, terms)

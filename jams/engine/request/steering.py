@@ -18,10 +18,8 @@ from jams.problem import State
 
 # One step in 32 is not shifted. So no step's weight passes 32, and none is out of reach.
 _PLAIN_BITS, _TICKETS = 5, 2**20
-_PLAIN_PATHS, _LOWEST = (
-    16,
-    -1e9,
-)  # One path in so many is never steered, and ranks below all others.
+# One path in 16 is never steered, and ranks below all others.
+_PLAIN_PATHS, _LOWEST = 16, -1e9
 _LARGE = 30.0  # Above this, the plain step's share of the mixture is lost in rounding.
 
 
@@ -29,9 +27,7 @@ class Tilt(NamedTuple):
     log_ratio: Float[Array, ""]  # Of the path's likelihood under the chain to that as drawn.
     shift: PyTree[Array]  # Of the next step's normals.
     level: Float[Array, ""]
-    survival: Float[
-        Array, ""
-    ]  # The chance that the next step does not end the path with no weight.
+    survival: Float[Array, ""]  # Of the next step. A path that does not survive has no weight.
     for_a: Bool[Array, ""]  # Whether the path is one of those that are never steered.
 
     def log_weight(self, in_b: ArrayLike) -> Float[Array, "..."]:
