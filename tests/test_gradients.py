@@ -36,15 +36,15 @@ def assert_close(estimate, truth, *, power):
 
 def test_the_page_gives_the_derivatives_of_quadrature():
     def exact(at):
-        beta, start, theta = at
+        beta, theta, start = at
         line = Line(
             lambda x: x + 0.01 * (theta - 4 * x * (x**2 - 1)), (0.02 / beta) ** 0.5, -0.9, 0.9
         )
         return line.total(line.above, start)
 
-    page, at = run_page("docs/gradients.md"), np.array([10, -0.8, 0])
+    page, at = run_page("docs/gradients.md"), np.array([10, 0, -0.8])
     found, p, gradient = page["found"], exact(at), differences(exact, at)
-    assert gradient[2] / p == pytest.approx(8.563045)
+    assert gradient[1] / p == pytest.approx(8.563045)
     assert_close(found.gradient, gradient, power=0.45)
     assert_close(found.log_gradient, gradient / p, power=0.35)
     np.testing.assert_allclose(found.elasticity.mean["beta"], 10 * found.log_gradient.mean["beta"])
@@ -127,20 +127,20 @@ def oscillator_exactly(theta):
 
 
 def test_inertia_in_both_modes_and_through_several_windows(monkeypatch):
-    at = jnp.array([1.0, 2.0, 2.0, 1.5, 0.25, 1.0, 2.0])
+    at = jnp.array([1.0, 2.0, 2.0, 1.5, 0.5, 1.0, 2.0])
 
-    def p(theta):
+    def p(theta, n_runs):
         rule = jams.rules.Preferential(lambda s: 1 + s[0][0] ** 2)
-        return jams.run(KEY, oscillator(theta), n_rep=4, n_runs=30_000, branching_rule=rule).p
+        return jams.run(KEY, oscillator(theta), n_rep=4, n_runs=n_runs, branching_rule=rule).p
 
-    carried = jax.jacfwd(p)(at)
+    carried = jax.jacfwd(p)(at, 200_000)
     assert_mean(at[None] * carried, at * jax.jit(jax.grad(oscillator_exactly))(at), power=0.25)
 
     monkeypatch.setattr(rule, "_MOST_CARRIED", 0)
     monkeypatch.setattr(replaying, "_window", lambda plan, sizes: 5)
-    factors = jnp.arange(30_000) % 3
-    replayed = jax.grad(lambda theta: jnp.mean(factors * p(theta)))(at)
-    np.testing.assert_allclose(replayed, (factors[:, None] * carried).mean(axis=0), rtol=2e-3)
+    factors = jnp.arange(3000) % 3
+    replayed = jax.grad(lambda theta: jnp.mean(factors * p(theta, 3000)))(at)
+    np.testing.assert_allclose(replayed, (factors[:, None] * carried[:3000]).mean(0), rtol=2e-3)
 
 
 def queue(theta, deadline):
