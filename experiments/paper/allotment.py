@@ -18,17 +18,14 @@ RUNS = {
     "drift-beta24-nrep200-*": 30_000,  # sd 2.6
     "*direct*": 10_000,  # Of 1,000 paths each.
     "biased-*": 3000,  # The biases are factors of two or more.
-    "bichannel-beta8.67-from_a": 100_000,  # sd 14
-    "bichannel-beta9.33-from_a": 200_000,  # sd 23
-    "bichannel-beta10-from_a": 300_000,  # sd 35
+    "bichannel-*-from_a": 300_000,  # sd 14, 23 and 35
     "bichannel-*-tilted": 20_000,
     "bichannel-*": 50_000,  # sd 700 to 2,000: enough to show apparent bias, and no more.
-    "allen-cahn-gamma1-*": 1000,  # sd 0.2 to 1.2
-    "allen-cahn-*-nrep10-*": 20_000,  # sd 3 to 15
-    "allen-cahn-*-nrep100-from_a": 10_000,  # sd 0.5
-    "allen-cahn-*-nrep100-*": 4000,  # sd 1 to 4
-    "allen-cahn-*-nrep1000-to_b": 600,  # sd 0.5
-    "allen-cahn-*-nrep1000-*": 120,  # sd 0.15 to 1.5
+    "allen-cahn-gamma1-*": 1500,  # sd 0.2 to 1.2
+    "allen-cahn-*-nrep10-*": 50_000,  # sd 3 to 15
+    "allen-cahn-*-nrep100-*": 10_000,  # sd 0.5 to 4
+    "allen-cahn-*-nrep1000-to_b": 1000,  # sd 0.5
+    "allen-cahn-*-nrep1000-*": 400,  # sd 0.15 to 1.5
     "lognormal-*": 5000,  # sd 1.3
     "hidden-channel": 100_000,  # For experiments.coverage.
 }
