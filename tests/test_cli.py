@@ -194,6 +194,11 @@ def test_a_file_in_another_encoding_is_named(jams, encoding, name, file):
     assert status == 2 and f"{file} is saved as" in errors and name in errors
 
 
+def test_a_files_extension_may_be_in_capitals(jams):
+    Path("MODEL.PY").write_text("problem = 1")
+    assert "must be a jams.Problem" in jams("run MODEL.PY")[2]
+
+
 def test_no_output_fails_for_its_encoding(jams, monkeypatch):
     stdout = io.TextIOWrapper(io.BytesIO(), "ascii")
     monkeypatch.setattr(sys, "stdout", stdout)

@@ -51,7 +51,7 @@ def detail_rows(summary: Summary, details: dict[str, Any]) -> Rows:
         ("runs above zero", f"{summary.nonzero_share:.1%}"),
         ("largest run's share", f"{summary.largest_share:.2%}"),
         ("effective sample size", f"{summary.effective_runs:,.0f}"),
-        ("tail index", numbers(summary.tail_index, 3)),
+        ("tail index", numbers(summary.tail_index, 3).replace("nan", "too few runs to tell")),
         ("variance × cost", f"{numbers(summary.variance_times_cost, 3)} steps"),
     ]
     if "gain" in details:

@@ -1,6 +1,7 @@
 """From a MODEL on the command line to a problem."""
 
 import codecs
+import importlib.machinery
 import importlib.util
 import inspect
 import sys
@@ -33,21 +34,26 @@ def load_problem(model: str, parameters: dict[str, Any]) -> Problem:
     return problem
 
 
+def _is_python(file: str) -> bool:
+    return file.lower().endswith(".py")
+
+
 def _from_file(model: str) -> Any:
-    file, _, name = (f"{model}:problem" if model.endswith(".py") else model).rpartition(":")
-    if not file.endswith(".py"):
+    file, _, name = (f"{model}:problem" if _is_python(model) else model).rpartition(":")
+    if not _is_python(file):
         raise UsageError(
             f"MODEL must be one of {', '.join(MODELS)} or FILE.py:NAME; got {model!r}."
         )
     path = Path(file).absolute()
-    spec = importlib.util.spec_from_file_location(_MODULE, path)
-    if not path.is_file() or spec is None or spec.loader is None:
+    loader = importlib.machinery.SourceFileLoader(_MODULE, str(path))
+    spec = importlib.util.spec_from_file_location(_MODULE, path, loader=loader)
+    if not path.is_file() or spec is None:
         raise UsageError(f"There is no file {file}.")
     # As under `python FILE.py`, the file can import its neighbours.
     sys.path.insert(0, str(path.parent))
     module = sys.modules[_MODULE] = importlib.util.module_from_spec(spec)
     try:
-        spec.loader.exec_module(module)
+        loader.exec_module(module)
     except (SyntaxError, ValueError) as error:
         if isinstance(error, SyntaxError) or "null bytes" in str(error):
             _refuse_encodings(path, error)
