@@ -32,22 +32,29 @@ def committor(slope, zero=2.0, waves=0.0):
     return Partial(_wavy, np.array([slope, zero, waves]))
 
 
-def thinned(problem, kept):
-    return eqx.tree_at(lambda p: p.level.kept, problem, np.asarray(kept))
+def thinned(problem, kept, coarse):
+    log_p = np.log(LINE.total(LINE.above, 1.0)) - 4 * coarse  # A gate that four replicas can pass.
+    new = tuple(map(np.asarray, (log_p, kept, coarse)))
+    return eqx.tree_at(lambda p: (p.level.log_p, p.level.kept, p.level.coarse), problem, new)
 
 
 @pytest.mark.parametrize(
-    ("log_q", "kept"),
-    [(committor(3), 1.0), (committor(-1, -2), 1.0), (committor(4, 1.6, 0.4), 0.3)],
-    ids=["right", "upside down", "wavy and thinned"],
+    ("log_q", "manner"),
+    [
+        (committor(3), (1.0, False)),
+        (committor(-1, -2), (1.0, False)),
+        (committor(4, 1.6, 0.4), (0.3, False)),
+        (committor(4, 1.6, 0.4), (0.5, True)),
+    ],
+    ids=["right", "upside down", "wavy and thinned", "wavy and coarse"],
 )
 @pytest.mark.parametrize(
     "options",
     [{}, {"branching_rule": jams.rules.Preferential(jnp.exp), "record": jams.Record(paths=1)}],
     ids=["classical", "unequal weights"],
 )
-def test_estimates_and_records_are_those_of_the_original_chain(log_q, kept, options):
-    fast = thinned(jams.tilted(jams.models.drift(3), log_q, strength=0.5), kept)
+def test_estimates_and_records_are_those_of_the_original_chain(log_q, manner, options):
+    fast = thinned(jams.tilted(jams.models.drift(3), log_q, strength=0.5), *manner)
     observables = {"duration": jams.observables.duration()}
     result = jams.run(KEY, fast, n_rep=4, n_runs=50_000, observables=observables, **options)
     assert_mean(result.p, LINE.total(LINE.above, 1.0), power=0.15)
@@ -61,7 +68,7 @@ def test_nothing_is_left_to_runs_too_rare_to_see():
     """A path that first falls gets heavy. Such paths hold 0.6% of p, and all of the duration."""
     fast = jams.tilted(jams.models.drift(24), committor(24), strength=1.0)
     observables = {"duration": jams.observables.duration()}
-    result = jams.direct_mc(KEY, fast, n_runs=20_000, n_paths=100, observables=observables)
+    result = jams.direct_mc(KEY, fast, n_runs=50_000, n_paths=100, observables=observables)
     assert_mean(result.p, 1.20315e-10, power=0.004)
     duration = LINE._replace(sigma=(0.2 / 24) ** 0.5).total(np.ones_like, 1.0)
     assert_mean(result.observables["duration"], duration, power=0.02)

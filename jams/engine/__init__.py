@@ -17,7 +17,7 @@ from jams.engine.request.chain import (
     StartByRun,
 )
 from jams.engine.request.plan import MAX_PATH_LENGTH, MAX_REDRAWS, Plan, make_plan, replicas_like
-from jams.engine.request.steering import Steering, Tilt
+from jams.engine.request.steering import Steering, Tilt, dot
 from jams.engine.schedule import batches, single
 from jams.engine.schedule.compiling import compiled, is_traced
 from jams.engine.schedule.lanewise import bare_steps

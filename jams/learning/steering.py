@@ -1,40 +1,49 @@
 """How a log committor steers the chain: the shift of the noise, the level, and the thinning."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from jams._arguments import describe
-from jams.engine import Steering, Tilt
+from jams.engine import Steering, Tilt, dot
 from jams.learning.rounds import Z_MAX
 from jams.problem import State
 
 # A path *arrives* when q passes 1/4. The rare part is then over, and it outranks all that have not.
 ARRIVED = 1000.0
 _LARGEST_SHIFT = 4.0  # In standard deviations.
-# The slope of log q is taken where the step would land with this share of the last shift.
+# The slope of log q is taken where the step would land with a blend of the last step's shift and,
+# with this share, its normals. After a bold step the next one should be bold too.
 _FORESIGHT = 0.7
 # A level that counts the weight a little more than q splits heavy paths sooner.
 _WEIGHT_IN_LEVEL = 1.2
+# Paths this much lighter than p carry less than exp(-_NEGLIGIBLE) of it, all together.
+_NEGLIGIBLE = 15.0
+# Where steps are coarse: the logarithm of the worth that a path needs to arrive, and the factor by
+# which the unshifted steps spread their normals' volume, and so loosen the bound on their weight.
+_GATE, _VOLUME = 4.5, 4.0
+_LEAST_SURVIVAL = 1e-3
 
 
 class Guide(Steering):
-    """Called on a state, it is the log committor.
+    """Called on a state, it is the log committor. A path's *worth* is q times its weight, over p.
 
     Attributes:
         strength: The share of the ideal shift that is applied.
-        kept: The share of the paths that go on after they arrive.
-        lightest: A path of lower log weight goes on with plain steps, so that none is trapped.
+        log_p: A rough value. If it is far too low, no path is thinned.
+        kept: The share of the paths that go on after they arrive. Heavy ones have a better chance.
+        coarse: Whether one step can change log q so much that no shift fits. The weights then
+            spread, and AMS splits the heavy paths only if light ones do not fill its slots.
     """
 
     log_committor: Callable[[State], ArrayLike]
     strength: Float[ArrayLike, ""]
+    log_p: Float[ArrayLike, ""]
     kept: Float[ArrayLike, ""]
-    lightest: Float[ArrayLike, ""]
+    coarse: Bool[ArrayLike, ""]
 
     def __call__(self, x: State) -> Float[Array, ""]:
         value = jnp.asarray(self.log_committor(x))
@@ -42,27 +51,41 @@ class Guide(Steering):
             raise ValueError(f"log_committor must return a scalar; got {describe(value)}.")
         return value.astype(float)
 
-    def steer(self, step: Any, x: State, last: Tilt) -> Tilt:
-        guess = jax.tree.map(lambda s: _FORESIGHT * s, last.shift)
+    def steer(self, step: Any, x: State, last: Tilt, normals: PyTree[Array]) -> Tilt:
+        guess = jax.tree.map(lambda s, z: s + _FORESIGHT * (z - s), last.shift, normals)
+        shift, log_q = self._ideal_shift(step, x, guess)
+        arrived, survival = self._arrival(last, log_q)
+        # A heavy path is steered like any other. Left alone it would reach B too rarely to be seen.
+        # A very light one goes on with plain steps, so that none is trapped.
+        steered = last.log_ratio > self.log_p - _NEGLIGIBLE
+        factor = jnp.where(steered, self.strength, 0)
+        width = _VOLUME ** (1 / max(2, sum(z.size for z in jax.tree.leaves(normals))))
+        return last._replace(
+            shift=jax.tree.map(lambda s: factor.astype(s.dtype) * s, shift),
+            width=jnp.where(self.coarse & steered & ~arrived, width, 1).astype(float),
+            level=jnp.where(arrived, ARRIVED, log_q + _WEIGHT_IN_LEVEL * last.log_ratio),
+            survival=survival,
+        )
+
+    def _ideal_shift(self, step: Any, x: State, guess: PyTree[Array]) -> tuple[PyTree, Array]:
+        """It is bounded. Also returns log q(x), roughly."""
         log_q, slope = jax.value_and_grad(lambda normals: self(step.apply(x, normals)))(guess)
-        square = _dot(slope, slope)
+        square = dot(slope, slope)
         usable = (square < 1e12) & (log_q < 0)  # Not NaN either.
         square, slope = jax.tree.map(lambda g: jnp.where(usable, g, 0), (square, slope))
         bounded = jax.lax.rsqrt(jnp.sqrt(1 + (square / _LARGEST_SHIFT**2) ** 2))
         # The mean of q after a plain step, which is q(x), if log q is linear in the noise.
-        log_q = jnp.minimum(log_q - _dot(slope, guess) + square * bounded * (1 - bounded / 2), 0)
-        log_q = jnp.where(jnp.isnan(log_q), -jnp.inf, log_q)
+        log_q = jnp.minimum(log_q - dot(slope, guess) + square * bounded * (1 - bounded / 2), 0)
+        shift = jax.tree.map(lambda g: bounded.astype(g.dtype) * g, slope)
+        return shift, jnp.where(jnp.isnan(log_q), -jnp.inf, log_q)
 
-        # A heavy path is steered like any other. Left alone it would reach B too rarely to be seen.
-        factor = jnp.where(last.log_ratio > self.lightest, self.strength * bounded, 0)
-        before, now = last.level == ARRIVED, log_q > Z_MAX
-        return last._replace(
-            shift=jax.tree.map(lambda g: factor.astype(g.dtype) * g, slope),
-            level=jnp.where(before | now, ARRIVED, log_q + _WEIGHT_IN_LEVEL * last.log_ratio),
-            survival=jnp.where(now & ~before, jnp.asarray(self.kept, float), 1),
-        )
-
-
-def _dot(a: PyTree[Array], b: PyTree[Array]) -> Float[Array, ""]:
-    terms = jax.tree.leaves(jax.tree.map(lambda x, y: jnp.sum(x * y, dtype=float), a, b))
-    return functools.reduce(jnp.add, terms)
+    def _arrival(self, last: Tilt, log_q: Array) -> tuple[Array, Array]:
+        """Whether the path has arrived, and its chance to go on."""
+        before = last.level == ARRIVED
+        due = (log_q > Z_MAX) & ~before
+        excess = log_q + last.log_ratio - self.log_p - jnp.where(self.coarse, _GATE, 0)
+        # One that is too light must first win a lottery, which makes it heavy enough.
+        light = self.coarse & (excess < -0.5)
+        least, factor = jnp.where(light, _LEAST_SURVIVAL, self.kept), jnp.where(light, 1, self.kept)
+        survival = jnp.clip(factor * jnp.exp(excess), least, 1)
+        return before | (due & ~light), jnp.where(due, survival, 1).astype(float)

@@ -19,9 +19,10 @@ from jams.problem import Problem, State
 
 # Sets the trial runs apart from those of `jams.run`, even if it is given the same key.
 _TAG = int.from_bytes(b"tilt")
-_STRENGTHS, _KEPT = (1.0, 0.85, 0.5), 0.125
-# Paths this much lighter than p carry less than exp(-_NEGLIGIBLE) of it, all together.
-_NEGLIGIBLE, _LIGHTEST = 15.0, -300.0
+_STRENGTHS = (1.0, 0.85, 0.5)
+# By name: the share of the paths that is kept, and whether the steps count as coarse.
+_MANNERS = {"": (1.0, False), ", thinned": (0.125, False), ", coarse": (0.125, True)}
+_UNKNOWN_LOG_P = -285.0
 
 
 class TiltedProblem(Problem):
@@ -71,32 +72,32 @@ def tilted(
         )
     Chain(problem, {}).scalar("log_committor", log_committor)
 
-    def steered(strength: Any, kept: float, lightest: float) -> Problem:
-        guide = Guide(log_committor, strength, np.asarray(kept), np.asarray(lightest))
+    def steered(strength: Any, manner: str = "", log_p: float = _UNKNOWN_LOG_P) -> Problem:
+        guide = Guide(log_committor, strength, *map(np.asarray, (log_p, *_MANNERS[manner])))
         return dataclasses.replace(problem, level=guide, z_max=ARRIVED / 2)
 
     if strength is not None:
         strength = as_scalar("strength", strength)
         if not is_traced(strength) and not 0 <= strength <= 2:
             raise ValueError(f"strength must be from 0 to 2, where 1 is ideal; got {strength}.")
-        return _with_trials(steered(strength, 1.0, _LIGHTEST), Trials((), 0))
+        return _with_trials(steered(strength), Trials((), 0))
     key = jax.random.fold_in(jax.random.key(0) if key is None else as_key(key), _TAG)
-    if is_traced((key, make_plan(steered(1.0, 1.0, 0.0), n_rep=2))):
+    if is_traced((key, make_plan(steered(1.0), n_rep=2))):
         raise TypeError("tilted makes trial runs from the host. Under jit or vmap, pass strength.")
     contest, n_runs = Contest(key), as_count("n_runs", n_runs, least=4)
     for name, untilted in plain.items():
         contest.enter(name, untilted, -(-n_runs // 2))  # They take the most steps.
-    lightest = max(contest.log_p - _NEGLIGIBLE, _LIGHTEST)
 
-    def enter(strength: float, kept: float) -> str:
-        name = f"strength {strength:g}" + (f", 1 in {1 / kept:g} kept" if kept < 1 else "")
-        contest.enter(name, steered(np.asarray(strength), kept, lightest), n_runs)
+    def enter(strength: float, manner: str) -> str:
+        name = f"strength {strength:g}{manner}"
+        log_p = max(contest.log_p, _UNKNOWN_LOG_P)
+        contest.enter(name, steered(np.asarray(strength), manner, log_p), n_runs)
         return name
 
-    whole, thinned = (enter(_STRENGTHS[0], kept) for kept in (1.0, _KEPT))
-    kept = 1.0 if contest.work(whole) <= contest.work(thinned) else _KEPT
+    names = {manner: enter(_STRENGTHS[0], manner) for manner in _MANNERS}
+    best = min(names, key=lambda manner: contest.work(names[manner]))
     for weaker in _STRENGTHS[1:]:
-        enter(weaker, kept)
+        enter(weaker, best)
     return _with_trials(*contest.outcome())
 
 

@@ -126,7 +126,7 @@ class Chain(eqx.Module):
         if isinstance(problem.level, Steering) and isinstance(step, GaussianStep):
             last = jax.eval_shape(lambda: first_tilt(self._normals_like, jnp.uint32(0)))
             self.steer = checks.traced(
-                "level", Partial(next_tilt, problem.level, step), state, last
+                "level", Partial(next_tilt, problem.level, step), state, last, last.shift
             )
         self.point_like = Point(state, folds, self.steer and self.steer.shapes)
         self.sets = (
@@ -151,7 +151,8 @@ class Chain(eqx.Module):
         folds = {name: init(state) for name, (init, _, _) in self.observables.items()}
         tilt = None
         if self.steer is not None:
-            tilt = self.steer(state, first_tilt(self._normals_like, noise.spare_word(key, 0)))
+            tilt = first_tilt(self._normals_like, noise.spare_word(key, 0))
+            tilt = self.steer(state, tilt, tilt.shift)
         return Point(state, _cast(folds, self.point_like.folds), tilt)
 
     def draw(self, key: Words, counter: Int[Array, ""]) -> Any:
@@ -175,9 +176,8 @@ class Chain(eqx.Module):
             return point._replace(state=_cast(self.step(drawn, point.state), self.point_like.state))
         drawn, log_ratio = shifted(point.tilt, drawn, lot)
         state = _cast(self.step(drawn, point.state), self.point_like.state)
-        return point._replace(
-            state=state, tilt=self.steer(state, point.tilt._replace(log_ratio=log_ratio))
-        )
+        tilt = self.steer(state, point.tilt._replace(log_ratio=log_ratio), drawn)
+        return point._replace(state=state, tilt=tilt)
 
     def next_folds(self, folds: dict[str, Any], state: State) -> dict[str, Any]:
         new = {

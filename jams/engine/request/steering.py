@@ -5,6 +5,7 @@ paths count only if they end in B, and a few paths that are never steered count 
 """
 
 import abc
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -16,16 +17,16 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PyTree, UInt32
 from jams.engine.kernels.arrays import choose, zeros
 from jams.problem import State
 
-# One step in 32 is not shifted. So no step's weight passes 32, and none is out of reach.
+# One step in 32 is not shifted. So every step's weight is bounded, and none is out of reach.
 _PLAIN_BITS, _TICKETS = 5, 2**20
 # One path in 16 is never steered, and ranks below all others.
 _PLAIN_PATHS, _LOWEST = 16, -1e9
-_LARGE = 30.0  # Above this, the plain step's share of the mixture is lost in rounding.
 
 
 class Tilt(NamedTuple):
     log_ratio: Float[Array, ""]  # Of the path's likelihood under the chain to that as drawn.
     shift: PyTree[Array]  # Of the next step's normals.
+    width: Float[Array, ""]  # At least 1. It multiplies them in a step that is not shifted.
     level: Float[Array, ""]
     survival: Float[Array, ""]  # Of the next step. A path that does not survive has no weight.
     for_a: Bool[Array, ""]  # Whether the path is one of those that are never steered.
@@ -42,8 +43,8 @@ class Steering(eqx.Module):
     def __call__(self, x: State) -> ArrayLike: ...
 
     @abc.abstractmethod
-    def steer(self, step: Any, x: State, last: Tilt) -> Tilt:
-        """`last` is that of the step to x, with the new `log_ratio`.
+    def steer(self, step: Any, x: State, last: Tilt, normals: PyTree[Array]) -> Tilt:
+        """`last` and `normals` are those of the step to x, with the new `log_ratio`.
 
         Any finite shift and any level leave the estimates unbiased.
         """
@@ -53,24 +54,36 @@ def first_tilt(normals_like: PyTree, lot: UInt32[Array, ""]) -> Tilt:
     """The one before a path's start."""
     for_a = lot % _PLAIN_PATHS == 0
     log_ratio = jnp.where(for_a, math.log(_PLAIN_PATHS), -math.log1p(-1 / _PLAIN_PATHS))
-    level, survival = jnp.array(_LOWEST, float), jnp.ones(())
-    return Tilt(log_ratio.astype(float), zeros(normals_like), level, survival, for_a)
+    level, one = jnp.array(_LOWEST, float), jnp.ones(())
+    return Tilt(log_ratio.astype(float), zeros(normals_like), one, level, one, for_a)
 
 
-def next_tilt(level: Steering, step: Any, x: State, last: Tilt) -> Tilt:
-    return choose(last.for_a, last, level.steer(step, x, last))
+def next_tilt(level: Steering, step: Any, x: State, last: Tilt, normals: PyTree[Array]) -> Tilt:
+    return choose(last.for_a, last, level.steer(step, x, last, normals))
 
 
 def shifted(tilt: Tilt, normals: PyTree[Array], lot: UInt32[Array, ""]) -> tuple[PyTree, Array]:
     """The normals to use, and the path's new `log_ratio`."""
-    plain, share = lot >> (32 - _PLAIN_BITS) == 0, 2.0**-_PLAIN_BITS
-    normals = jax.tree.map(lambda z, s: jnp.where(plain, z, z + s), normals, tilt.shift)
-    terms = jax.tree.map(lambda z, s: jnp.sum(s * (z - s / 2), dtype=float), normals, tilt.shift)
-    gain = sum(jax.tree.leaves(terms))
+    unshifted, share = lot >> (32 - _PLAIN_BITS) == 0, 2.0**-_PLAIN_BITS
+    normals = jax.tree.map(
+        lambda z, s: jnp.where(unshifted, tilt.width.astype(z.dtype) * z, z + s),
+        normals,
+        tilt.shift,
+    )
+    # The logarithms of the two laws' densities, over that of the chain's own normals.
+    size = sum(z.size for z in jax.tree.leaves(normals))
+    wide = dot(normals, normals) * (1 - tilt.width**-2) / 2 - size * jnp.log(tilt.width)
+    moved = dot(tilt.shift, jax.tree.map(lambda z, s: z - s / 2, normals, tilt.shift))
     # XLA's `log` is quicker than its `log1p`, and exact enough for a sum of logarithms.
-    mixed = jnp.log(share + (1 - share) * jnp.exp(jnp.minimum(gain, _LARGE)))
-    mixed = jnp.where(gain == 0, 0, mixed + jnp.maximum(gain - _LARGE, 0))
+    larger = jnp.where(wide > moved, share, 1 - share)
+    rest = jnp.log(larger + (1 - larger) * jnp.exp(-jnp.abs(wide - moved)))
+    mixed = jnp.maximum(wide, moved) + jnp.where(wide == moved, 0, rest)
     tickets = jnp.ceil(tilt.survival * _TICKETS)
     survives = (lot % _TICKETS).astype(float) < tickets
     log_ratio = tilt.log_ratio - mixed - jnp.log(tickets / _TICKETS)
     return normals, jnp.where(survives, log_ratio, -jnp.inf)
+
+
+def dot(a: PyTree[Array], b: PyTree[Array]) -> Float[Array, ""]:
+    terms = jax.tree.leaves(jax.tree.map(lambda x, y: jnp.sum(x * y, dtype=float), a, b))
+    return functools.reduce(jnp.add, terms)
