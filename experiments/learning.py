@@ -41,7 +41,7 @@ _BICHANNEL = functools.partial(jams.models.bichannel, 8.67)
 _ALLEN_CAHN = functools.partial(jams.models.allen_cahn, 80.0, 0.1)
 _BOTH = ("abscissa", "from_a")
 MODELS = (
-    Model("bi-channel", _BICHANNEL, 1.6739e-9, _BOTH, (20_000, 3000, 10_000), (10, 3)),
+    Model("bi-channel", _BICHANNEL, 1.6739e-9, _BOTH, (20_000, 3000, 20_000), (10, 3)),
     Model("allen-cahn", _ALLEN_CAHN, 7.9048e-9, _BOTH, (2000, 600, 2000), (10, 3)),
     Model(
         "drift",

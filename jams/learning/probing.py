@@ -21,7 +21,7 @@ from jams.engine import Place, Plan, Point, choose, compiled, noise
 from jams.learning.network import LogCommittor
 from jams.problem import State
 
-LANES, STEPS = 8, 128
+LANES, STEPS, _LAST_EVERY = 8, 128, 2
 REACH = 1.0
 
 # Lanes stepped side by side. More would not stay in a CPU's cache.
@@ -40,6 +40,14 @@ class Probes(NamedTuple):
     in_b: Bool[Array, "states lanes"]
     usable: Bool[Array, " states"]
     floor: Any = None  # For each state, a log q below which nothing is learned.
+
+
+class Ends(NamedTuple):
+    """Where further trials may start, one to a lane."""
+
+    state: State
+    features: Float[Array, "lanes features"]
+    usable: Bool[Array, " lanes"]
 
 
 class _End(NamedTuple):
@@ -63,8 +71,8 @@ def probe(
     states: State,
     reach: ArrayLike,
     stamp: Hashable,
-) -> tuple[Probes, State]:
-    """Make trials from each state. Also returns the kept ends, one to a row."""
+) -> tuple[Probes, Ends]:
+    """Make trials from each state."""
     markov = plan.chain
 
     def lane(key: noise.Words, start: Point, start_log_q: Array) -> _Lane:
@@ -81,26 +89,31 @@ def probe(
             uniform = noise.threefry(key, ~time, 0).first * 2.0**-32
             keep = over & (uniform < jnp.exp(log_q - log_total))
             kept = choose(keep, _End(point, log_q, place == Place.IN_B), old.kept)
-            new = _Lane(choose(over, start, point), kept, log_total, old.n_trials + over)
+            point = choose(over & (time < STEPS - 1), start, point)
+            new = _Lane(point, kept, log_total, old.n_trials + over)
             return new, markov.draw(key, time + 1)
 
         first = _Lane(start, _End(start, start_log_q, jnp.bool(False)), jnp.log(0.0), jnp.int32(0))
         return lax.fori_loop(0, STEPS, step, (first, markov.draw(key, jnp.int32(0))))[0]
 
-    def one_lane(job: tuple[Array, State]) -> tuple[_Lane, Array]:
+    def one_lane(job: tuple[Array, State]) -> tuple[_Lane, Array, Ends]:
         index, state = job
         done = lane(noise.threefry(words, index, 0), Point(state, {}), level(state))
-        return done, level.encode(done.kept.point.state)
+        # Kept ends shun a well that the level undervalues. Last ones go where the chain goes.
+        kept = (index % _LAST_EVERY > 0) & (done.log_total > -jnp.inf)
+        offered = choose(kept, done.kept.point, done.point)
+        usable = (markov.place(offered) == Place.BETWEEN) & between(state)
+        ends = Ends(offered.state, level.encode(offered.state), usable)
+        return done, level.encode(done.kept.point.state), ends
+
+    def between(state: State) -> Array:
+        return markov.place(Point(state, {})) == Place.BETWEEN
 
     words, n_states = noise.words_of(key), len(jax.tree.leaves(states)[0])
     jobs = jnp.arange(n_states * LANES), jax.tree.map(lambda x: x.repeat(LANES, axis=0), states)
-    lanes, end = jax.tree.map(
-        lambda x: x.reshape(n_states, LANES, *x.shape[1:]),
-        lax.map(one_lane, jobs, batch_size=_BATCH),
-    )
+    *found, ends = lax.map(one_lane, jobs, batch_size=_BATCH)
+    lanes, end = jax.tree.map(lambda x: x.reshape(n_states, LANES, *x.shape[1:]), found)
     n_trials = lanes.n_trials.sum(axis=1, keepdims=True)
     start = jax.vmap(level.encode)(states)
-    usable = jax.vmap(markov.place)(Point(states, {})) == Place.BETWEEN
     log_weight = lanes.log_total - lanes.kept.log_q - jnp.log(n_trials)
-    ends = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), lanes.kept.point.state)
-    return Probes(start, end, log_weight, lanes.kept.in_b, usable), ends
+    return Probes(start, end, log_weight, lanes.kept.in_b, jax.vmap(between)(states)), ends

@@ -21,7 +21,7 @@ from jams.learning import probing
 from jams.learning.exploring import Visit, explore
 from jams.learning.fitting import descend, parameters, regression_loss, relation_loss
 from jams.learning.network import LogCommittor
-from jams.learning.probing import Probes, probe
+from jams.learning.probing import Ends, Probes, probe
 from jams.learning.spreading import loneliest
 from jams.problem import Problem, State
 
@@ -148,26 +148,22 @@ class Learner:
         self.trained = True
 
     def _make_trials(self, key: PRNGKeyArray, rng: np.random.Generator) -> None:
-        ends = None
+        ends: Any = None
         for i, key_i in enumerate(jax.random.split(key, GENERATIONS)):
             if i < _FROM_AMS:
                 states = rows(self.visited, slice(i * self.generation, (i + 1) * self.generation))
             else:
-                states = rows(ends, self._loneliest_ends(rng))
+                states = rows(ends.state, self._loneliest(rng, ends))
             found, ends = jax.device_get(
                 probe(self.plan, key_i, self.level, states, np.asarray(self.reach), self.stamp[0])
             )
             self.probes.append(found)
 
-    def _loneliest_ends(self, rng: np.random.Generator) -> np.ndarray:
+    def _loneliest(self, rng: np.random.Generator, ends: Ends) -> np.ndarray:
         centre, spread = np.asarray(self.level.centre), np.asarray(self.level.spread)
-        last = self.probes[-1]
-        usable = np.isfinite(last.log_weight) & np.asarray(~last.in_b & last.usable[:, None])
-        candidates = (np.reshape(last.end, (usable.size, -1)) - centre) / spread
         known = np.concatenate([p.start for p in self.probes][-2 * GENERATIONS :])
-        return loneliest(
-            rng, candidates, usable.ravel(), (known - centre) / spread, self.generation
-        )
+        candidates, known = ((np.asarray(x) - centre) / spread for x in (ends.features, known))
+        return loneliest(rng, candidates, np.asarray(ends.usable), known, self.generation)
 
     def _fit(self, rng: np.random.Generator) -> float:
         # The first rounds repeat their trials, so that the shapes stay the same.
