@@ -15,9 +15,10 @@ from jax.tree_util import Partial
 import jams
 from experiments.quadrature import Line
 from jams.cli import main
+from jams.engine import make_plan
 from jams.learning import fitting, rounds
 from jams.learning.network import untrained
-from jams.learning.probing import Probes
+from jams.learning.probing import Probes, probe
 from jams.learning.spreading import loneliest
 from tests.helpers import DRIFT_8, KEY, N, assert_mean, ladder
 from tests.pages import ROOT, run_page
@@ -100,6 +101,17 @@ def test_log_q_does_not_sink_where_every_trial_ends_in_a():
     learned = jams.learn_level(jax.random.key(101), jams.models.drift(beta=24.0), **SMALL)
     np.testing.assert_allclose(np.diff(levels(learned)[1:]), 2.4, atol=0.5)
     assert learned.problem.level(0.2) > np.log(1.2e-10) - 12 and learned.warnings == ()
+
+
+@pytest.mark.unoptimized
+def test_trials_also_spread_where_the_level_does_not_point():
+    plan = make_plan(jams.models.drift(beta=24.0), n_rep=2)
+    steep = untrained(KEY, plan.chain.point_like.state, None, Partial(jnp.dot, jnp.ones(1)))
+    steep = dataclasses.replace(steep, scale=jnp.array(100.0))
+    _, ends = probe(plan, KEY, steep, jnp.array([1.0] * 50 + [2.0]), 1.0, None)
+    moves = ends.state[ends.usable] - 1
+    assert len(moves) == 400 and np.all(ends.state[400:] == 2)
+    assert np.quantile(moves, 0.25) < -0.05 < 0.05 < np.quantile(moves, 0.75)
 
 
 def test_lonely_candidates_are_preferred_and_ended_ones_are_not():

@@ -13,8 +13,9 @@ from jax.tree_util import Partial
 import jams
 from experiments.quadrature import Line
 from jams.cli import main
-from jams.engine import make_plan
+from jams.engine import Tilt, make_plan
 from jams.learning import trials
+from jams.learning.steering import Guide
 from jams.studies.identity import describe_study
 from tests.helpers import DRIFT_8, KEY, assert_mean, made_up, walk
 from tests.pages import ROOT
@@ -62,6 +63,14 @@ def test_estimates_and_records_are_those_of_the_original_chain(log_q, manner, op
     if paths := result.paths:
         in_b = np.exp(paths.log_weight) * paths.in_b
         np.testing.assert_allclose(in_b.sum(axis=1), result.p, rtol=1e-4)
+
+
+def test_a_light_path_must_win_a_lottery_to_arrive_and_a_heavy_one_is_not_thinned():
+    guide = Guide(committor(1), 1.0, log_p=-4.5, kept=0.125, coarse=True)
+    last = Tilt(jnp.log(jnp.array([0.01, 1, 4, 100])), *[0.0] * 5)
+    arrived, survival = guide._arrival(last, jnp.zeros(4))
+    assert arrived.tolist() == [False, True, True, True]
+    np.testing.assert_allclose(survival, [0.01, 0.125, 0.5, 1], rtol=1e-5)
 
 
 def test_nothing_is_left_to_runs_too_rare_to_see():

@@ -101,9 +101,8 @@ def probe(
         done = lane(noise.threefry(words, index, 0), Point(state, {}), level(state))
         # Kept ends shun a well that the level undervalues. Last ones go where the chain goes.
         kept = (index % _LAST_EVERY > 0) & (done.log_total > -jnp.inf)
-        offered = choose(kept, done.kept.point, done.point)
-        usable = (markov.place(offered) == Place.BETWEEN) & between(state)
-        ends = Ends(offered.state, level.encode(offered.state), usable)
+        offered = choose(between(state), choose(kept, done.kept.point, done.point).state, state)
+        ends = Ends(offered, level.encode(offered), between(offered))
         return done, level.encode(done.kept.point.state), ends
 
     def between(state: State) -> Array:
