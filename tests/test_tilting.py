@@ -141,11 +141,21 @@ def test_what_is_refused(arguments, message):
         jams.tilted(*arguments)
 
 
+def winner(monkeypatch, **runs):
+    contest = trials.Contest(KEY)
+    for name, log_p in runs.items():
+        monkeypatch.setattr(trials, "run", lambda *a, log_p=log_p, **k: made_up(log_p))
+        contest.enter(name, jams.models.drift(), 128)
+    return contest.outcome()[1].tried[0].name
+
+
 def test_runs_that_look_precise_and_are_low_do_not_win(monkeypatch):
     noise = np.random.default_rng(0).normal(size=(4, 128))
-    runs = iter([noise[0] * 0.3 - 1, *(noise[1:] - 0.5)])
-    monkeypatch.setattr(trials, "run", lambda *a, **k: made_up(next(runs)))
-    contest = trials.Contest(KEY)
-    for name in ("low", "a", "b", "c"):
-        contest.enter(name, jams.models.drift(), 128)
-    assert contest.outcome()[1].tried[0].name != "low"
+    others = dict(zip("abc", noise[1:] - 0.5, strict=True))
+    assert winner(monkeypatch, low=noise[0] * 0.3 - 1, **others) != "low"
+
+
+def test_one_huge_run_does_not_make_the_others_look_low(monkeypatch):
+    noise = np.random.default_rng(0).normal(size=(3, 128))
+    lucky = np.append(noise[0, 1:] - 0.5, np.log(400))
+    assert winner(monkeypatch, lucky=lucky, best=noise[1] * 0.3, fair=noise[2] - 0.5) == "best"

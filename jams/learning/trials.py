@@ -79,7 +79,8 @@ class Contest:
         entries = [x for x in self._entries.values() if x.log_mean > -math.inf]
         if not entries:
             return -math.inf
-        supported = (x.log_mean - math.log1p(2 * x.relative_error) for x in entries)
+        # One huge run makes a relative error near 1, and is weak evidence.
+        supported = (x.log_mean - 2.5 * x.relative_error for x in entries)
         return max(float(np.median([x.log_mean for x in entries])), *supported)
 
     def work(self, name: str) -> float:
