@@ -22,6 +22,8 @@ _TAG = int.from_bytes(b"tilt")
 _STRENGTHS = (1.0, 0.85, 0.5)
 # By name: the share of the paths that is kept, and whether the steps count as coarse.
 _MANNERS = {"": (1.0, False), ", thinned": (0.125, False), ", coarse": (0.125, True)}
+# Where "coarse" comes close, the others have a tail of heavy runs that trials seldom see.
+_DISCOUNTS = {", coarse": 3}
 _UNKNOWN_LOG_P = -285.0
 
 
@@ -91,7 +93,8 @@ def tilted(
     def enter(strength: float, manner: str) -> str:
         name = f"strength {strength:g}{manner}"
         log_p = max(contest.log_p, _UNKNOWN_LOG_P)
-        contest.enter(name, steered(np.asarray(strength), manner, log_p), n_runs)
+        candidate = steered(np.asarray(strength), manner, log_p)
+        contest.enter(name, candidate, n_runs, _DISCOUNTS.get(manner, 1))
         return name
 
     names = {manner: enter(_STRENGTHS[0], manner) for manner in _MANNERS}

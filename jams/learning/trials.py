@@ -51,6 +51,7 @@ class _Entry(NamedTuple):
     relative_error: float
     steps: float
     operations: float
+    discount: float
 
 
 class Contest:
@@ -59,7 +60,8 @@ class Contest:
     def __init__(self, key: PRNGKeyArray) -> None:
         self._key, self._entries = key, dict[str, _Entry]()
 
-    def enter(self, name: str, problem: Problem, n_runs: int) -> None:
+    def enter(self, name: str, problem: Problem, n_runs: int, discount: float = 1) -> None:
+        """Its work counts as `discount` times less."""
         key = jax.random.fold_in(self._key, len(self._entries))
         result = run(key, problem, n_rep=_N_REP, n_runs=n_runs)
         try:
@@ -71,7 +73,7 @@ class Contest:
             found = (math.nan, math.nan, math.nan)  # This choice is out.
         operations = choose_sizes(make_plan(problem, n_rep=_N_REP), 1, None).operations
         log_p = np.asarray(result.log_p, np.float64)
-        self._entries[name] = _Entry(problem, log_p, *found, operations + _BOOKKEEPING)
+        self._entries[name] = _Entry(problem, log_p, *found, operations + _BOOKKEEPING, discount)
 
     @property
     def log_p(self) -> float:
@@ -93,9 +95,8 @@ class Contest:
             sigma = np.maximum(entry.log_p - median, 0).mean() * math.sqrt(2 * math.pi)
             variance = variance**0.25 * math.expm1(min(sigma**2, 100)) ** 0.75
         low = entry.log_mean + math.log1p(3 * entry.relative_error + 0.1) < self.log_p
-        return (
-            (variance + 1e-12) * max(entry.steps, 1) * entry.operations * (_TOO_LOW if low else 1)
-        )
+        cost = max(entry.steps, 1) * entry.operations * (_TOO_LOW if low else 1) / entry.discount
+        return (variance + 1e-12) * cost
 
     def outcome(self) -> tuple[Problem, Trials]:
         works = {name: self.work(name) for name in self._entries}
