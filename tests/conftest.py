@@ -34,7 +34,10 @@ XLA_OPTIONS = {
 }
 
 # The longest files start first, so that both workers end together.
-LONGEST = "variants reference_values notebooks finite_chains questions learning processes"
+LONGEST = (
+    "tilting gradients reference_values learning notebooks variants static finite_chains docs "
+    "compiled adapters processes questions"
+)
 
 
 def pytest_addoption(parser):
