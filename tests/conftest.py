@@ -24,8 +24,9 @@ hypothesis.settings.register_profile(
 hypothesis.settings.load_profile("seeded")
 
 
-# Compiling is most of the tests' time. Tests of bias carry neither mark: they use the code that
-# users get. XLA's older emitters compile in two thirds of the time, and run up to 3 times slower.
+# Compiling is most of the tests' time. The engine's tests of bias carry neither mark: they use the
+# code that users get.
+# XLA's older emitters compile in two thirds of the time, and run up to 3 times slower.
 # Without LLVM's optimizations too, it takes a third, and runs 15 times slower.
 OLD_EMITTERS = ("xla_cpu_use_fusion_emitters", False)
 XLA_OPTIONS = {

@@ -17,6 +17,8 @@ from jams.dynamics import from_diffrax, from_jax_md
 from tests.helpers import DRIFT_8, KEY, assert_mean, statuses
 from tests.pages import run_page
 
+pytestmark = pytest.mark.quickly_compiled
+
 PAGE = "docs/dynamics.md"
 
 

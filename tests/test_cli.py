@@ -24,6 +24,8 @@ import jax
 import jams
 from neighbour import TOP
 
+pytestmark = pytest.mark.quickly_compiled
+
 def make(beta=8.0):
     return jams.Problem(
         step=lambda key, x: x - 0.1 + (0.2 / beta) ** 0.5 * jax.random.normal(key),

@@ -10,6 +10,8 @@ import jams
 from jams import Status
 from tests.helpers import KEY, assert_mean, assert_same, first, statuses, walk
 
+pytestmark = pytest.mark.quickly_compiled
+
 
 def _step(drift, spread, trap, poison, key, x):
     x = x + drift + spread * jax.random.normal(key)

@@ -23,6 +23,8 @@ from jams.learning.spreading import loneliest
 from tests.helpers import DRIFT_8, KEY, N, assert_mean, ladder
 from tests.pages import ROOT, run_page
 
+pytestmark = pytest.mark.quickly_compiled
+
 SMALL = {"n_rounds": 4, "n_runs": 8, "n_states": 512}
 FIXTURE = ROOT / "tests/fixtures/drift-v1.level"
 GRID = np.linspace(0.9, 1.8, 10)

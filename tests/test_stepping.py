@@ -7,6 +7,8 @@ import pytest
 import jams
 from tests.helpers import KEY, OBSERVABLES, assert_exact, assert_same, ladder
 
+pytestmark = pytest.mark.quickly_compiled
+
 
 @pytest.mark.unoptimized
 def test_stepping_to_the_end_is_run_0():

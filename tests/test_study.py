@@ -21,6 +21,8 @@ from jams.store import folder
 from jams.studies import driver
 from tests.helpers import DRIFT_8, KEY, assert_same, first, walk
 
+pytestmark = pytest.mark.quickly_compiled
+
 OBSERVABLES = {
     "duration": jams.observables.duration(),
     'a/b "c"': jams.observables.final_state(jax.numpy.atleast_2d),

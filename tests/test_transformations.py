@@ -12,6 +12,8 @@ from jams import models
 from tests.helpers import KEY, OBSERVABLES, assert_same, count_compilations, first, ladder, walk
 from tests.test_variants import VARIANTS
 
+pytestmark = pytest.mark.quickly_compiled
+
 
 def test_a_run_depends_on_the_key_and_its_index_alone():
     options = {"n_rep": 40, "observables": {"end": jams.observables.final_state()}}
