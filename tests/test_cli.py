@@ -19,12 +19,12 @@ from tests.helpers import DRIFT_8, assert_same, made_up
 
 ROOT = Path(__file__).parent.parent
 
+pytestmark = pytest.mark.quickly_compiled
+
 MODEL = """
 import jax
 import jams
 from neighbour import TOP
-
-pytestmark = pytest.mark.quickly_compiled
 
 def make(beta=8.0):
     return jams.Problem(
