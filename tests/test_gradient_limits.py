@@ -63,6 +63,14 @@ def looped(t):
     return lambda x: jax.lax.fori_loop(0, 2, lambda _, y: y + jnp.floor(t * y), x)
 
 
+def wells(t, x):
+    return -((x - jnp.array([t, -1.0])) ** 2)
+
+
+def logsumexp(x):
+    return jnp.log(jnp.exp(x - stop_gradient(x.max())).sum()) + stop_gradient(x.max())
+
+
 REFUSED = {
     "enters step. step has no known density.*with_density": lambda t: walk(step=shifted(t)),
     "step has no known density": lambda t: jams.with_horizon(walk(step=shifted(t)), 5),
@@ -85,6 +93,7 @@ REFUSED = {
     "is compared": lambda t: in_potential(lambda x: jax.nn.relu(x - t)),
     "rounded in": lambda t: in_potential(lambda x: jax.nn.leaky_relu(x - t)),
     "maximum in a potential": lambda t: in_potential(lambda x: jnp.maximum(x, t)),
+    "Use a smooth": lambda t: in_potential(lambda x: jax.nn.logsumexp(abs(wells(t, x) + 1))),
     "would miss a jump": lambda t: drifting(looped(t)),
     "not the log_density": lambda t: given(shifted(t), lambda x, y: y - x),
     "Let both close over": lambda t: given(
@@ -110,6 +119,12 @@ def test_what_is_refused(message, no_runs):
             lambda x: jax.nn.softplus(t * x) + jax.nn.elu(x - t) + jax.nn.gelu(t * x)
         ),
         lambda t: in_potential(lambda x: jnp.where(x > stop_gradient(t), (x - t) ** 2, 0)),
+        lambda t: in_potential(lambda x: jax.nn.logsumexp(wells(t, x))),
+        lambda t: in_potential(jax.jit(lambda x: jax.nn.logsumexp(wells(1, x), b=t))),
+        lambda t: in_potential(lambda x: logsumexp(wells(t, x))),
+        lambda t: in_potential(lambda x: jax.nn.softmax(wells(t, x))[0]),
+        lambda t: in_potential(lambda x: jax.nn.log_softmax(wells(t, x))[0]),
+        lambda t: in_potential(lambda x: jnp.hypot(x, t) + jax.scipy.special.ndtr(t * x)),
         lambda t: drifting(lambda x: jnp.where(x > 1, t, -t)),
         lambda t: given(shifted(0.5), lambda x, y: -((y - x - t) ** 2) / 2),
     ],

@@ -4,12 +4,15 @@ A derivative cannot tell: through a comparison it is 0, although the answer chan
 carried along the function's operations, and only `stop_gradient` removes them.
 """
 
+import os
 from collections.abc import Hashable, Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.extend import core
+from jax.interpreters.partial_eval import dce_jaxpr
 from jaxtyping import PyTree
 
 from jams._tracing import Traced
@@ -19,8 +22,10 @@ NONE: Marks = frozenset()
 
 _JUMPS = {"argmax", "argmin", "ceil", "floor", "ge", "gt", "le", "lt", "rem", "round", "sign"}
 # These compare inside, and yet are continuous. The first ones have a continuous slope too.
-_SMOOTH = {"celu", "elu", "log_sigmoid", "logaddexp", "softplus"}
+_SMOOTH = {"celu", "elu", "hypot", "log_sigmoid", "logaddexp", "logsumexp", "ndtr", "softplus"}
+_SMOOTH |= {"i0", "i0e", "soft_sign", "sparse_plus"}
 _CONTINUOUS = {"_interp", "hard_tanh", "leaky_relu", "selu"}
+_JAX = f"{Path(jax.__file__).parent}{os.sep}"
 
 
 class Flow(NamedTuple):
@@ -35,7 +40,9 @@ def flow(function: Traced, own: Traced | None, *arguments: PyTree[Marks]) -> Flo
     constants = [next(arrays) if x is None else NONE for x in program.constants]
     inputs = [*constants, *arrays, *jax.tree.leaves(arguments)]
     inputs += [NONE] * (len(constants) + len(program.jaxpr.invars) - len(inputs))
-    outputs, jumps = _through(program.jaxpr, inputs)
+    # Differentiation leaves comparisons behind that nothing reads.
+    live, _ = dce_jaxpr(program.jaxpr, [True] * len(program.jaxpr.outvars), instantiate=True)
+    outputs, jumps = _through(live, inputs)
     return Flow(jax.tree.unflatten(jax.tree.structure(program.shapes), outputs), jumps)
 
 
@@ -112,4 +119,10 @@ def _jumps(equation: Any, marks: list[Marks]) -> Marks:
         return marks[0] & marks[1] if operands[0] is not operands[1] else NONE
     converts = name == "convert_element_type"
     rounds = converts and jnp.issubdtype(equation.params["new_dtype"], jnp.integer)
-    return union(marks) if name in _JUMPS or rounds else NONE
+    return union(marks) if (name in _JUMPS or rounds) and not _is_smooth(equation) else NONE
+
+
+def _is_smooth(equation: Any) -> bool:
+    """Whether a smooth function of JAX's own made it. Some leave no call to know them by."""
+    frames = getattr(equation.source_info.traceback, "frames", ())
+    return any(f.function_name in _SMOOTH and f.file_name.startswith(_JAX) for f in frames)
