@@ -1,5 +1,6 @@
 """Static problems against exact answers."""
 
+import copy
 import math
 import types
 
@@ -48,6 +49,21 @@ def test_it_is_unbiased_with_few_replicas(name, threshold, p):
     assert_mean(jams.run(KEY, problem, n_rep=20, n_runs=10_000).p, p, power=0.15)
 
 
+def assert_curve(curve, exact):
+    assert np.all(np.abs(curve.p.mean - exact) < 4.5 * curve.p.std_error)
+    assert np.all(curve.p.std_error < 0.05 * exact)
+
+
+@pytest.mark.unoptimized
+def test_the_tail_of_a_function_of_the_inputs():
+    problem, levels = jams.static_problem(KEY, first, 3, 2), np.linspace(-2, 6, 5)
+    options = {"n_rep": 100, "n_runs": 200}
+    curve = jams.tail_curve(KEY, problem, levels, quantity=lambda u: 2 * u[0], **options)
+    assert_curve(curve, stats.norm.sf(levels / 2))
+    with pytest.raises(ValueError, match=r"stages end at 3\. Give static_problem the highest"):
+        jams.tail_curve(KEY, problem, levels, **options)
+
+
 def test_a_thousand_dimensions_down_to_1e_30():
     problem = jams.static_problem(
         KEY, jnp.mean, stats.norm.isf(1e-30) / 1000**0.5, 1000, n_pilot=100
@@ -64,6 +80,8 @@ def test_the_pages_beam_and_its_failing_inputs():
     spread, centre = (signs @ covariance @ signs) ** 0.5, np.log([30, 350, 0.4])
     index = -signs @ centre / spread
     assert_mean(page["result"].p, stats.norm.sf(index), power=0.15)
+    assert_curve(page["curve"], stats.norm.sf(index + np.log(page["curve"].levels) / spread))
+    assert "P(score > z)" in str(page["curve"])
 
     failures = page["failures"]
     shift = covariance @ signs / spread * stats.norm.pdf(index) / stats.norm.sf(index)
@@ -97,7 +115,7 @@ def test_a_callback_gets_batches_and_no_idle_lane():
         KEY, lambda u: batches.append(len(u)) or u[:, 0], 3, 2, callback=True
     )
     batches.clear()
-    result = jams.run(KEY, problem, n_rep=100, n_runs=100)
+    result = jams.run(KEY, copy.deepcopy(problem), n_rep=100, n_runs=100)
     assert sum(batches) == result.n_steps.sum() and np.mean(batches) > 100
     assert_mean(result.p, stats.norm.sf(3), power=0.2)
 

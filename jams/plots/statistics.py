@@ -89,7 +89,7 @@ def tail_curve(curves: TailCurve | Mapping[str, TailCurve], *, ax: Axes | None =
         ax.fill_between(curve.levels, *curve.p.interval, color=style["color"], **_BAND)
     if any(curve.p.mean.any() for curve, _ in lines):
         ax.set_yscale("log")
-    return finish(ax, "level z", "P(maximum > z)")
+    return finish(ax, "level z", ", ".join(sorted({curve._label for curve, _ in lines})))
 
 
 def sweep(sweeps: Sweep | Mapping[str, Sweep], *, ax: Axes | None = None) -> Axes:

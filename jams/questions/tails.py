@@ -19,9 +19,11 @@ from jams.analysis.summary import Z_95, Estimate
 from jams.analysis.tables import Rows, Tabular
 from jams.analysis.tally import Floats
 from jams.engine import Chain
-from jams.observables import max_level
+from jams.observables import Observable, final_state, max_level
 from jams.problem import Problem, State, as_problem
 from jams.questions.horizon import Deadline
+from jams.static.problem import StaticProblem
+from jams.static.stages import Sample
 from jams.studies.driver import study
 
 _ROWS_SHOWN = 11
@@ -29,7 +31,7 @@ _ROWS_SHOWN = 11
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class TailCurve(Tabular):
-    """P(a path's maximum is above z), from `jams.tail_curve`.
+    """P(a path's maximum, or a static problem's score, is above z), from `jams.tail_curve`.
 
     Attributes:
         levels: The values of z, in increasing order.
@@ -44,6 +46,11 @@ class TailCurve(Tabular):
     horizon: int | None
     n_runs: int
     warnings: tuple[str, ...]
+    _of: str = "maximum"
+
+    @property
+    def _label(self) -> str:
+        return f"P({self._of} > z)"
 
     def level_at(self, probability: float) -> Estimate:
         """The level that is passed with this probability, interpolated on a log scale.
@@ -97,7 +104,7 @@ class TailCurve(Tabular):
         return float(np.interp(-np.log(wanted), rarity, self.levels[seen], right=math.inf))
 
     def _table(self) -> tuple[Rows, Sequence[str]]:
-        rows = [("z", "P(maximum > z)", "95% band")]
+        rows = [("z", self._label, "95% band")]
         for i in np.unique(np.linspace(0, len(self.levels) - 1, _ROWS_SHOWN).round().astype(int)):
             low, high = (edge[i] for edge in self.p.interval)
             rows.append(
@@ -117,7 +124,8 @@ def tail_curve(
     """Estimate P(the maximum of the level along a path is above z), for each z in `levels`.
 
     A path ends in A, in B, or above the highest z. If there is no B, give
-    `problem` the set `in_b=lambda x: False`.
+    `problem` the set `in_b=lambda x: False`. For a static problem, the curve is
+    P(score > z), and `quantity` is a function of the inputs.
 
     Args:
         key: A JAX random key.
@@ -129,18 +137,15 @@ def tail_curve(
     grid, problem = _as_grid(levels), as_problem(problem)
     if "observables" in options:
         raise TypeError("observables is not an option of tail_curve; use jams.study for them.")
-    of = problem.level if quantity is None else as_function("quantity", quantity, "x -> scalar")
-    Chain(problem, {}).scalar("quantity", of)
-    in_b = Partial(_in_b_or_above, problem.in_b, of, grid[-1:])
-    z_max = grid[-1] if quantity is None else problem.z_max
-    passed = dataclasses.replace(max_level(of), value=Partial(_passed, grid, problem.in_a))
-    summary = study(
-        key,
-        # A tilt favours B, and would starve the lower levels. Wrapped, a level does not steer.
-        dataclasses.replace(problem, in_b=in_b, z_max=z_max, level=Partial(_at, problem.level)),
-        observables={"tail": passed},
-        **options,
-    ).summary
+    if quantity is not None:
+        quantity = as_function("quantity", quantity, "x -> scalar")
+    asked: Problem
+    if isinstance(problem, StaticProblem):
+        asked, passed = problem, _of_a_draw(problem, quantity, grid)
+        name = "score" if quantity is None else "quantity"
+    else:
+        (asked, passed), name = _of_a_path(problem, quantity, grid), "maximum"
+    summary = study(key, asked, observables={"tail": passed}, **options).summary
 
     both, warnings = summary.observables["tail"], list(summary.warnings)
     low, high = (np.clip(edge[:-1], 0, 1) for edge in both.interval)
@@ -156,7 +161,33 @@ def tail_curve(
             "probability is below 1e-38, which takes JAX's float64 mode."
         )
     horizon = int(np.asarray(problem.in_a.n_steps)) if isinstance(problem.in_a, Deadline) else None
-    return TailCurve(grid, p, horizon, summary.n_runs, tuple(warnings))
+    return TailCurve(grid, p, horizon, summary.n_runs, tuple(warnings), name)
+
+
+def _of_a_path(
+    problem: Problem, quantity: Callable[..., Any] | None, grid: Floats
+) -> tuple[Problem, Observable]:
+    of = problem.level if quantity is None else quantity
+    Chain(problem, {}).scalar("quantity", of)
+    in_b = Partial(_in_b_or_above, problem.in_b, of, grid[-1:])
+    z_max = grid[-1] if quantity is None else problem.z_max
+    # A tilt favours B, and would starve the lower levels. Wrapped, a level does not steer.
+    asked = dataclasses.replace(problem, in_b=in_b, z_max=z_max, level=Partial(_at, problem.level))
+    return asked, dataclasses.replace(max_level(of), value=Partial(_passed, grid, problem.in_a))
+
+
+def _of_a_draw(
+    problem: StaticProblem, quantity: Callable[..., Any] | None, grid: Floats
+) -> Observable:
+    """Over all paths, those that end in A too, the last sample has the law of the inputs."""
+    if quantity is None and grid[-1] > (top := problem.pilot.thresholds[-1]) + 1e-6 * abs(top):
+        raise ValueError(
+            f"levels go up to {grid[-1]:.7g}, but the problem's stages end at {top:.7g}. "
+            "Give static_problem the highest level as its threshold."
+        )
+    of = _score if quantity is None else Partial(problem.observable(quantity).value, None)
+    Chain(problem, {}).scalar("quantity", of)
+    return final_state(Partial(_drawn_above, grid, of))
 
 
 def _as_grid(levels: Any) -> Floats:
@@ -183,3 +214,11 @@ def _passed(grid: Array, in_a: Callable[..., Any], maximum: Array, last: State) 
     """An entry for each level, and a last one for a path that B has cut short."""
     above = maximum > grid
     return jnp.append(above, ~above[-1] & jnp.logical_not(in_a(last)))
+
+
+def _score(x: Sample) -> Array:
+    return x.score
+
+
+def _drawn_above(grid: Array, of: Callable[..., Any], last: Sample) -> Array:
+    return jnp.append(of(last) > grid, False)

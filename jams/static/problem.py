@@ -21,7 +21,7 @@ from jams.problem import Problem
 from jams.result import Record
 from jams.static.inputs import Inputs, make_inputs
 from jams.static.piloting import Pilot, run_pilot
-from jams.static.scoring import make_score
+from jams.static.scoring import TRACED, make_score
 from jams.static.stages import MOVES, Move, Sample, chain_of
 from jams.workers.spreading import make_runs
 
@@ -129,7 +129,7 @@ def static_problem(
     """
     key, threshold = as_key(key), as_scalar("threshold", threshold)
     if is_traced((key, threshold)):
-        raise TypeError("static_problem runs a pilot from the host; call it outside jit and vmap.")
+        raise TypeError(TRACED)
     if abs(threshold) >= float(jnp.finfo(jnp.result_type(float)).max):
         raise ValueError(f"threshold is {threshold}, beyond float32. Use the score's logarithm.")
     scorer = make_score(

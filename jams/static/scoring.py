@@ -19,6 +19,8 @@ from jams.static.inputs import Inputs
 # Takes rows of normals, and gives their scores as the chain will see them.
 Batched = Callable[[NDArray], NDArray]
 
+TRACED = "static_problem runs a pilot from the host; call it outside jit, vmap and grad."
+
 
 class Score(eqx.Module):
     """It is finite or NaN. Where `wanted` is false, its value means nothing."""
@@ -55,9 +57,7 @@ class Score(eqx.Module):
             remedy = "If it needs NumPy or SciPy, pass callback=True and let it take a batch."
             raise TypeError(f"{error} {remedy}") from error
         if is_traced(scores):
-            raise TypeError(
-                "static_problem runs a pilot from the host; call it outside jit and vmap."
-            )
+            raise TypeError(TRACED)
         return lambda u: np.asarray(_call(scores, u))
 
 
@@ -74,6 +74,10 @@ class _OnHost:
     def __init__(self, function: Callable[[Any], Any], threshold: float) -> None:
         self._function, self._threshold, self._lock = function, threshold, threading.Lock()
         self._real = jnp.result_type(float)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A lock cannot be copied."""
+        return _OnHost, (self._function, self._threshold)
 
     def __call__(self, inputs: Any, wanted: Any) -> NDArray:
         wanted = np.asarray(wanted)
