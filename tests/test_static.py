@@ -64,6 +64,14 @@ def test_the_tail_of_a_function_of_the_inputs():
         jams.tail_curve(KEY, problem, levels, **options)
 
 
+@pytest.mark.parametrize("n_moves", [1, 7])
+def test_any_number_of_moves_is_unbiased(n_moves):
+    problem = jams.static_problem(KEY, score("RP107"), 3, 10, n_moves=n_moves)
+    result = jams.run(KEY, problem, n_rep=20, n_runs=10_000)
+    assert_mean(result.p, stats.norm.sf(3), power=0.15)
+    assert np.all((result.n_steps - 20) % n_moves == 0) and result.n_steps.max() > 20
+
+
 def test_a_thousand_dimensions_down_to_1e_30():
     problem = jams.static_problem(
         KEY, jnp.mean, stats.norm.isf(1e-30) / 1000**0.5, 1000, n_pilot=100
@@ -160,6 +168,7 @@ def test_a_long_plateau_gets_a_warning():
         ("cannot be traced.*callback=True", {"score": np.sort}),
         ("batch of 50 inputs", {"score": np.sum, "callback": True}),
         ("threshold must be a finite", {"threshold": np.inf}),
+        ("n_moves must be", {"n_moves": 0}),
         ("Say what the inputs are", {"shape": None}),
         ("lists 1 inputs", {"marginals": [stats.norm()]}),
         (

@@ -22,7 +22,7 @@ from jams.result import Record
 from jams.static.inputs import Inputs, make_inputs
 from jams.static.piloting import Pilot, run_pilot
 from jams.static.scoring import TRACED, make_score
-from jams.static.stages import MOVES, Move, Sample, chain_of
+from jams.static.stages import Move, Sample, chain_of
 from jams.workers.spreading import make_runs
 
 
@@ -80,7 +80,7 @@ class StaticProblem(Problem):
         plan = make_plan(self, n_rep=n_rep, record=Record(paths=1), **options)
         if is_traced((plan, key)):
             raise TypeError("failures gives arrays of any length; call it outside jit and vmap.")
-        length = 1 + MOVES * (len(self.pilot.thresholds) - 1)  # That of every path to B.
+        length = 1 + int(self.step.n_moves) * (len(self.pilot.thresholds) - 1)  # Of any path to B.
         plan, n_runs = (
             dataclasses.replace(plan, record_from=np.int32(length)),
             as_count("n_runs", n_runs),
@@ -107,6 +107,7 @@ def static_problem(
     marginals: Any = None,
     correlation: Any = None,
     callback: bool = False,
+    n_moves: int = 2,
     n_pilot: int = 500,
 ) -> StaticProblem:
     """The problem of P(score(inputs) > threshold), for random inputs and no dynamics.
@@ -122,12 +123,14 @@ def static_problem(
             Each is a continuous distribution, such as SciPy's, or a quantile function.
         correlation: The correlation matrix of the normals behind the inputs: a Gaussian copula.
         callback: Call `score` on the host, with a first axis of samples in NumPy's float64.
+        n_moves: The moves of a sample at each stage. Try 10 if the runs are heavy-tailed.
         n_pilot: The pilot's samples. It evaluates the score three times for each, at each stage.
 
     Raises:
         ValueError: If the pilot meets a NaN, or finds no input that passes the threshold.
     """
     key, threshold = as_key(key), as_scalar("threshold", threshold)
+    n_moves = as_count("n_moves", n_moves)
     if is_traced((key, threshold)):
         raise TypeError(TRACED)
     if abs(threshold) >= float(jnp.finfo(jnp.result_type(float)).max):
@@ -140,7 +143,7 @@ def static_problem(
     pilot = run_pilot(rng, scorer, float(threshold), as_count("n_pilot", n_pilot, least=20))
     for warning in pilot.warnings:
         warnings.warn(warning, stacklevel=2)
-    return StaticProblem(**chain_of(scorer, pilot))
+    return StaticProblem(**chain_of(scorer, pilot, n_moves))
 
 
 def _of_inputs(function: Callable[[Any], ArrayLike], inputs: Inputs, x: Sample) -> ArrayLike:

@@ -17,7 +17,6 @@ from jams.engine import GaussianStep, Resting, Stages
 from jams.static.piloting import SHARE, Pilot
 from jams.static.scoring import Score
 
-MOVES = 2  # Before each test but the first, whose samples are independent.
 _RESTING, _FAILED = 0, -1
 _ROWS = 32  # The table of stages is padded, so that another pilot seldom compiles again.
 
@@ -34,6 +33,7 @@ class Move(GaussianStep):
 
     score: Score
     table: Float[Array, "4 stages"]  # Floor, threshold, size of a move, and its pull toward 0.
+    n_moves: Int[Array, ""]  # Before each test but the first, whose samples are independent.
     pilot: Pilot = eqx.field(static=True)
 
     def noise_like(self, x: Sample) -> jax.ShapeDtypeStruct:
@@ -47,7 +47,7 @@ class Move(GaussianStep):
         score = jnp.where(accepted, score, x.score)
         tested = x.moves == 1
         passed = tested & (score > threshold)
-        moves = jnp.where(passed, MOVES, jnp.where(tested, _FAILED, x.moves - 1))
+        moves = jnp.where(passed, self.n_moves, jnp.where(tested, _FAILED, x.moves - 1))
         stage = x.stage + passed.astype(jnp.int32)
         return Sample(jnp.where(accepted, proposed, x.normals), score, stage, moves)
 
@@ -62,7 +62,7 @@ class _Stage(Stages):
         return x.stage
 
 
-def chain_of(score: Score, pilot: Pilot) -> dict[str, Any]:
+def chain_of(score: Score, pilot: Pilot, n_moves: int) -> dict[str, Any]:
     """The arguments of its `Problem`."""
     thresholds, size = np.array(pilot.thresholds), np.array(pilot.move_sizes)
     size[0] = 1
@@ -70,7 +70,7 @@ def chain_of(score: Score, pilot: Pilot) -> dict[str, Any]:
     table = np.stack([np.append(-np.inf, thresholds[:-1]), thresholds, size, pull])
     padded = jnp.asarray(np.pad(table, ((0, 0), (0, -len(size) % _ROWS)), "edge"), float)
     return {
-        "step": (_SparingMove if score.on_host else Move)(score, padded, pilot),
+        "step": (_SparingMove if score.on_host else Move)(score, padded, jnp.int32(n_moves), pilot),
         "x0": Sample(jnp.zeros(score.inputs.size), jnp.zeros(()), jnp.int32(0), jnp.int32(1)),
         "level": _Stage(1 - SHARE),
         "in_a": _has_failed,
