@@ -1,40 +1,45 @@
 PYTHON ?= python3
-BIN := .venv/bin
+VENV ?= .venv
+BIN := $(VENV)/bin
 
 # uv installs in seconds what takes pip minutes. Where it cannot reach the index, pip does.
 define install
-	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
+	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
 	{ $(BIN)/pip install -q uv && $(BIN)/uv pip install -q --compile-bytecode --python $(BIN)/python -e '$(1)'; } \
 		|| $(BIN)/pip install -q -e '$(1)'
 	touch $@
 endef
 
-.PHONY: demo test test-accelerator bench notebooks
+.PHONY: demo test test-long test-accelerator bench notebooks
 
-demo: .venv/.installed
+demo: $(VENV)/.installed
 	$(BIN)/jams run drift --beta 8 --n-rep 100 --k 1 --runs 1e4 --seed 0
 
-test: .venv/.installed-test
+test: $(VENV)/.installed-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/lint-imports --no-cache
 	$(BIN)/mypy
-	$(BIN)/pytest -q -n 2 --dist loadfile --no-loadscope-reorder
+	$(BIN)/pytest -q -n 2 --dist loadfile --no-loadscope-reorder -m 'not long'
+
+# The tests that take longest: variants, pages, notebooks, learning, and several processes.
+test-long: $(VENV)/.installed-test
+	$(BIN)/pytest -q -n 2 --dist loadfile --no-loadscope-reorder -m long
 
 # The tests of bias again, on the CPU, with the engine's settings for a GPU or TPU.
-test-accelerator: .venv/.installed-test
+test-accelerator: $(VENV)/.installed-test
 	$(BIN)/pytest -q -n 2 --accelerator-settings \
 		$(foreach name,finite_chains variants reference_values literal,tests/test_$(name).py)
 
-bench: .venv/.installed
+bench: $(VENV)/.installed
 	$(BIN)/python -m experiments.benchmarks.speed
 	$(BIN)/python -m experiments.benchmarks.own_models
 
-notebooks: .venv/.installed-notebooks
+notebooks: $(VENV)/.installed-notebooks
 	$(BIN)/python -m experiments.notebooks
 
-.venv/.installed: pyproject.toml
+$(VENV)/.installed: pyproject.toml
 	$(call install,.)
 
-.venv/.installed-%: pyproject.toml
+$(VENV)/.installed-%: pyproject.toml
 	$(call install,.[$*])

@@ -4,7 +4,7 @@ Describe a Markov chain as a `Problem`, estimate the probability that it reaches
 B before A with `run` or `study`, and read the answer with `summarize`.
 """
 
-from jams import analysis, dynamics, models, observables, plots, rules
+from jams import analysis, coordinates, dynamics, models, observables, plots, rules
 from jams._version import __version__
 from jams.analysis.sweeps import summarize
 from jams.learning.driver import learn_level
@@ -42,6 +42,7 @@ __all__ = [
     "__version__",
     "analysis",
     "compare",
+    "coordinates",
     "direct_mc",
     "dynamics",
     "init",

@@ -15,6 +15,10 @@ from jaxtyping import Array, PRNGKeyArray
 INT32_MAX = 2**31 - 1
 
 
+class Doubt(UserWarning):
+    """A reason to doubt an estimate."""
+
+
 def as_count(name: str, value: Any, *, least: int = 1, most: int = INT32_MAX) -> int:
     """A whole number in a range. Floats such as `1e6` are accepted."""
     if isinstance(value, jax.core.Tracer):

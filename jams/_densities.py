@@ -9,9 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
+from jams.engine import GaussianStep
 from jams.problem import State
 
 REMEDY = "or pass the parameter through jax.lax.stop_gradient there."
+_CANCELLED = 1e-3
 
 
 class Transition(NamedTuple):
@@ -20,7 +22,7 @@ class Transition(NamedTuple):
     Attributes:
         log_density: That of the part of `x_next` that is random, up to a constant.
         following: `x_next`. A part that the rest determines has the derivative that follows.
-        pinned: A number that must not depend on a differentiated parameter, or None. It stands
+        pinned: Sums that must not depend on a differentiated parameter, or None. They stand
             for what the chain cannot do, such as a jump of rate 0: no path would show a change.
     """
 
@@ -39,7 +41,39 @@ class GivenDensity(HasDensity):
     """One that the user wrote. It may hold a parameter that its step does not."""
 
 
-def transition(step: Any, x: State, x_next: State, read: PyTree[bool]) -> Transition:
+class Witnessing(HasDensity):
+    """A step whose density may need more than its two ends: a *witness* of what lay between."""
+
+    @property
+    @abc.abstractmethod
+    def has_witness(self) -> bool: ...
+
+    @abc.abstractmethod
+    def witnessed(self, noise: Any, x: State) -> tuple[State, Any]:
+        """The next state and the witness, from a key or from a `GaussianStep`'s normals."""
+
+    @abc.abstractmethod
+    def given(self, x: State, x_next: State, read: PyTree[bool], witness: Any) -> Transition: ...
+
+    def transition(self, x: State, x_next: State, read: PyTree[bool]) -> Transition:
+        return self.given(x, x_next, read, None)
+
+
+def has_witness(step: Any) -> bool:
+    return isinstance(step, Witnessing) and step.has_witness
+
+
+def witnessed(step: Any, noise: Any, x: State) -> tuple[State, Any]:
+    if has_witness(step):
+        return step.witnessed(noise, x)
+    return step.apply(x, noise) if isinstance(step, GaussianStep) else step(noise, x), None
+
+
+def transition(
+    step: Any, x: State, x_next: State, read: PyTree[bool], witness: Any = None
+) -> Transition:
+    if isinstance(step, Witnessing):
+        return step.given(x, x_next, read, witness)
     if not isinstance(step, HasDensity):
         raise TypeError(
             "step has no known density. Build it with euler_maruyama, a Langevin step or "
@@ -49,10 +83,27 @@ def transition(step: Any, x: State, x_next: State, read: PyTree[bool]) -> Transi
     return step.transition(x, x_next, read)
 
 
-def pinned(where: Bool[Array, "..."], values: Float[Array, "..."]) -> Float[Array, ""]:
-    """A sum that changes if any of the chosen values does. Its factors cannot cancel by chance."""
-    factors = np.sqrt(np.pi + np.arange(values.size)).reshape(values.shape)
-    return jnp.sum(jnp.where(where, values, 0) * factors.astype(values.dtype)).astype(float)
+def pinned(where: Bool[Array, "..."], values: Float[Array, "..."]) -> Float[Array, " 1"]:
+    """A sum that changes if any of the chosen values does."""
+    return mixed(jnp.where(where, values, 0).ravel())[None]
+
+
+def nearly_pinned(values: Float[Array, " n"], parts: Float[Array, " m"]) -> Float[Array, " 4"]:
+    """For values in which the `parts` cancel, up to rounding. It follows the sum of `pinned`."""
+    return jnp.stack([mixed(values), *(mixed(parts, seed) for seed in (1, 2, 3))])
+
+
+def has_moved(change: Float[Array, "sums ..."]) -> Bool[Array, "..."]:
+    """From the derivatives of a transition's `pinned`."""
+    rounding = _CANCELLED * abs(change[2:]).sum(axis=0)
+    return (change[0] != 0) | (len(change) > 1 and ~(abs(change[1]) <= rounding))
+
+
+def mixed(values: Float[Array, "n ..."], seed: int = 0) -> Float[Array, "..."]:
+    """A sum over the first axis, with factors that cannot cancel by chance."""
+    factors = np.random.default_rng(seed).uniform(1, 3, len(values))
+    factors = factors.reshape(-1, *[1] * (values.ndim - 1)).astype(jnp.result_type(float))
+    return jnp.sum(values.astype(float) * factors, axis=0)
 
 
 def moving_like(value: Array, other: Array) -> Array:

@@ -23,6 +23,8 @@ Value = TypeVar("Value")
 # Rules of differentiation. A shared program is never differentiated.
 _DERIVATIVES = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"}
 _DRAWS, _DEEPEST = {"random_bits", "random_gamma"}, 8
+# What these define, and can hash, does not change. Nor do they assign to a closure's variable.
+_STEADY = {"builtins", "enum", "equinox", "jams", "jax", "jaxlib", "ml_dtypes", "numpy"}
 
 # XLA makes use of a constant, as in a matrix product. A larger one is passed like an argument.
 _SMALL_BYTES = 2**18
@@ -56,6 +58,16 @@ class Traced(eqx.Module):
     def shapes(self) -> Any:
         return self.program.shapes
 
+    @property
+    def arguments(self) -> list[Any]:
+        """The shapes of its arguments' leaves."""
+        n_own = len(self.arrays) - sum(x is None for x in self.program.constants)
+        return [variable.aval for variable in self.program.jaxpr.invars[n_own:]]
+
+    def with_jaxpr(self, jaxpr: core.Jaxpr) -> "Traced":
+        """The new jaxpr takes and gives the same shapes."""
+        return Traced(self.arrays, _shared(Program(jaxpr, self.program.constants, self.shapes)))
+
 
 def trace(function: Callable[..., Any], *arguments: Any, shared: bool = True) -> Traced:
     """The arguments may be shapes. Every leaf of the value becomes an array.
@@ -75,12 +87,14 @@ def trace(function: Callable[..., Any], *arguments: Any, shared: bool = True) ->
     constants = [x if _is_small_constant(x) else None for x in held]
     arrays = [x for x, constant in zip(held, constants, strict=True) if constant is None]
     program = Program(traced.jaxpr, constants, shapes)
-    if shared:
-        contents = (None if x is None else _content(x) for x in constants)
-        key = (_jaxpr_key(traced.jaxpr), jax.tree.structure(shapes), *contents)
-        # JAX's caches keep a program alive for as long as they hold code for it.
-        program = _programs.setdefault(key, program)
-    return Traced([*arrays, *map(_copy, own.values())], program)
+    return Traced([*arrays, *map(_copy, own.values())], _shared(program) if shared else program)
+
+
+def _shared(program: Program) -> Program:
+    """JAX's caches keep a program alive for as long as they hold code for it."""
+    contents = (None if x is None else _content(x) for x in program.constants)
+    key = (_jaxpr_key(program.jaxpr), jax.tree.structure(program.shapes), *contents)
+    return _programs.setdefault(key, program)
 
 
 def draws_elsewhere(traced: Traced, again: Callable[[], Traced]) -> bool:
@@ -134,22 +148,32 @@ def _key(value: Any, depth: int = 0) -> Any:
         return _inner_keys[jaxpr], *map(_content, getattr(value, "consts", ()))
     if isinstance(value, float | complex | np.generic):
         return _content(value)
-    if depth < _DEEPEST:
-        if isinstance(value, tuple):
-            return type(value), *map(inner, value)
-        if isinstance(value, types.FunctionType):  # Such as a callback, made anew in each trace.
-            cells = [_held(cell) for cell in value.__closure__ or ()]
-            defaults = (value.__defaults__, tuple((value.__kwdefaults__ or {}).items()))
-            return value.__code__, _Same(value.__globals__), inner(defaults), *map(inner, cells)
-        if isinstance(value, functools.partial):
-            return type(value), inner((value.func, value.args, tuple(value.keywords.items())))
-        if dataclasses.is_dataclass(value) and type(value).__name__ == "_FlatCallback":
-            return inner(tuple(getattr(value, field.name) for field in dataclasses.fields(value)))
+    if depth == _DEEPEST:
+        return _Same(value)
+    if isinstance(value, tuple):
+        return type(value), *map(inner, value)
+    if isinstance(value, types.FunctionType):  # Such as a callback, made anew in each trace.
+        # The host reads a closure when it runs, and by then a variable may hold something else.
+        steady = _is_steady(value.__globals__.get("__name__", ""))
+        cells = [inner(_held(cell)) if steady else _Same(cell) for cell in value.__closure__ or ()]
+        defaults = (value.__defaults__, tuple((value.__kwdefaults__ or {}).items()))
+        return value.__code__, _Same(value.__globals__), inner(defaults), *cells
+    if isinstance(value, functools.partial):
+        return type(value), inner((value.func, value.args, tuple(value.keywords.items())))
+    if dataclasses.is_dataclass(value) and type(value).__name__ == "_FlatCallback":
+        return inner(tuple(getattr(value, field.name) for field in dataclasses.fields(value)))
+    if type(value).__name__ == "ClosedRule" and _is_steady(type(value).__module__):
+        return inner(value.rule)  # That of a `custom_vmap`.
     try:
         hash(value)
     except TypeError:
         return _Same(value)
-    return type(value), value
+    frozen = isinstance(value, eqx.Module) or _is_steady(type(value).__module__)
+    return (type(value), value) if frozen else _Same(value)
+
+
+def _is_steady(module: str) -> bool:
+    return module.partition(".")[0] in _STEADY
 
 
 def _held(cell: Any) -> Any:

@@ -23,6 +23,8 @@ class Status(enum.IntEnum):
     CAPACITY_EXCEEDED = 6
     INVALID_RULE = 7
     NEIGHBOR_OVERFLOW = 8
+    COARSE_CLOCK = 9
+    RATE_ABOVE_BOUND = 10
 
     @property
     def failed(self) -> bool:
@@ -64,6 +66,14 @@ _MESSAGES = {
     Status.NEIGHBOR_OVERFLOW: (
         "The neighbour list given to from_jax_md (as `neighbor`) overflowed. "
         "Allocate it with a larger extra_capacity, or raise its capacity_multiplier."
+    ),
+    Status.COARSE_CLOCK: (
+        "The time of a jump process grew so large that its floats cannot hold the waits between "
+        'jumps. Start the clock at 0, or call jax.config.update("jax_enable_x64", True) first.'
+    ),
+    Status.RATE_ABOVE_BOUND: (
+        "The rates given to gillespie added up to more than their bound. Raise bound; for rates "
+        "that keep growing, let it return a pair (bound, until)."
     ),
 }
 
@@ -141,6 +151,24 @@ class History(eqx.Module):
     truncated: Bool[Array, " runs"]
 
 
+class Families(eqx.Module):
+    """What each run's family trees say about its variance. All is 0 for a run that is zero.
+
+    Attributes:
+        variance: Times p², it is unbiased for the variance of p. It may be negative.
+        least_variance: The same for an ideal level, which no other does better than.
+        effective: The number of equal families that would hold B in as few hands.
+        given_b: The variance of each entry of `Result.given_b`.
+        observables: Like `variance`, for the observable of a tail curve of few runs.
+    """
+
+    variance: Float[Array, " runs"]
+    least_variance: Float[Array, " runs"]
+    effective: Float[Array, " runs"]
+    given_b: dict[str, Float[Array, "runs ..."]]
+    observables: dict[str, Float[Array, "runs ..."]]
+
+
 class Result(eqx.Module):
     """Independent runs, one per row. Pass it to `jams.summarize`.
 
@@ -159,6 +187,7 @@ class Result(eqx.Module):
         paths: See `Record`; None unless asked for.
         genealogy: See `Record`; None unless asked for.
         history: See `Record`; None unless asked for.
+        families: See `Families`; None for a branching rule that has no formula.
     """
 
     log_p: Float[Array, " runs"]
@@ -171,6 +200,7 @@ class Result(eqx.Module):
     paths: Paths | None = None
     genealogy: Genealogy | None = None
     history: History | None = None
+    families: Families | None = None
 
     def __getitem__(self, index: Any) -> "Result":
         """Index the leading axes of every field: those of `vmap`, and then the runs."""

@@ -1,16 +1,18 @@
 """Many independent runs."""
 
 from collections.abc import Mapping
+from typing import Any
 
 from jaxtyping import PRNGKeyArray
 
 from jams import rules
 from jams._arguments import as_count, as_key
-from jams.engine import MAX_PATH_LENGTH, MAX_REDRAWS, choose_sizes, make_plan
+from jams.engine import MAX_PATH_LENGTH, MAX_REDRAWS, choose_sizes, is_traced, make_plan
 from jams.gradients.rule import differentiable_runs
 from jams.observables import Observable
 from jams.problem import Problem
 from jams.result import Record, Result
+from jams.workers.progress import Progress
 
 
 def run(
@@ -31,6 +33,7 @@ def run(
     max_iterations: int | None = None,
     max_redraws: int = MAX_REDRAWS,
     pool_size: int | None = None,
+    progress: bool | None = None,
 ) -> Result:
     """Estimate P(B before A) by Adaptive Multilevel Splitting, `n_runs` times over.
 
@@ -59,9 +62,9 @@ def run(
         max_redraws: A crossing that takes more tries fails its run.
         pool_size: The number of runs in progress at a time. It affects speed
             and memory only. Default: chosen from the state's size and the platform.
+        progress: Whether to show it, outside `jit`. Default: on a terminal or in a notebook.
     """
-    plan = make_plan(
-        problem,
+    options: dict[str, Any] = dict(
         n_rep=n_rep,
         k=k,
         observables=observables,
@@ -75,11 +78,13 @@ def run(
         max_iterations=max_iterations,
         max_redraws=max_redraws,
     )
+    plan = make_plan(problem, **options)
     n_runs = as_count("n_runs", n_runs, most=2**63)
     pool_size = None if pool_size is None else as_count("pool_size", pool_size)
     key, sizes = as_key(key), choose_sizes(plan, n_runs, pool_size)
     n_runs = as_count("n_runs", n_runs)  # After a request too large for memory has been told so.
-    return differentiable_runs(problem, plan, sizes, key, n_runs)
+    with Progress(show=False if is_traced(key) else progress):
+        return differentiable_runs(problem, plan, sizes, key, n_runs, options)
 
 
 def direct_mc(
@@ -91,6 +96,7 @@ def direct_mc(
     observables: Mapping[str, Observable] | None = None,
     max_path_length: int = MAX_PATH_LENGTH,
     pool_size: int | None = None,
+    progress: bool | None = None,
 ) -> Result:
     """Estimate P(B before A) by direct Monte Carlo, the baseline for `run`.
 
@@ -107,4 +113,5 @@ def direct_mc(
         level_rule=rules.FixedLevels([]),
         max_path_length=max_path_length,
         pool_size=pool_size,
+        progress=progress,
     )

@@ -26,8 +26,8 @@ hypothesis.settings.load_profile("seeded")
 
 # Compiling is most of the tests' time. The engine's tests of bias carry neither mark: they use the
 # code that users get.
-# XLA's older emitters compile in two thirds of the time, and run up to 3 times slower.
-# Without LLVM's optimizations too, it takes a third, and runs 15 times slower.
+# XLA's older emitters (gone in JAX 0.12) compile in two thirds of the time, and run up to 3 times
+# slower. Without LLVM's optimizations too, it takes a third, and runs 15 times slower.
 OLD_EMITTERS = ("xla_cpu_use_fusion_emitters", False)
 XLA_OPTIONS = {
     "quickly_compiled": (*compiling._CPU_OPTIONS, OLD_EMITTERS),
@@ -36,9 +36,33 @@ XLA_OPTIONS = {
 
 # The longest files start first, so that both workers end together.
 LONGEST = (
-    "tilting gradients reference_values learning notebooks variants static finite_chains docs "
-    "compiled adapters processes questions"
+    "gradients reference_values variants learning notebooks questions checkpoints tilting clocks "
+    "finite_chains compiled static docs faithful families static_inputs cli layout molecules"
 )
+
+# `make test` leaves these out to stay within ten minutes, and `make test-long` runs them. Each is
+# a part of the ids of some tests. Tests that share a page or a fixture go together.
+LONG = """
+    test_learning.py test_processes.py test_variants.py test_reference_values.py test_compiled.py
+    test_literal.py test_experiments.py test_notice_and_a_kill test_the_value_is_that_of_a_plain
+    test_jumps_with_and_without test_rates_in_time_and_their_derivatives[<lambda>
+    test_a_tail_curve_and_what test_the_time_to_cross test_the_parts_of_a_transition_time
+    test_a_horizon_with_a_level_of_its_own somewhere[docs/statistics.md]
+    test_notebook[1 test_notebook[2 test_notebook[4 test_notebook[5 test_notebook[6
+    test_the_pages_beam test_the_page_gives_the_derivatives test_an_estimate_is_right
+    somewhere[docs/variants.md] test_docs.py::test_the_variant
+    somewhere[docs/guide.md] test_the_guide_shows
+    somewhere[docs/beyond-chains.md] test_a_path_dependent test_a_time_inhomogeneous test_a_tandem
+    test_trials_take_a_good_tilt test_a_level_of_version_1_is_tilted
+    test_inertia_in_both_modes test_a_network_with_a_conserved_total[32]
+    test_a_finite_chain_with_observables[unequal test_the_derivative_with_inertia
+    test_the_settings_for_accelerators test_the_interval_holds_the_error
+    test_the_interval_of_one_transition_time test_both_stages_of_a_transition_time
+    end_the_same[options1] test_a_transition_time_of_few_runs_is_extended
+    test_one_run_gives_a_band test_rates_in_time_and_their_derivatives[ramp
+    test_a_neighbour_list test_cli.py::test_compare
+    test_only_every_nth_state test_a_component_without_noise_may_not_move
+"""
 
 
 def pytest_addoption(parser):
@@ -49,7 +73,11 @@ def pytest_addoption(parser):
     )
 
 
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
+    for item in items:
+        if any(part in item.nodeid for part in LONG.split()):
+            item.add_marker("long")
     rank = {f"test_{name}": i for i, name in enumerate(LONGEST.split())}
     items.sort(key=lambda item: rank.get(item.path.stem, len(rank)))
 

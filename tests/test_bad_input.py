@@ -122,7 +122,7 @@ def _keep(s, x):
             ValueError,
             "stopping_rule must return one boolean",
         ),
-        ({"n_runs": 10**12}, MemoryError, r"needs about 18\.2 TiB.*n_runs"),
+        ({"n_runs": 10**12}, MemoryError, r"needs about 29\.1 TiB.*n_runs"),
         (
             {
                 "n_rep": 10**9,

@@ -52,7 +52,8 @@ def test_programs_are_the_same_only_if_they_act_alike():
         return trace(function, X).program
 
     table = {"value": X}
-    assert program(by_callback(table)) is program(by_callback(table))
+    same = by_callback(table)
+    assert program(same) is program(same)
     assert program(by_callback(table)) is not program(by_callback({"value": X}))
     assert program(lambda x: jax.nn.relu(x) + 1) is program(lambda y: jax.nn.relu(y) + 1)
     assert program(lambda x: 1 / (x * 0.0)) is not program(lambda x: 1 / (x * -0.0))

@@ -10,8 +10,10 @@ import zipfile
 from pathlib import Path
 
 import jax
+import numpy as np
 import pytest
 
+from experiments.quadrature import Line
 from jams import models, rules, summarize
 from jams.cli import cache, main
 from jams.engine import make_plan
@@ -75,6 +77,58 @@ def test_run_store_and_report(jams):
     status, text, errors = jams(f"{command}2 --max-path-length 20")
     assert status == 1 and "PATH_TOO_LONG" in errors and errors.count("\n") == 1
     assert json.loads(jams(f"{command}3 --shard 11/12 --json")[1])["n_runs"] == 0
+
+
+OWN_FLAGS = """
+def problem(limit=5.0, n_sites=2, name="a", hot=False, k=1.0, shape=None, *, needed: int):
+    raise ValueError(repr((limit, n_sites, name, hot, k, shape, needed)))
+"""
+
+
+@pytest.mark.parametrize(
+    ("flags", "status", "said"),
+    [
+        ("run --limit -6 own.py --needed 1e3", 1, "(-6.0, 2, 'a', False, 1.0, None, 1000)"),
+        (
+            "run own.py --n-sites=3 --name 7 --hot --needed 1",
+            1,
+            "(5.0, 3, '7', True, 1.0, None, 1)",
+        ),
+        ("learn own.py --out f --set k=2 --shape (1,2) --needed 1", 1, "2.0, (1, 2), 1)"),
+        ("compare own.py --needed 1 --k 2 3", 1, "--k is an option of jams, and does not reach"),
+        ("run own.py", 2, "needs a value for needed"),
+        ("run own.py --needed 1 --limit high", 2, "--limit must be a number; got 'high'"),
+        ("run own.py --limt 6", 2, "--limt is not a parameter of own.py; leave it out. It takes"),
+    ],
+)
+def test_the_flags_of_an_own_model(jams, flags, status, said, recwarn):
+    Path("own.py").write_text(OWN_FLAGS)
+    found = jams(flags)
+    assert found[0] == status and said in found[2]
+
+
+WELL = """
+import jams
+step = jams.dynamics.overdamped_langevin(lambda x: (x**2 - 1) ** 2, beta=3, dt=0.02)
+problem = jams.Problem(step, -1.0, lambda x: x, lambda x: x < -0.9, lambda x: x > 0.9)
+project = lambda x: {"$place$": x}
+"""
+
+
+@pytest.mark.unoptimized
+def test_a_transition_time_and_its_picture(jams):
+    Path("well.py").write_text(WELL)
+    status, text, _ = jams(
+        "time well.py --runs 4 --n-rep 200 --k 20 --figure it.svg --json --out it"
+    )
+    found, line = (
+        json.loads(text),
+        Line(lambda x: x - 0.08 * x * (x**2 - 1), (0.04 / 3) ** 0.5, -3, 0.9),
+    )
+    off = abs(found["time"]["mean"] - 0.02 * line.total(np.ones_like, -1.0))
+    assert (status, found["dt"]) == (0, 0.02) and off < 4.5 * found["time"]["std_error"] < 25
+    assert "reached B" in Path("it.svg").read_text() and "place" in Path("it.svg").read_text()
+    assert jams("time well.py --figure nowhere/it.png")[0] == 2
 
 
 def test_an_own_problem(jams):

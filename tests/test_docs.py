@@ -33,6 +33,7 @@ def test_the_reference_has_every_public_name():
     modules = (
         jams,
         jams.analysis,
+        jams.coordinates,
         jams.dynamics,
         jams.models,
         jams.observables,

@@ -11,8 +11,8 @@ from jams._numerics import random_below
 from jams.engine import make_plan, noise
 from jams.engine.algorithm import resampling, run
 from jams.engine.kernels import slotsets
+from jams.questions.departures import FromGroup
 from jams.questions.exits import one_of
-from jams.questions.transitions import _FromGroup
 from jams.studies import identity
 from tests.helpers import KEY, assert_mean, walk
 
@@ -70,7 +70,7 @@ def test_a_whole_number_is_uniform_over_a_large_span():
 def test_a_start_is_uniform_among_the_exits():
     exits = jnp.arange(7)
     assert_law(draws(one_of(exits)), np.full(7, 1 / 7))
-    grouped = _FromGroup(exits, np.array([0, 4, 7], np.int32))
+    grouped = FromGroup(exits, np.array([0, 4, 7], np.int32))
     assert_law(draws(lambda key: grouped(key, 3)), [0, 0, 0, 0, 1 / 3, 1 / 3, 1 / 3])
 
 

@@ -134,6 +134,123 @@ def test_what_is_covered(case, no_runs):
         differentiate(case)
 
 
+def plane(potential):
+    step = dynamics.overdamped_langevin(potential, beta=3, dt=0.1)
+    return jams.Problem(step, jnp.ones(2), jnp.sum, lambda x: x[0] < 0, lambda x: x[0] > 2)
+
+
+@jax.custom_jvp
+def straight_through(x):
+    return jnp.round(x)
+
+
+straight_through.defjvp(lambda x, dx: (jnp.round(x[0]), dx[0]))
+TWO = jnp.array([-1.0, 1.0])
+
+JUMPING_DRIFTS = {
+    "copysign": lambda t, x: jnp.copysign(1.0, x - t),
+    "signbit": lambda t, x: jnp.signbit(x - t) * 1.0,
+    "heaviside": lambda t, x: jnp.heaviside(x - t, 0.5),
+    "searchsorted": lambda t, x: TWO[jnp.searchsorted(t[None], x)],
+    "digitize": lambda t, x: jnp.digitize(x - t, TWO) * 1.0,
+    "argsort": lambda t, x: TWO[jnp.argsort(jnp.stack([x, t]))[0]],
+    "a sorted payload": lambda t, x: jax.lax.sort((jnp.stack([x, t]), TWO), num_keys=1)[1][0],
+    "top_k": lambda t, x: TWO[jax.lax.top_k(jnp.stack([x, t]), 1)[1][0]],
+    "over abs": lambda t, x: (x - t) / abs(t - x),
+    "abs over": lambda t, x: abs(x - t) / (x - t),
+    "over a norm": lambda t, x: (x - t) / jnp.linalg.norm((x - t)[None]),
+    "over a padded norm": lambda t, x: (x - t) / jnp.linalg.norm(jnp.stack([x - t, 0.0])),
+    "rsqrt": lambda t, x: (x - t) * jax.lax.rsqrt((x - t) * (x - t)),
+    "a power": lambda t, x: (x - t) * ((x - t) ** 2) ** -0.5,
+    "arctan2": lambda t, x: jnp.arctan2(x - t, -1.0),
+    "angle": lambda t, x: jnp.angle(jax.lax.complex(-1.0, x - t)),
+    "a bounded pole": lambda t, x: jnp.arctan(1 / (x - t)),
+    "a sawtooth": lambda t, x: jnp.arctan(jnp.tan(x - t)),
+    "a flat that equals": lambda t, x: (jax.nn.relu(x - t) == 0) * 1.0,
+    "a flat as a truth": lambda t, x: jnp.maximum(x - t, 0).astype(bool) * 1.0,
+    "a rule of its own": lambda t, x: straight_through(x - t),
+    "a factor with another zero": lambda t, x: jnp.sign(x - t) * (x - 2 * t),
+    "or another sine": lambda t, x: jnp.sign(jnp.sin(x - t)) * jnp.sin(x - 2 * t),
+    "a factor of another entry": lambda t, x: (jnp.sign(x * TWO - t) * (x * TWO - t)[::-1]).sum(),
+    "a branch": lambda t, x: jax.lax.cond(x > t, lambda: 1.0, lambda: -1.0),
+    "a loop's end": lambda t, x: jax.lax.while_loop(lambda y: y < t, lambda y: y + 1, x),
+    "a narrower float": lambda t, x: jax.lax.reduce_precision(x - t, 8, 1),
+    "a callback": lambda t, x: jax.pure_callback(abs, x, x - t, vmap_method="sequential"),
+}
+KINKED_POTENTIALS = {
+    "a norm": lambda t, x: jnp.linalg.norm((x - t)[None]),
+    "a root of a square": lambda t, x: jnp.sqrt((x - t) ** 2),
+    "a root of a product": lambda t, x: jnp.sqrt((x - t)[None] @ (x - t)[None]),
+    "hypot": lambda t, x: jnp.hypot(x - t, 0.0),
+    "sort": lambda t, x: jnp.sort(jnp.stack([x, t]))[0],
+    "median": lambda t, x: jnp.median(jnp.stack([x, t, -x])),
+    "min": lambda t, x: wells(t, x).min(),
+    "clip": lambda t, x: jnp.clip(x, t, 2.0) ** 2,
+    "interp": lambda t, x: jnp.interp(x - t, TWO, TWO),
+    "selu": lambda t, x: jax.nn.selu(x - t),
+    "elu": lambda t, x: jax.nn.elu(x - t, 2.0),
+    "a triangle wave": lambda t, x: jnp.arccos(jnp.cos(x - t)),
+    "a chord": lambda t, x: jnp.sqrt(2 - 2 * jnp.cos(x - t)),
+    "a wall with a slope": lambda t, x: jax.nn.relu(x - t) * x,
+}
+SMOOTH_POTENTIALS = {
+    "relu": lambda t, x: 3 * jax.nn.relu(x - t) ** 2,
+    "relu twice": lambda t, x: jax.nn.relu(x - t) * jax.nn.relu(x - t) * t,
+    "maximum": lambda t, x: jnp.maximum(0, t - x) ** 2 + jnp.minimum(x - t, 0) ** 4,
+    "clip": lambda t, x: jnp.clip(x - t, 0) ** 2.5,
+    "where": lambda t, x: jnp.where(t < x, (x - t) ** 2, 0),
+    "a mask": lambda t, x: (x > t) * (t - x) ** 2,
+    "abs": lambda t, x: abs(x - t) ** 3,
+    "two walls": lambda t, x: (jax.nn.relu(x * TWO - t) ** 2).sum(),
+    "a box": lambda t, x: jax.nn.relu(abs(x) - t) ** 2,
+    "a kink that stays": lambda t, x: t * abs(x) + jax.nn.relu(t * x),
+    "a soft core": lambda t, x: 1 / jnp.sqrt((x - t) ** 2 + 0.1) + jnp.sqrt(t + x**2),
+    "saturation": lambda t, x: x**2 / (t**2 + x**2) + jnp.tanh(1 / (1 + jnp.exp(t - x))),
+    "a solve": lambda t, x: jnp.linalg.solve(jnp.eye(2) + t * x * jnp.ones((2, 2)), TWO)[0],
+    "special functions": lambda t, x: jax.scipy.special.gammaln(3 + t * x) + jnp.sinc(x - t),
+    "a loop": lambda t, x: jax.lax.scan(lambda y, c: (jnp.sin(t * y + c), y), x, TWO)[1].sum(),
+    "a clipped parameter": lambda t, x: jnp.clip(t, 0, 1) * x**2,
+}
+
+
+@pytest.mark.parametrize("name", [*JUMPING_DRIFTS, *(f"{n} in V" for n in KINKED_POTENTIALS)])
+def test_a_jump_that_moves_is_refused_however_it_is_written(name, no_runs):
+    def case(t):
+        if name in JUMPING_DRIFTS:
+            return drifting(lambda x: JUMPING_DRIFTS[name](t, x))
+        return in_potential(lambda x: KINKED_POTENTIALS[name.removesuffix(" in V")](t, x))
+
+    with pytest.raises((TypeError, ValueError), match=r"would miss a jump|do not support JVP"):
+        differentiate(case)
+
+
+@pytest.mark.parametrize("name", SMOOTH_POTENTIALS)
+def test_a_force_without_jumps_is_covered(name, no_runs):
+    with pytest.raises(Accepted):
+        differentiate(lambda t: in_potential(lambda x: SMOOTH_POTENTIALS[name](t, x)))
+
+
+@pytest.mark.parametrize(
+    "case",
+    [
+        lambda t: plane(lambda x: (jnp.linalg.norm(x - t) - 1) ** 2),
+        lambda t: plane(lambda x: jnp.sqrt((x[0] - t) ** 2 + x[1] ** 2)),
+        lambda t: plane(lambda x: jax.nn.relu(jnp.linalg.norm(x) - t) ** 2),
+        lambda t: drifting(lambda x: jnp.where(x > t, x, t) + jnp.sort(jnp.stack([x, t]))[0]),
+        lambda t: drifting(lambda x: jnp.interp(x - t, TWO, TWO) + jax.nn.selu(x - t)),
+    ],
+)
+def test_kinks_in_a_drift_and_a_point_in_a_plane_are_covered(case, no_runs):
+    with pytest.raises(Accepted):
+        differentiate(case)
+
+
+def test_an_observable_that_compares_with_the_start_is_refused(no_runs):
+    above = jams.Observable(lambda x: x, lambda s, x: s, lambda s, x: x > s)
+    with pytest.raises(TypeError, match=r"observables\['above'\] compares"):
+        differentiate(lambda t: (drifting(jnp.sin, x0=t), {"observables": {"above": above}}))
+
+
 def test_a_module_may_serve_step_level_and_sets(no_runs):
     class Model(eqx.Module):
         slope: jax.Array

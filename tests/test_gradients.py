@@ -12,6 +12,7 @@ from jax.scipy.stats import multivariate_normal, norm
 import jams
 from experiments.quadrature import Line
 from jams import dynamics
+from jams._densities import has_moved
 from jams.gradients import replaying, rule
 from tests import helpers
 from tests.helpers import KEY, N, assert_mean, count_compilations
@@ -192,6 +193,80 @@ def test_the_density_of_a_diffusion(diffusion):
 
     both = jax.jit(lambda t: [jnp.hstack(jax.grad(f, (0, 1))(t, x)) for f in (ours, theirs)])
     np.testing.assert_allclose(*both(jnp.array([0.7, 0.4, 1.3])), rtol=1e-4, atol=1e-5)
+
+
+def two_steps(step, x0, **options):
+    false = lambda x: False  # noqa: E731
+    timed = jams.with_horizon(jams.Problem(step, x0, lambda x: 0.0, false, false), 2)
+    return jams.direct_mc(KEY, timed, n_paths=100, **options)
+
+
+@pytest.mark.unoptimized
+def test_observables_that_read_the_start():
+    def means(x0):
+        watched = {
+            "highest": jams.observables.max_level(lambda s: s[0]),
+            "distance": jams.Observable(lambda s: s[0], lambda a, s: a, lambda a, s: s[0] - 3 * a),
+        }
+        step = dynamics.euler_maruyama(lambda x: 0.0, 1.0, dt=1.0)
+        return two_steps(step, x0, n_runs=400, observables=watched).observables
+
+    found = jax.jacfwd(means)(0.0)
+    assert_mean(found["highest"], 1, power=0.05)
+    assert_mean(found["distance"], -2, power=0.05)
+
+
+@pytest.mark.unoptimized
+def test_a_smooth_wall():
+    def mean(place):
+        step = dynamics.overdamped_langevin(lambda x: jax.nn.relu(x - place) ** 2, beta=1, dt=0.5)
+        watched = {"end": jams.observables.final_state(lambda s: s[0])}
+        return two_steps(step, 0.0, n_runs=1000, observables=watched).observables["end"]
+
+    assert_mean(jax.jacfwd(mean)(0.5), norm.sf(0.5), power=0.08)
+
+
+def cycle(rates, leak=0.0):
+    """Three species that turn into one another, by the chemical Langevin equation."""
+    changes = np.float32([[-1, 0, 1], [1, -1, 0], [0, 1, -1]])
+    return dynamics.euler_maruyama(
+        lambda x: changes @ (rates * x) - leak * rates[0],
+        lambda x: changes * jnp.sqrt(rates * x)[None],
+        dt=0.1,
+    )
+
+
+@pytest.mark.unoptimized
+@pytest.mark.parametrize("most_carried", [32, 0])
+def test_a_network_with_a_conserved_total(most_carried, monkeypatch):
+    monkeypatch.setattr(rule, "_MOST_CARRIED", most_carried)
+    monkeypatch.setattr(rule, "_CARRYING_PAYS", 1e3)
+    x0, at = jnp.array([100.0, 60, 40]), jnp.array([1.0, 0.5, 2.0])
+
+    def p(rates, leak):
+        problem = jams.Problem(
+            cycle(rates, leak), x0, jnp.sum, lambda x: False, lambda x: x[1] > 70
+        )
+        return jams.direct_mc(KEY, jams.with_horizon(problem, 1), n_paths=100, n_runs=250).p
+
+    def exact(rates):
+        inflow, outflow = 0.1 * rates[:2] * x0[:2]
+        return norm.sf(10, inflow - outflow, jnp.sqrt(inflow + outflow))
+
+    assert_mean(jax.jacfwd(p)(at, jnp.array(0.0)), jax.grad(exact)(at), power=0.1)
+    with pytest.raises(TypeError, match="component that has no noise"):
+        jax.jacfwd(p)(at, jnp.array(1.0))
+
+
+@pytest.mark.parametrize("signs", [(1, -1, 0), (1, -2, 1), (0, 0, 0)])
+def test_leaves_without_noise_cannot_cancel(signs):
+    def pinned(flow):
+        drift = lambda x: (*(flow * sign for sign in signs), flow)  # noqa: E731
+        x = (jnp.ones(()),) * 4
+        step = dynamics.euler_maruyama(drift, (0.0, 0.0, 0.0, 1.0), dt=1.0)
+        return step.transition(x, x, True).pinned
+
+    assert has_moved(jax.jacfwd(pinned)(0.5)) == any(signs)
 
 
 @pytest.mark.unoptimized

@@ -14,6 +14,8 @@ from jams.analysis import Estimate
 from tests.helpers import KEY, N, assert_mean, ladder, walk
 from tests.pages import run_page
 
+pytestmark = pytest.mark.quickly_compiled
+
 PAGE = "docs/questions.md"
 STATES = np.arange(N)
 
@@ -27,7 +29,7 @@ def process_passes(z, n_steps=100):
     return Line(lambda x: 0.9 * x, 0.1**0.5, -6, z).passes_within(n_steps, 0.0)
 
 
-def test_a_horizon():
+def test_a_horizon_with_a_level_of_its_own():
     names = run_page(PAGE)
     assert_mean(names["horizon_result"].p, process_passes(3), power=0.1)
 
@@ -114,6 +116,24 @@ def test_a_transition_time_is_exact_from_any_start_even_if_b_is_not_rare(up, sta
     chain = ladder(up, start=np.eye(N)[start])
     found = crossing(chain, n_exits=100)
     assert_close(found.time, first_passage(chain), power=0.12)
+
+
+def test_a_start_that_falls_to_b_as_often_as_to_a():
+    """The plain chains never see a second first leg, since p is below 1e-6."""
+    matrix = 0.93 * np.eye(N, k=-1) + 0.07 * np.eye(N, k=1) + np.diag([0.93, *[0] * 6, 0.07])
+    matrix[6] = np.eye(N)[[0, 7]].mean(axis=0)
+    chain = ladder(matrix=matrix, start=np.eye(N)[6])
+    assert first_passage(chain) == pytest.approx(
+        first_passage(chain._replace(start=np.eye(N)[0])) / 2, rel=1e-3
+    )
+    assert_close(crossing(chain, n_exits=100).time, first_passage(chain), power=0.3)
+
+
+def test_a_start_from_which_a_is_not_seen_gets_a_warning():
+    chain = ladder(0.6, a=STATES < 0)
+    found = crossing(chain, n_exits=100)
+    assert_close(found.time, first_passage(chain), power=0.03)
+    assert "Only 0 of 12,800 paths from x0 came to A" in found.warnings[-1]
 
 
 def test_the_parts_of_a_transition_time_from_given_starts():

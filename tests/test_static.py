@@ -12,9 +12,9 @@ from jax.tree_util import Partial
 from scipy import stats
 
 import jams
-from jams.static.inputs import make_inputs
 from tests.helpers import KEY, assert_mean, statuses
 from tests.pages import run_page
+from tests.test_static_inputs import inputs_of
 
 pytestmark = pytest.mark.quickly_compiled
 
@@ -142,7 +142,7 @@ def test_far_tails_are_right_in_float32(marginal, exact, reach):
     z = np.linspace(-reach, reach, 101, dtype=np.float32)
     tail = stats.norm.sf(np.abs(z, dtype=np.float64))
     expected = np.where(z < 0, exact.ppf(tail), exact.isf(tail))
-    np.testing.assert_allclose(make_inputs(101, marginal, None)(z), expected, rtol=2e-4, atol=1e-30)
+    np.testing.assert_allclose(inputs_of(101, marginal)(z), expected, rtol=2e-4, atol=1e-30)
 
 
 def test_a_nan_that_the_pilot_missed_fails_the_run():
@@ -173,7 +173,7 @@ def test_a_long_plateau_gets_a_warning():
         ("lists 1 inputs", {"marginals": [stats.norm()]}),
         (
             r"marginals\['n'\] must have a quantile that rises",
-            {"marginals": {"x": stats.norm, "n": stats.poisson(3)}},
+            {"marginals": {"x": stats.norm, "n": stats.poisson(-3)}},
         ),
         ("must have a quantile that rises", {"marginals": stats.norm(0, -1)}),
         ("must have a quantile that rises", {"marginals": lambda p: -p}),

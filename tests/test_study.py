@@ -117,11 +117,7 @@ def test_a_failed_run_stops_the_study_and_is_kept(tmp_path):
         jams.summarize(tmp_path)
 
 
-def test_the_progress_bar_shows_the_estimate(capsys, monkeypatch):
-    show = driver.show_estimate
-    monkeypatch.setattr(
-        driver, "show_estimate", lambda bar, tally: (show(bar, tally), bar.refresh())
-    )
+def test_the_progress_bar_shows_the_estimate(capsys):
     study(n_runs=1000, progress=True)
     assert "p = " in capsys.readouterr().err
     study(n_runs=1000)

@@ -1,14 +1,17 @@
 """When not to trust an interval. docs/statistics.md measures how well these warnings do."""
 
 import math
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
+from jams.analysis.families import Spread
 from jams.analysis.skew import Z_95, skewed_bounds
-from jams.analysis.tally import Tally
+from jams.analysis.tally import FEW_RUNS, Tally
 from jams.result import Status
 
-FEW_RUNS = 30
+_FEW_FAMILIES = 10
 _FEW_EFFECTIVE_RUNS = 100
 _LARGE_SHARE = 0.05
 _HEAVY_TAIL = 2.0
@@ -16,14 +19,14 @@ _HEAVY_TAIL = 2.0
 _SETTLED, _TELLING = 0.1, 4
 
 
-def warnings(tally: Tally) -> tuple[str, ...]:
+def warnings(tally: Tally, spread: Spread | None) -> tuple[str, ...]:
     n, found = tally.n_runs, []
     if limited := tally.counts[Status.ITERATION_LIMIT]:
         found.append(
             f"{limited:,} of {n:,} runs ended in ITERATION_LIMIT. {Status.ITERATION_LIMIT.message}"
         )
     if n < FEW_RUNS:
-        found.append(f"Too few runs for an interval: {n}. Make at least {FEW_RUNS}.")
+        found += _of_few_runs(tally, spread)
     if not tally.n_nonzero and not tally.n_steps:
         found.append(
             "All runs are zero because x0 is in A, where a path ends at once. Start just outside "
@@ -45,6 +48,46 @@ def warnings(tally: Tally) -> tuple[str, ...]:
         if not np.all(np.isfinite(moments.mean)):
             found.append(f"The observable {name!r} was NaN or infinite on some path.")
     return tuple(found)
+
+
+def _of_few_runs(tally: Tally, spread: Spread | None) -> Iterator[str]:
+    n, n_zero = tally.n_runs, tally.n_runs - tally.n_nonzero
+    if spread is None:
+        why = (
+            " Fewer give one from their family trees only with the default branching rule or "
+            "FixedFactor, with two replicas or more, and not in a study of an earlier jams."
+        )
+        yield f"Too few runs for an interval: {n}. Make at least {FEW_RUNS}." + why * (n_zero < n)
+    elif spread.effective < _FEW_FAMILIES:
+        more = math.ceil(2 * _FEW_FAMILIES / spread.effective)
+        yield (
+            f"Few families carry the estimate: {spread.effective:.1f}, effectively. The interval "
+            f"may be too narrow and too low. Take {more} times the replicas or more, and compare "
+            "with another coordinate."
+        )
+    if n > 1 and tally.n_nonzero == 1:
+        yield f"One run carries the whole mean, and the other {n - 1} gave 0."
+    elif n > 2 and tally.largest_share > max(0.5, 2.5 / n):
+        yield f"One run of {n} carries {tally.largest_share:.0%} of the mean."
+    if n_zero and tally.n_steps:
+        yield from _why_runs_died(tally)
+
+
+def _why_runs_died(tally: Tally) -> Iterator[str]:
+    runs: Any = tally.few
+    statuses = runs.status[runs.log_p == -np.inf]
+    if n := np.count_nonzero(statuses == Status.EXTINCT):
+        yield (
+            f"{n} of {tally.n_runs} runs died out: their replicas all ended at one level, with "
+            "none above it to copy. That happens where the level is flat or misleads, or where a "
+            "step up is too rare for n_rep. Take more replicas, a level that rises all the way "
+            "to B, or redraw_crossing=True."
+        )
+    if n := np.count_nonzero(statuses == Status.DONE):
+        yield (
+            f"{n} of {tally.n_runs} runs gave 0: splitting had stopped, and no replica went on to "
+            "B. Raise z_max or leave it out, let the rules split for longer, or take more replicas."
+        )
 
 
 def _advice(tally: Tally) -> str:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jams.analysis import diagnostics
+from jams.analysis import diagnostics, families
 from jams.analysis.skew import Z_95, differs, skewed_bounds
 from jams.analysis.sources import Source, pieces, refuse_failures
 from jams.analysis.tables import Rows, Tabular, from_log, numbers
@@ -25,6 +25,8 @@ class Estimate:
     interval: tuple[Any, Any]
 
     def __str__(self) -> str:
+        if np.isnan(self.std_error).all() and not np.isnan(self.mean).all():
+            return f"{numbers(self.mean)} (no interval from so few runs)"
         return f"{numbers(self.mean)} ± {numbers(Z_95 * self.std_error, 2)}"
 
 
@@ -34,8 +36,8 @@ class Summary(Tabular):
 
     Attributes:
         mean: The mean of the runs' estimates.
-        std_error: Its standard error; NaN for one run.
-        interval: The 95% interval, `mean ± 1.96 std_error`.
+        std_error: Its standard error.
+        interval: The 95% interval, `mean ± 1.96 std_error` from 30 runs on.
         log_mean: The logarithm of the mean, for values that underflow.
         relative_error: `std_error / mean`, also where both underflow.
         n_runs: The number of runs.
@@ -53,6 +55,8 @@ class Summary(Tabular):
             It is the number of steps that a relative error of 1 takes; lower is better.
         skewed_interval: A 95% interval that allows for skew and a heavy tail. It is never below 0.
         log_skewed_interval: The logarithms of its ends, for values that underflow.
+        effective_families: Below 30 runs, the error comes from the replicas' family trees, and
+            both intervals are one in log p. This is how many families carry the mean; else NaN.
     """
 
     mean: float
@@ -73,6 +77,7 @@ class Summary(Tabular):
     variance_times_cost: float
     skewed_interval: tuple[float, float] = (math.nan, math.nan)
     log_skewed_interval: tuple[float, float] = (math.nan, math.nan)
+    effective_families: float = math.nan
 
     def _table(self) -> tuple[Rows, Sequence[str]]:
         statuses = ", ".join(f"{n:,} {status.name}" for status, n in sorted(self.counts.items()))
@@ -81,6 +86,11 @@ class Summary(Tabular):
             ("95% interval", interval_text(self)),
             *([("with skew", skewed)] if (skewed := skew_note(self)) else []),
             ("runs", f"{self.n_runs:,} ({statuses})"),
+            *(
+                [("families", f"{n:.1f}, effectively")]
+                if (n := self.effective_families) > 0
+                else []
+            ),
             ("steps per run", f"{self.steps_per_run:,.0f}"),
         ]
         for name, estimate in self.observables.items():
@@ -98,23 +108,28 @@ def summarize_one(result: Source) -> Summary:
 def summary_of(tally: Tally) -> Summary:
     refuse_failures(tally.counts)
     n = tally.n_runs
-    p = _estimate(tally.p, n, math.exp(tally.log_unit))
+    p, relative_error = _estimate(tally.p, n, math.exp(tally.log_unit)), tally.relative_error
     given_b = {name: _estimate(moments, tally.n_nonzero) for name, moments in tally.given_b.items()}
     if not tally.n_nonzero:
         unknown = {name: moments.mean * np.nan for name, moments in tally.observables.items()}
         given_b = {name: Estimate(x, x, (x, x)) for name, x in unknown.items()}
     log_mean = tally.log_unit + math.log(tally.p.mean) if tally.n_nonzero else -math.inf
+    bounds: Any = skewed_bounds(tally) if tally.n_nonzero else p.interval
+    if (spread := families.spread_of(tally.few)) is not None:
+        relative_error, bounds = math.sqrt(spread.variance), tuple(map(float, spread.bounds()))
+        p = Estimate(p.mean, p.mean * relative_error, (p.mean * bounds[0], p.mean * bounds[1]))
+        given_b = {name: _by_family(x, tally, name, spread) for name, x in given_b.items()}
     with np.errstate(divide="ignore"):
-        low, high = log_mean + np.log(skewed_bounds(tally) if tally.n_nonzero else p.interval)
+        low, high = log_mean + np.log(bounds)
     return Summary(
         mean=p.mean,
         std_error=p.std_error,
         interval=p.interval,
         log_mean=log_mean,
-        relative_error=tally.relative_error,
+        relative_error=relative_error,
         n_runs=n,
         counts=tally.counts.copy(),
-        warnings=diagnostics.warnings(tally),
+        warnings=diagnostics.warnings(tally, spread),
         observables={name: _estimate(moments, n) for name, moments in tally.observables.items()},
         given_b=given_b,
         nonzero_share=tally.n_nonzero / n,
@@ -122,9 +137,10 @@ def summary_of(tally: Tally) -> Summary:
         effective_runs=tally.effective_runs,
         tail_index=tally.tail_index,
         steps_per_run=tally.n_steps / n,
-        variance_times_cost=tally.relative_error**2 * tally.n_steps,
+        variance_times_cost=relative_error**2 * tally.n_steps,
         skewed_interval=(math.exp(low), math.exp(high)),
         log_skewed_interval=(float(low), float(high)),
+        effective_families=math.nan if spread is None else spread.effective,
     )
 
 
@@ -132,6 +148,8 @@ def interval_text(summary: Summary) -> str:
     half = Z_95 * summary.relative_error
     if math.isnan(half):
         return "none"
+    if summary.effective_families > 0:
+        return _skewed_text(summary)
     low, high = (from_log(summary.log_mean, 1 + side * half) for side in (-1, 1))
     return f"[{low}, {high}] (±{100 * half:.3g}%)"
 
@@ -139,10 +157,24 @@ def interval_text(summary: Summary) -> str:
 def skew_note(summary: Summary) -> str:
     """The skewed interval if it differs from the normal one, and else nothing."""
     low, high = (math.exp(end - summary.log_mean) for end in summary.log_skewed_interval)
-    if not differs((low, high), summary.relative_error):
+    if summary.effective_families > 0 or not differs((low, high), summary.relative_error):
         return ""
+    return _skewed_text(summary)
+
+
+def _skewed_text(summary: Summary) -> str:
+    low, high = (math.exp(end - summary.log_mean) for end in summary.log_skewed_interval)
     ends = ", ".join(map(from_log, summary.log_skewed_interval))
     return f"[{ends}] ({100 * (low - 1):+.3g}%, {100 * (high - 1):+.3g}%)"
+
+
+def _by_family(found: Estimate, tally: Tally, name: str, spread: families.Spread) -> Estimate:
+    runs: Any = tally.few
+    if (variance := families.variance_given_b(runs, name, spread.effective)) is None:
+        return found
+    error = np.sqrt(variance)[()]
+    half = families.student(spread.effective - 1) * error
+    return Estimate(found.mean, error, (found.mean - half, found.mean + half))
 
 
 def _estimate(moments: Moments, n: int, unit: float = 1.0) -> Estimate:

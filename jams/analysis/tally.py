@@ -6,6 +6,7 @@ from collections import Counter
 import numpy as np
 from numpy.typing import NDArray
 
+from jams._rows import concatenate
 from jams.analysis.sources import count_statuses
 from jams.result import Result, Status
 
@@ -13,6 +14,8 @@ Floats = NDArray[np.float64]
 
 # How many of the largest estimates are kept for the tail index.
 TAIL = 3000
+# Fewer runs than this say too little about their own spread.
+FEW_RUNS = 30
 
 
 class Moments:
@@ -67,6 +70,7 @@ class Tally:
         self.p_cubes = 0.0  # The sum of (p - mean)³.
         self.observables: dict[str, Moments] = {}
         self.given_b: dict[str, Moments] = {}
+        self.few: Result | None = None  # The runs themselves, while they are few.
 
     @property
     def n_runs(self) -> int:
@@ -108,6 +112,8 @@ class Tally:
         self.counts += count_statuses(result)
         if self.failed:
             return
+        earlier = [] if self.few is None else [self.few]
+        self.few = concatenate([*earlier, result]) if self.n_runs < FEW_RUNS else None
         log_p = np.asarray(result.log_p, np.float64)
         nonzero = log_p[log_p > -np.inf]
         self.n_nonzero += len(nonzero)

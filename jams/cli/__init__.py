@@ -9,7 +9,7 @@ from typing import Any
 
 from jams.cli import commands
 from jams.cli.cache import compilation_cached
-from jams.cli.parser import UsageError, make_parser
+from jams.cli.parser import UsageError, parse
 from jams.cli.problems import in_users_code, one_line
 
 _FAILED, _MISUSED = 1, 2
@@ -22,7 +22,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
-            options = make_parser().parse_args(arguments)
+            options = parse(sys.argv[1:] if arguments is None else arguments)
             with compilation_cached(not getattr(options, "no_cache", True)):
                 return getattr(commands, options.command)(options)
     except KeyboardInterrupt:

@@ -10,19 +10,22 @@ import jax
 import jams
 from jams.analysis.tables import as_text, printable
 from jams.cli import benchmark, output
-from jams.cli.parser import PARAMETERS, UsageError
-from jams.cli.problems import load_problem
+from jams.cli.parser import UsageError
+from jams.cli.problems import load_problem, projection_of
+from jams.dynamics.repeating import duration_of
 from jams.learning.driver import CUT_SHORT
 from jams.learning.files import check_writable
 from jams.store.folder import Store
+from jams.studies.driver import SAVED
 
 INTERRUPTED = 130
 _N_REP, _RUNS = 100, 1000
+_DRAWN, _LONGEST_DRAWN = 50, 10_000  # The paths in a figure, and their steps.
 
 
 def run(options: argparse.Namespace) -> int:
     settings = _settings(options)
-    problem = load_problem(options.model, _given(options, *PARAMETERS))
+    problem = load_problem(options.model, options)
     if options.level is not None:
         learned = jams.load_level(options.level, problem)
         problem = jams.tilted(learned) if options.tilt else learned.problem
@@ -39,6 +42,7 @@ def run(options: argparse.Namespace) -> int:
     facts = {"seconds": study.seconds, "stopped_by": study.stopped_by}
     if study.n_runs == 0:
         note = "No runs count yet: the first chunk is unfinished, or belongs to another shard."
+        note += f" {SAVED}" if study.out and study.stopped_by != "n_runs" else ""
         nothing = {"mean": None, "std_error": None, "interval": None, "n_runs": 0}
         nothing["skewed_interval"] = None
         print(output.as_json(nothing | facts | {"warnings": [note]}) if options.json else note)
@@ -46,6 +50,28 @@ def run(options: argparse.Namespace) -> int:
         summary = study.summary
         print(output.as_json(output.fields(summary) | facts) if options.json else study)
     return INTERRUPTED if study.stopped_by == "interrupt" else 0
+
+
+def time(options: argparse.Namespace) -> int:
+    settings = _settings(options) | _given(options, "n_rep", "k", "out")
+    settings |= {"n_runs": _RUNS if options.runs is None else options.runs}
+    settings |= {} if options.exits is None else {"n_exits": options.exits}
+    problem, key = load_problem(options.model, options), jax.random.key(options.seed)
+    if options.level is not None:
+        problem = jams.load_level(options.level, problem).problem
+    if options.figure is not None:
+        output.check_figure(options.figure)
+    dt = (duration_of(problem.step) or 1.0) if options.step_time is None else options.step_time
+    found = jams.transition_time(key, problem, dt=dt, **settings)
+    fields = {name: value for name, value in vars(found).items() if name != "problem"}
+    note = f"A step counts as {dt:g}."
+    print(output.as_json(fields | {"dt": dt}) if options.json else f"{found}\n{note}", flush=True)
+    if options.figure is not None and found.problem is not None and found.stopped_by == "n_runs":
+        length = min(int(10 * found.reactive_time.mean / dt) + 10, _LONGEST_DRAWN)
+        record = jams.Record(paths=length)
+        drawn = jams.run(key, found.problem, n_rep=_DRAWN, k=_DRAWN // 5, n_runs=4, record=record)
+        output.save_paths(options.figure, drawn, projection_of(problem), options.period)
+    return INTERRUPTED if found.stopped_by == "interrupt" else 0
 
 
 def compare(options: argparse.Namespace) -> int:
@@ -58,10 +84,8 @@ def compare(options: argparse.Namespace) -> int:
     for values in itertools.product(*axes.values()):
         case = dict(zip(axes, values, strict=True))
         name = " ".join(f"{axis}={case[axis]}" for axis in varied)
-        parameters = _given(options, *PARAMETERS)
-        if "coordinate" in case:
-            parameters["coordinate"] = case.pop("coordinate")
-        cases[name] = {"problem": load_problem(case.pop("model"), parameters), **case}
+        chosen = {"coordinate": case.pop("coordinate")} if "coordinate" in case else {}
+        cases[name] = {"problem": load_problem(case.pop("model"), options, **chosen), **case}
     comparison = jams.compare(jax.random.key(options.seed), cases, **settings)
     studies = comparison.studies
     if options.json:
@@ -78,7 +102,7 @@ def compare(options: argparse.Namespace) -> int:
 
 def learn(options: argparse.Namespace) -> int:
     _set_precision(options)
-    problem = load_problem(options.model, _given(options, *PARAMETERS))
+    problem = load_problem(options.model, options)
     check_writable(options.out)
     sizes = _given(options, "n_rounds", "n_rep", "n_runs", "n_states", "max_path_length")
     with warnings.catch_warnings():

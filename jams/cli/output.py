@@ -12,6 +12,8 @@ from jams import analysis, plots
 from jams._extras import require
 from jams.analysis import Summary
 from jams.analysis.tables import Rows, numbers
+from jams.cli.parser import UsageError
+from jams.result import Result
 
 
 def fields(summary: Summary) -> dict[str, Any]:
@@ -44,6 +46,23 @@ def save_figures(folder: str, out: str) -> None:
         figure = figures.Figure(layout="constrained")
         plot(folder, ax=figure.subplots())
         figure.savefig(Path(out, f"{plot.__name__}.png"), dpi=150)
+
+
+def check_figure(file: str) -> None:
+    """Before the work, which may take hours."""
+    known = require("matplotlib.figure", "plots").Figure().canvas.get_supported_filetypes()
+    if Path(file).suffix[1:].lower() not in known or not Path(file).absolute().parent.is_dir():
+        raise UsageError(
+            f"--figure must be such as paths.png, in a folder that exists; got {file!r}."
+        )
+
+
+def save_paths(file: str, result: Result, project: Any, period: float | None) -> None:
+    """Those of the run with the largest estimate."""
+    figure = require("matplotlib.figure", "plots").Figure(layout="constrained")
+    best = int(np.argmax(np.nan_to_num(result.log_p, nan=-np.inf)))
+    plots.paths(result, project=project, run=best, ax=figure.subplots(), period=period)
+    figure.savefig(file, dpi=150)
 
 
 def detail_rows(summary: Summary, details: dict[str, Any]) -> Rows:

@@ -1,37 +1,42 @@
 """From a MODEL on the command line to a problem."""
 
+import argparse
 import codecs
 import importlib.machinery
 import importlib.util
-import inspect
 import sys
 import traceback
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 from jams import models
 from jams.analysis.tables import printable
+from jams.cli.parameters import arguments_for
 from jams.cli.parser import MODELS, UsageError
 from jams.problem import Problem
 
 _MODULE = "_jams_model"
 
 
-def load_problem(model: str, parameters: dict[str, Any]) -> Problem:
+def load_problem(model: str, options: argparse.Namespace, **parameters: Any) -> Problem:
     """A built-in model, or NAME in FILE.py: a problem, or a function of the parameters."""
     built_in = model.replace("-", "_")
+    sys.modules.pop(_MODULE, None)
     found = getattr(models, built_in) if built_in in MODELS else _from_file(model)
     if not isinstance(found, Problem) and not callable(found):
         raise UsageError(f"{model} must be a jams.Problem or a function that returns one.")
-    accepted = {} if isinstance(found, Problem) else inspect.signature(found).parameters
-    if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in accepted.values()):
-        for name in parameters:
-            if name not in accepted:
-                raise UsageError(f"--{name} is not a parameter of {model}; leave it out.")
-    problem = found if isinstance(found, Problem) else found(**parameters)
+    function = None if isinstance(found, Problem) else found
+    given = arguments_for(model, function, options.parameters | parameters, options.taken)
+    problem = found if function is None else function(**given)
     if not isinstance(problem, Problem):
         raise UsageError(f"{model} must return a jams.Problem; got {type(problem).__name__}.")
     return problem
+
+
+def projection_of(problem: Problem) -> Callable[..., Any]:
+    """The function `project` of the model's file, or else the level."""
+    return getattr(sys.modules.get(_MODULE), "project", lambda x: {"level": problem.level(x)})
 
 
 def _is_python(file: str) -> bool:

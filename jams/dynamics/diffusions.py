@@ -1,5 +1,6 @@
 """Chains driven by Gaussian noise."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -10,7 +11,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, PyTree
 
 from jams._arguments import as_count, as_function, as_scalar
-from jams._densities import HasDensity, Transition, pinned
+from jams._densities import HasDensity, Transition, mixed, nearly_pinned, pinned
 from jams.dynamics.shared import Step, as_arrays, constant, force, like, normals_like, real_dtype
 from jams.engine import GaussianStep
 from jams.problem import State
@@ -112,8 +113,10 @@ class _EulerMaruyama(GaussianStep, HasDensity):
             log_density, fixed = _correlated(mean, kick, scale.astype(x.dtype), dt)
             return Transition(log_density, x_next, fixed)
         leaves = map(jax.tree.leaves, (mean, kick, like("diffusion", scale, x)))
-        terms = [_independent(dt, *one) for one in zip(*leaves, strict=True)]
-        log_density, fixed = (jnp.sum(jnp.stack(part)) for part in zip(*terms, strict=True))
+        terms, sums = zip(
+            *(_independent(dt, *one) for one in zip(*leaves, strict=True)), strict=True
+        )
+        log_density, fixed = jnp.sum(jnp.stack(terms)), mixed(jnp.stack(sums), 5)
         is_constant = getattr(self.diffusion, "func", None) is constant
         if (
             is_constant and getattr(scale, "shape", None) == ()
@@ -131,23 +134,52 @@ def _is_matrix(scale: Any, x: State) -> bool:
 
 def _independent(dt: Array, mean: Array, kick: Array, scale: Array) -> tuple[Array, Array]:
     """The log density of the components that have noise, and what the others pin."""
-    quiet = scale == 0
+    quiet = jax.lax.stop_gradient(scale) == 0
     variance = jnp.where(quiet, 1, dt.astype(kick.dtype) * scale**2)
     terms = jnp.where(quiet, 0, kick**2) * (1 / variance) + jnp.log(variance)
     return -terms.sum(dtype=float) / 2, pinned(jnp.stack([quiet] * 2), jnp.stack([mean, scale]))
 
 
 def _correlated(mean: Array, kick: Array, scale: Array, dt: Array) -> tuple[Array, Array]:
-    """The same for a matrix. If its rows are dependent, apart from those of zeros, it is NaN."""
-    quiet = (scale == 0).all(axis=1)
-    covariance = dt.astype(kick.dtype) * jnp.dot(scale, scale.T, precision="highest")
-    covariance += jnp.diag(quiet.astype(kick.dtype))
-    root = jnp.linalg.cholesky(covariance)
+    """The same for a matrix.
+
+    A row that the rows before it determine, as where a total is conserved, has no density of its
+    own. They must go on determining it in the same way.
+    """
+    dot = functools.partial(jnp.dot, precision="highest")
+    quiet, free = (jax.lax.stop_gradient(scale) == 0).all(axis=1), _is_free(scale)
+    covariance = dt.astype(kick.dtype) * dot(scale, scale.T)
+    own = jnp.where(free[:, None] & free[None], covariance, jnp.eye(len(kick), dtype=kick.dtype))
+    root = jnp.linalg.cholesky(own)
     whitening = jax.scipy.linalg.solve_triangular(
         root, jnp.eye(len(root), dtype=root.dtype), lower=True
     )
-    normals = jnp.dot(whitening, jnp.where(quiet, 0, kick), precision="highest")
-    own_share = jax.lax.stop_gradient(root.diagonal() ** 2 / covariance.diagonal()).min()
+    normals = dot(whitening, jnp.where(free, kick, 0))
+    own_share = jax.lax.stop_gradient(root.diagonal() ** 2 / own.diagonal()).min()
     sound = jnp.where(own_share > 100 * jnp.finfo(root.dtype).eps, 1, jnp.nan)
     log_density = -sound * (normals**2 / 2 + jnp.log(root.diagonal())).sum(dtype=float)
-    return log_density, pinned(quiet[:, None], jnp.column_stack([mean, scale]))
+
+    # With the others' coefficients held, neither its mean nor its noise may part from theirs.
+    others = jnp.where(free[None], covariance, 0)
+    coefficients = jax.lax.stop_gradient(dot(dot(others, whitening.T), whitening))
+    parts = jnp.column_stack([mean, jnp.sqrt(dt).astype(kick.dtype) * scale])
+    rest = jnp.where((free | quiet)[:, None], 0, parts - dot(coefficients, parts))
+    sums = [pinned(quiet[:, None], parts), nearly_pinned(rest.ravel(), parts.ravel())]
+    return log_density, jnp.concatenate(sums)
+
+
+def _is_free(scale: Array) -> Array:
+    """Whether each row has a part that those before it lack, by Gram and Schmidt."""
+
+    def take(basis: Array, both: tuple[Array, Array]) -> tuple[Array, Array]:
+        i, row = both
+        rest = row
+        for _ in range(2):
+            along = jnp.dot(basis, rest, precision="highest")
+            rest = rest - jnp.dot(along, basis, precision="highest")
+        size = jnp.linalg.norm(rest)
+        free = size > 1000 * jnp.finfo(row.dtype).eps * jnp.linalg.norm(row)
+        return basis.at[i].set(jnp.where(free, rest / size, 0)), free
+
+    rows = jax.lax.stop_gradient(scale)
+    return jax.lax.scan(take, jnp.zeros_like(rows), (jnp.arange(len(rows)), rows))[1]

@@ -11,8 +11,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from jams._arguments import as_function, as_scalar, describe
 from jams._densities import HasDensity, Transition, moving_like
-from jams.dynamics.shared import Step, as_arrays, force, like, normals_like, real_dtype
-from jams.engine import GaussianStep
+from jams.dynamics.shared import Remembering, Step, as_arrays, force, like, normals_like, real_dtype
 from jams.problem import State
 
 
@@ -27,7 +26,7 @@ def underdamped_langevin(
     """The BAOAB scheme on the state `(position, momentum)`.
 
     It solves dq = p / m dt, dp = -∇V(q) dt - friction p dt + sqrt(2 friction m / beta) dW.
-    The state holds no force, so a step computes two.
+    The state holds no force, so a step computes two, or one inside `repeated`.
 
     Args:
         potential: V, a scalar function of the position. JAX differentiates it.
@@ -49,7 +48,7 @@ def underdamped_langevin(
     )
 
 
-class _Baoab(GaussianStep, HasDensity):
+class _Baoab(Remembering, HasDensity):
     force: Callable[[State], State]
     beta: ArrayLike
     friction: ArrayLike
@@ -65,7 +64,14 @@ class _Baoab(GaussianStep, HasDensity):
         return normals_like(x[1])
 
     def apply(self, x: State, normals: PyTree[Array]) -> State:
-        q, p = jax.tree.map(lambda leaf: leaf.astype(real_dtype(leaf)), x)
+        return self.go_on(_as_floats(x), None, normals)[0]
+
+    def with_memory(self, x: State) -> tuple[State, State]:
+        x = _as_floats(x)
+        return x, self.force(x[0])
+
+    def go_on(self, x: State, memory: Any, normals: PyTree[Array]) -> tuple[State, State]:
+        q, p = x
         mass, half = like("mass", self.mass, q), self.dt / 2
         lost = -jnp.expm1(-jnp.multiply(self.friction, self.dt))
 
@@ -79,12 +85,12 @@ class _Baoab(GaussianStep, HasDensity):
             change = jnp.sqrt(lost * (2 - lost) * mass / self.beta) * normal - lost * p
             return p + change.astype(p.dtype)
 
-        p = jax.tree.map(kick, p, self.force(q))
+        p = jax.tree.map(kick, p, self.force(q) if memory is None else memory)
         q = jax.tree.map(drift, q, p, mass)
         p = jax.tree.map(thermalize, p, mass, normals)
         q = jax.tree.map(drift, q, p, mass)
-        p = jax.tree.map(kick, p, self.force(q))
-        return jax.tree.unflatten(jax.tree.structure(x), jax.tree.leaves((q, p)))
+        p = jax.tree.map(kick, p, last_force := self.force(q))
+        return jax.tree.unflatten(jax.tree.structure(x), jax.tree.leaves((q, p))), last_force
 
     def transition(self, x: State, x_next: State, read: PyTree[bool]) -> Transition:
         """Only half of the state has noise: the position has a density, and sets the momentum."""
@@ -106,3 +112,7 @@ class _Baoab(GaussianStep, HasDensity):
         terms, momenta = zip(*map(one, *map(jax.tree.leaves, parts)), strict=True)
         following = jax.tree.unflatten(jax.tree.structure(x), [*jax.tree.leaves(q_next), *momenta])
         return Transition(jnp.sum(jnp.stack(terms)), following)
+
+
+def _as_floats(x: State) -> State:
+    return jax.tree.map(lambda leaf: leaf.astype(real_dtype(leaf)), x)

@@ -1,26 +1,35 @@
 """Jump processes in continuous time."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from jams._arguments import as_function, describe
+from jams._arguments import as_function, as_scalar, describe
 from jams._densities import HasDensity, Transition, moving_like, pinned
 from jams.dynamics.shared import Step
+from jams.engine import UNBOUNDED_TIME, tick
+
+_SLACK = 1 + 1e-5  # Rates that add up to their bound may round to a little more.
 
 
-def gillespie(rates: Callable[[Array], ArrayLike], changes: Any) -> Step:
+def gillespie(rates: Callable[..., ArrayLike], changes: Any, *, bound: Any = None) -> Step:
     """One jump of a Markov process, simulated exactly, on the state `(x, time)`.
 
     Where every rate is 0, x stays and the time becomes the largest float. A
     negative or NaN rate fails the run as `NOT_FINITE`.
 
     Args:
-        rates: `x -> array`, with the rate of each kind of jump.
+        rates: `x -> array`, with the rate of each kind of jump. With `bound`, `(x, time) -> array`.
         changes: What each kind adds to x, one to a row.
+        bound: For rates that depend on time: the most that they can add up to. A step then draws
+            one candidate at that rate, and x stays if it is rejected. It is a number, or a function
+            `(x, time)` that gives a bound for as long as x stays, or a pair `(bound, until)`
+            for the span up to a later time. Rates above it fail the run as `RATE_ABOVE_BOUND`.
     """
     try:
         changes = jnp.asarray(changes)
@@ -30,54 +39,143 @@ def gillespie(rates: Callable[[Array], ArrayLike], changes: Any) -> Step:
         ) from error
     if changes.ndim == 0 or len(changes) == 0:
         raise ValueError(f"changes must have a row for each kind of jump; got {describe(changes)}.")
-    return _Gillespie(as_function("rates", rates, "x -> array"), changes)
+    if bound is None:
+        return _Gillespie(as_function("rates", rates, "x -> array"), changes, None)
+    if not callable(bound):
+        bound = Partial(_always, as_scalar("bound", bound, positive=True))
+    bound = as_function("bound", bound, "(x, time) -> rate")
+    return _Thinned(as_function("rates", rates, "(x, time) -> array"), changes, None, bound)
 
 
-class _Gillespie(HasDensity):
-    rates: Callable[[Array], ArrayLike]
+class Jumps(HasDensity):
+    rates: Callable[..., ArrayLike]
     changes: Array
+    deadline: Any  # A jump that would come after it does not happen. None if there is none.
 
+    def until(self, deadline: Any) -> Any:
+        earlier = deadline if self.deadline is None else jnp.minimum(deadline, self.deadline)
+        return dataclasses.replace(self, deadline=earlier)
+
+    def _rates_at(self, x: Array, *time: Array) -> Array:
+        rates = jnp.asarray(self.rates(x, *time)).astype(float)
+        if self.changes.shape != (*rates.shape, *x.shape) or rates.ndim != 1:
+            raise ValueError(
+                f"changes must have a row like x, {describe(x)}, for each of the rates, "
+                f"{describe(rates)}; got {describe(self.changes)}."
+            )
+        return rates
+
+    def _change(self, kind: Array, x: Array) -> Array:
+        change = self.changes[kind]
+        return change.astype(x.dtype) if jnp.issubdtype(change.dtype, jnp.integer) else change
+
+    def _taken(self, x: Array, x_next: Array, happened: Any) -> tuple[Array, Array]:
+        """Which kinds of jump lead to `x_next`, and `x_next` with the derivative that follows."""
+        changes = self.changes.astype(x.dtype)
+        here, reached = jax.lax.stop_gradient((x_next[None], x[None] + changes))
+        taken = (reached == here).reshape(len(changes), -1).all(axis=1) & happened
+        if jnp.issubdtype(x.dtype, jnp.floating):
+            x_next = moving_like(x_next, x + jnp.where(taken.any(), changes[taken.argmax()], 0))
+        return taken, x_next
+
+
+class _Gillespie(Jumps):
     def __call__(self, key: PRNGKeyArray, state: Any) -> tuple[Array, Array]:
-        return _jump(self.rates, self.changes, key, state)
+        x, time = as_timed(state)
+        rates = self._rates_at(x)
+        waits = _waits(key, rates)
+        wait = waits.min()
+        change = self._change(waits.argmin(), x)
+        moved = jnp.where(wait < jnp.inf, x + change, x)
+        latest = jnp.finfo(rates.dtype).max
+        later = jnp.where((rates >= 0).all(), jnp.minimum(time + wait, latest), jnp.nan)
+        following = moved, tick(later, time, wait, rates)
+        return following if self.deadline is None else censored(state, following, self.deadline)
 
     def transition(self, state: Any, following: Any, read: Any) -> Transition:
         """If nothing reads the time, the waits are left out: they would only add noise."""
         (x, time), (x_next, time_next) = state, following
-        rates, changes = jnp.asarray(self.rates(x)).astype(float), self.changes.astype(x.dtype)
-        reached = jax.lax.stop_gradient(x[None] + changes) == x_next[None]
-        taken, total = reached.reshape(len(rates), -1).all(axis=1), rates.sum()
-        stuck = total == 0
-        rate, total = (jnp.where(stuck, 1, r) for r in (jnp.where(taken, rates, 0).sum(), total))
+        rates, end = self._rates_at(x), jnp.inf if self.deadline is None else self.deadline
+        total = rates.sum()
+        stuck = jax.lax.stop_gradient(total) == 0
+        ended = jax.lax.stop_gradient((time_next >= end) & (x_next == x).all())
+        taken, x_next = self._taken(x, x_next, ~ended)
+        rate = jnp.where(stuck | ended, 1, jnp.where(taken, rates, 0).sum())
         wait = jnp.where(stuck, 0, jax.lax.stop_gradient(time_next - time)).astype(float)
-        log_density = jnp.log(rate) - (total * wait if read[1] else jnp.log(total))
-        if jnp.issubdtype(x.dtype, jnp.floating):
-            x_next = moving_like(x_next, x + changes[taken.argmax()])
-        return Transition(
-            log_density, (x_next, moving_like(time_next, time)), pinned(rates == 0, rates)
-        )
+        spent = total * wait if read[1] else jnp.log(jnp.where(stuck, 1, total))
+        following = (x_next, moving_like(time_next, time))
+        return Transition(jnp.log(rate) - spent, following, pinned(rates == 0, rates))
 
 
-def _jump(
-    rates_of: Callable[[Array], ArrayLike], changes: Array, key: PRNGKeyArray, state: Any
-) -> tuple[Array, Array]:
+class _Thinned(Jumps):
+    """Lewis and Shedler's thinning (1979). A rejection is one more kind of jump."""
+
+    bound: Callable[[Array, Array], Any]
+
+    def __call__(self, key: PRNGKeyArray, state: Any) -> tuple[Array, Array]:
+        x, time = as_timed(state)
+        (bound, end), (first, second) = self._span(x, time), jax.random.split(key)
+        wait = _waits(first, bound[None])[0]
+        later = tick(time + wait, time, wait, bound[None], strict=True)
+        happens = later < end
+        rates = self._rates_at(x, jnp.where(happens, jnp.maximum(later, time), time))
+        kind = _waits(second, jnp.append(rates, bound - rates.sum())).argmin()
+        change = self._change(jnp.minimum(kind, len(rates) - 1), x)
+        later = jnp.where(rates.sum() > _SLACK * bound, UNBOUNDED_TIME, jnp.minimum(later, end))
+        valid = (rates >= 0).all() & (bound >= 0) & (bound < jnp.inf) & (end >= time)
+        moved = jnp.where(happens & (kind < len(rates)), x + change, x)
+        return moved, jnp.where(valid, later, jnp.nan)
+
+    def transition(self, state: Any, following: Any, read: Any) -> Transition:
+        (x, time), (x_next, time_next) = state, following
+        bound, end = self._span(x, time)
+        stays = jax.lax.stop_gradient((x_next == x).all())
+        happened = jax.lax.stop_gradient(time_next < end) | ~stays
+        rates = self._rates_at(x, jnp.where(happened, time_next, time))
+        rates = jnp.append(rates, bound - rates.sum())
+        taken, x_next = self._taken(x, x_next, happened)
+        rate = jnp.where(happened, jnp.where(jnp.append(taken, stays), rates, 0).sum(), 1)
+        wait = jnp.where(jax.lax.stop_gradient(bound) == 0, 0, time_next - time)
+        fixed = pinned(jnp.append(jax.lax.stop_gradient(rates) == 0, True), jnp.append(rates, end))
+        return Transition(jnp.log(rate) - bound * wait, (x_next, time_next), fixed)
+
+    def _span(self, x: Array, time: Array) -> tuple[Array, Array]:
+        """The bound, and the time up to which it is needed."""
+        found, latest = self.bound(x, time), jnp.finfo(jnp.result_type(float)).max
+        parts = [jnp.asarray(part) for part in (found if type(found) is tuple else (found, latest))]
+        if [part.shape for part in parts] != [(), ()]:
+            raise ValueError(
+                "bound must give one number for the sum of the rates, or a pair (bound, until); "
+                f"got {describe(jax.tree.map(jnp.asarray, found))}."
+            )
+        end = jnp.minimum(parts[1].astype(float), latest)
+        end = end if self.deadline is None else jnp.minimum(end, self.deadline)
+        return parts[0].astype(float), end
+
+
+def as_timed(state: Any) -> tuple[Array, Array]:
     if not (isinstance(state, tuple) and len(state) == 2 and jnp.shape(state[1]) == ()):
         raise ValueError(f"The state must be a tuple (x, time); got {state!r}.")
-    x, time = jnp.asarray(state[0]), state[1]
-    rates = jnp.asarray(rates_of(x)).astype(float)
-    if changes.shape != (*rates.shape, *x.shape) or rates.ndim != 1:
-        raise ValueError(
-            f"changes must have a row like x, {describe(x)}, for each of the rates, "
-            f"{describe(rates)}; got {describe(changes)}."
-        )
-    # The jumps race, and a slow one wins when its clock is nearly 0. Floats are
-    # dense there, so with 64 random bits even a jump of chance 1e-15 is right.
+    return jnp.asarray(state[0]), state[1]
+
+
+def censored(state: Any, following: Any, deadline: Any) -> Any:
+    """A step that would end after the deadline leaves x as it is, and ends at the deadline."""
+    late, time = following[1] > deadline, jnp.asarray(following[1])
+    x = jax.tree.map(lambda old, new: jnp.where(late, old, new), state[0], following[0])
+    ended = (x, jnp.where(late, jnp.asarray(deadline, time.dtype), time))
+    return jax.tree.unflatten(jax.tree.structure(following), jax.tree.leaves(ended))
+
+
+def _waits(key: PRNGKeyArray, rates: Array) -> Array:
+    """The jumps race, and a slow one wins when its clock is nearly 0. Floats are
+    dense there, so with 64 random bits even a jump of chance 1e-15 is right.
+    """
     high, low = jax.random.bits(key, (2, len(rates)), jnp.uint32).astype(float)
-    limits = jnp.finfo(rates.dtype)
-    uniform = jnp.minimum((high + (low + 0.5) * 2.0**-32) * 2.0**-32, 1 - limits.epsneg)
-    waits = jnp.where(rates > 0, -jnp.log1p(-uniform) / rates, jnp.inf)
-    wait = waits.min()
-    change = changes[waits.argmin()]
-    if jnp.issubdtype(changes.dtype, jnp.integer):
-        change = change.astype(x.dtype)
-    x = jnp.where(wait < jnp.inf, x + change, x)
-    return x, jnp.where((rates >= 0).all(), jnp.minimum(time + wait, limits.max), jnp.nan)
+    largest = 1 - jnp.finfo(rates.dtype).epsneg
+    uniform = jnp.minimum((high + (low + 0.5) * 2.0**-32) * 2.0**-32, largest)
+    return jnp.where(rates > 0, -jnp.log1p(-uniform) / rates, jnp.inf)
+
+
+def _always(bound: Array, x: Array, time: Array) -> Array:
+    return bound

@@ -1,5 +1,6 @@
 """What the integrators have in common."""
 
+import abc
 from collections.abc import Callable
 from typing import Any
 
@@ -8,9 +9,20 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
 from jams._arguments import describe
+from jams.engine import GaussianStep
 from jams.problem import State
 
 Step = Callable[[PRNGKeyArray, State], State]
+
+
+class Remembering(GaussianStep):
+    """A step that ends by computing what the next one begins with, such as a force."""
+
+    @abc.abstractmethod
+    def with_memory(self, x: State) -> tuple[State, Any]: ...
+
+    @abc.abstractmethod
+    def go_on(self, x: State, memory: Any, normals: PyTree[Array]) -> tuple[State, Any]: ...
 
 
 def constant(value: Any, x: State) -> Any:

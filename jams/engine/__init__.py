@@ -6,7 +6,10 @@ docs/architecture.md is its map.
 from jams.engine.algorithm.run import Run
 from jams.engine.kernels import noise
 from jams.engine.kernels.arrays import choose, n_bytes, put, take, zeros
+from jams.engine.kernels.fusing import once
+from jams.engine.kernels.hosting import original_errors
 from jams.engine.request.chain import (
+    ByFamily,
     Chain,
     Fault,
     GaussianStep,
@@ -16,9 +19,11 @@ from jams.engine.request.chain import (
     Stages,
     StartByRun,
 )
+from jams.engine.request.clock import TICK, UNBOUNDED_TIME, tick
 from jams.engine.request.plan import MAX_PATH_LENGTH, MAX_REDRAWS, Plan, make_plan, replicas_like
 from jams.engine.request.steering import Steering, Tilt, dot
-from jams.engine.schedule import batches, single
+from jams.engine.request.verifying import run_now, verified
+from jams.engine.schedule import batches, parking, single
 from jams.engine.schedule.compiling import compiled, is_traced
 from jams.engine.schedule.lanewise import bare_steps
 from jams.engine.schedule.sizes import Sizes, choose_sizes, pools_that_fit

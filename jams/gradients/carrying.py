@@ -9,7 +9,8 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
-from jams.engine import Plan
+from jams._densities import has_moved
+from jams.engine import Plan, verified
 from jams.gradients.coverage import Density, picked, replaced
 from jams.observables import Observable
 from jams.problem import State
@@ -31,13 +32,17 @@ class _Carried(NamedTuple):
     tangents: list[Array]  # Of the leaves that depend on the parameters.
     score: Float[Array, " parameters"]
     folds: dict[str, Any]
+    fold_tangents: list[
+        Array
+    ]  # Of their floats, if they see the part of x0 that is differentiated.
 
 
 def with_score(plan: Plan, density: Density) -> Plan:
     """Its new observable is the outer product of 1 and the other observables with the score."""
     own = plan.chain.observables
     parts = (Partial(part, density, own) for part in (_init, _update, _value))
-    return dataclasses.replace(plan, chain=plan.chain.observing(_NAME, Observable(*parts)))
+    chain = verified(plan.chain.observing(_NAME, Observable(*parts)))
+    return dataclasses.replace(plan, chain=chain)
 
 
 def take_apart(result: Result) -> tuple[Result, Scores]:
@@ -50,7 +55,12 @@ def take_apart(result: Result) -> tuple[Result, Scores]:
         centred = in_b[:, part] - given_b[name].reshape(len(in_b), -1, 1) * in_b[:, :1]
         scores.observables[name] = over_all[:, part].reshape(*shape, -1)
         scores.given_b[name] = centred.reshape(*shape, -1)
-    return dataclasses.replace(result, observables=observables, given_b=given_b), scores
+    if (spread := result.families) is not None:
+        spread = dataclasses.replace(
+            spread, given_b={name: spread.given_b[name] for name in given_b}
+        )
+    found: dict[str, Any] = {"observables": observables, "given_b": given_b, "families": spread}
+    return dataclasses.replace(result, **found), scores
 
 
 def _basis(density: Density) -> list[Any]:
@@ -74,7 +84,28 @@ def _init(density: Density, own: dict[str, Any], x: State) -> _Carried:
         jnp.asarray(first.get(i, np.zeros((n, *leaf.shape))), leaf.dtype)
         for i, leaf in zip(positions, picked(x, positions), strict=True)
     ]
-    return _Carried(x, tangents, jnp.zeros(n), {name: f[0](x) for name, f in own.items()})
+
+    def begin(leaves: list[Array]) -> dict[str, Any]:
+        folds = {name: f[0](replaced(x, positions, leaves)) for name, f in own.items()}
+        return jax.tree.map(lambda a, b: jnp.asarray(a, b.dtype), folds, like)
+
+    leaves, like = picked(x, positions), {name: f[1].shapes for name, f in own.items()}
+    changes = _changes(begin, leaves, tangents) if density.start_is_seen else []
+    return _Carried(x, tangents, jnp.zeros(n), begin(leaves), changes)
+
+
+def _floats(tree: Any) -> tuple[int, ...]:
+    leaves = jax.tree.leaves(tree)
+    return tuple(i for i, x in enumerate(leaves) if jnp.issubdtype(x.dtype, jnp.inexact))
+
+
+def _changes(function: Any, at: Any, tangents: Any) -> list[Array]:
+    """The derivatives of a function's floats, by each parameter."""
+
+    def floats(at: Any) -> list[Array]:
+        return picked(found := function(at), _floats(found))
+
+    return jax.vmap(lambda tangent: jax.jvp(floats, (at,), (tangent,))[1])(tangents)
 
 
 def _update(density: Density, own: dict[str, Any], s: _Carried, x: State) -> _Carried:
@@ -89,11 +120,29 @@ def _update(density: Density, own: dict[str, Any], s: _Carried, x: State) -> _Ca
         return jax.jvp(step, at, (direction, tangents))[1]
 
     score, tangents, pinned = jax.vmap(along)(_basis(density)[: len(density.arrays)], s.tangents)
-    score = score if pinned is None else jnp.where(pinned == 0, score, jnp.nan)
-    folds = {name: f[1](s.folds[name], x) for name, f in own.items()}
-    return _Carried(x, tangents, s.score + score, folds)
+    score = score if pinned is None else jnp.where(has_moved(pinned.T), jnp.nan, score)
+
+    def update(floats: list[Array]) -> dict[str, Any]:
+        folds = replaced(s.folds, _floats(s.folds), floats)
+        new = {name: f[1](folds[name], x) for name, f in own.items()}
+        return jax.tree.map(lambda a, b: jnp.asarray(a, b.dtype), new, s.folds)
+
+    floats = picked(s.folds, _floats(s.folds))
+    changes = _changes(update, floats, s.fold_tangents) if s.fold_tangents else []
+    return _Carried(x, tangents, s.score + score, update(floats), changes)
 
 
 def _value(density: Density, own: dict[str, Any], s: _Carried, x: State) -> Array:
-    values = [own[name][2](s.folds[name], x).astype(float).ravel() for name in sorted(own)]
-    return jnp.outer(jnp.concatenate([jnp.ones(1), *values]), s.score) if own else s.score[None]
+    def values(at: tuple[list[Array], list[Array]]) -> Array:
+        folds, last = replaced(s.folds, _floats(s.folds), at[0]), replaced(x, positions, at[1])
+        found = [
+            jnp.asarray(own[name][2](folds[name], last), float).ravel() for name in sorted(own)
+        ]
+        return jnp.concatenate([jnp.ones(1), *found])
+
+    positions = _positions(density)
+    at = picked(s.folds, _floats(s.folds)), picked(x, positions)
+    found = jnp.outer(values(at), s.score) if own else s.score[None]
+    if density.start_is_seen:  # Moving x0 changes a path's value, and not only its chance.
+        found += _changes(values, at, (s.fold_tangents, s.tangents))[0].T
+    return found

@@ -37,6 +37,7 @@ class Density(eqx.Module):
     arrays: tuple[int, ...] = eqx.field(static=True)  # The parameters among the traced arrays.
     starting: tuple[int, ...] = eqx.field(static=True)  # The leaves of x0 that are parameters.
     moving: tuple[int, ...] = eqx.field(static=True)  # The leaves that follow from parameters.
+    start_is_seen: bool = eqx.field(static=True)  # Whether an observable reads such a leaf of x0.
 
     def __call__(self, values: list[Array], x: State, x_next: State) -> Transition:
         arrays = replaced(self.traced.arrays, self.arrays, values)
@@ -102,9 +103,11 @@ def covered(request: Request, marks: Request, no_density: str) -> Density | None
         if jax.tree.leaves(grown) == jax.tree.leaves(moving):
             break
         moving = grown
-    _refuse_unseen_changes(chain, _positions(moving), found.jumps)
+    _refuse_unseen_changes(chain, _positions(moving), found.jumps._replace(pinned=None))
+    seen = any([_sees_the_start(chain, name, start) for name in chain.observables])
     arrays = _positions([x & in_density for x in marks.density.arrays])
-    density = Density(request.density, request.start, arrays, _positions(start), _positions(moving))
+    places = (arrays, _positions(start), _positions(moving))
+    density = Density(request.density, request.start, *places, seen)
     if any(jnp.iscomplexobj(x) for x in density.parameters(request)):
         raise _refusal("A differentiated parameter is complex. Use its real and imaginary parts.")
     return density
@@ -136,7 +139,7 @@ def _refuse_other_places(request: Request, marks: Request) -> None:
         )
 
 
-def _refuse_unseen_changes(chain: Chain, moving: tuple[int, ...], jumps: Marks) -> None:
+def _refuse_unseen_changes(chain: Chain, moving: tuple[int, ...], jumps: PyTree[bool]) -> None:
     paths = [path for path, _ in jax.tree.leaves_with_path(chain.point_like.state)]
     for name, read in _readers(chain).items():
         for i in (i for i in moving if i in read):
@@ -145,13 +148,32 @@ def _refuse_unseen_changes(chain: Chain, moving: tuple[int, ...], jumps: Marks) 
                 "own and depends on a differentiated parameter, as a momentum does on the "
                 f"potential. Define {name} without it, {REMEDY}"
             )
-    if jumps:
+    if any(jax.tree.leaves(jumps)):
         raise _refusal(
             "A differentiated parameter is compared or rounded in the step's density, as by "
-            "jnp.where, or by relu or maximum in a potential. The score would miss a jump there. "
-            "Use a smooth function. If drift and density do not jump, compare values that have "
-            "been through jax.lax.stop_gradient."
+            "jnp.where, or by relu or maximum in a potential, or it meets an operation that is not "
+            "known to be smooth. The score would miss a jump there. Use a smooth function. If "
+            "drift and density do not jump, compare values that have been through "
+            "jax.lax.stop_gradient."
         )
+
+
+def _sees_the_start(chain: Chain, name: str, start: PyTree[Marks]) -> bool:
+    """Whether an observable depends on the marked part of x0. It must do so without jumps."""
+    init, update, value = chain.observables[name]
+    fold, later = flow(init, None, start).outputs, _by_leaf(start, lambda _: NONE)
+    while True:
+        found = flow(update, None, fold, later)
+        grown = jax.tree.map(frozenset.union, fold, found.outputs)
+        if jax.tree.leaves(grown) == jax.tree.leaves(fold):
+            break
+        fold = grown
+    if any(jax.tree.leaves((found.jumps, flow(value, None, fold, later).jumps))):
+        raise _refusal(
+            f"observables[{name!r}] compares or rounds what it has kept of x0, which is "
+            f"differentiated. Estimate it in a call of its own, {REMEDY}"
+        )
+    return bool(flow(value, None, fold, start).outputs)
 
 
 def _readers(chain: Chain) -> dict[str, Marks]:

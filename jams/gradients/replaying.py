@@ -5,6 +5,7 @@ runs with longer paths are made again for each further window, from the last to 
 """
 
 import dataclasses
+import itertools
 import math
 from typing import Any, NamedTuple
 
@@ -15,6 +16,7 @@ from jax import lax
 from jax.tree_util import Partial
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jams._densities import has_moved, mixed
 from jams._numerics import count_at_most
 from jams._rows import concatenate, rows
 from jams._tracing import Traced, trace
@@ -33,6 +35,7 @@ from jams.engine import (
 from jams.gradients.coverage import Density, picked, replaced
 from jams.problem import State
 from jams.result import Paths, Record, Result
+from jams.workers.progress import Progress
 from jams.workers.spreading import map_on_cores, n_threads
 
 # A birth copies a window, so a dear step can afford a longer one.
@@ -76,7 +79,15 @@ def replayed(
 
     if traced:
         return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:n_runs], lax.map(one, firsts))
-    parts = map_on_cores(lambda first: jax.device_get(one(first)), list(firsts))
+    with Progress("gradient") as line:
+        counter = itertools.count(1)
+
+        def counted(first: Any) -> Any:
+            found, n = jax.device_get(one(first)), next(counter)
+            line.say(f"{n}/{len(firsts)} batches of runs", n / len(firsts))
+            return found
+
+        parts = map_on_cores(counted, list(firsts))
     return jax.device_put(rows(concatenate(parts), slice(n_runs)))
 
 
@@ -113,18 +124,20 @@ def _objective(density: Density, values: list[Array], step: _Steps) -> tuple[Arr
 def _gradient(function: Any, at: list[Array]) -> list[Array]:
     """That of the first of two values. It is NaN where the second, if there is one, changes."""
     (value, pinned), pull = jax.vjp(function, at)
-    one, zero = jnp.ones_like(value), jnp.zeros_like(value)
     if pinned is None:
-        return pull((one, None))[0]
-    both = zip(pull((one, zero))[0], pull((zero, one))[0], strict=True)
-    return [jnp.where(change == 0, gradient, jnp.nan) for gradient, change in both]
+        return pull((jnp.ones_like(value), None))[0]
+    units = jnp.eye(len(pinned), dtype=pinned.dtype)
+    changes = jax.vmap(lambda unit: pull((jnp.zeros_like(value), unit))[0])(units)
+    both = zip(pull((jnp.ones_like(value), jnp.zeros_like(pinned)))[0], changes, strict=True)
+    return [jnp.where(has_moved(change), jnp.nan, gradient) for gradient, change in both]
 
 
 def _by_parameters(density: Density, steps: _Steps) -> tuple[Array, Array]:
     """Also returns the weights, whose shape tells the size of a batch."""
 
     def total(values: list[Array]) -> Any:
-        return jax.tree.map(jnp.sum, jax.vmap(Partial(_objective, density, values))(steps))
+        terms, pinned = jax.vmap(Partial(_objective, density, values))(steps)
+        return terms.sum(), None if pinned is None else mixed(pinned, 4)
 
     return _joined(_gradient(total, density.values)), steps.weight
 

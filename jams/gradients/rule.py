@@ -11,12 +11,14 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jaxtyping import Array, PRNGKeyArray
 
+from jams._densities import has_witness
 from jams._tracing import equations
-from jams.engine import Plan, Sizes, choose_sizes
+from jams.engine import Plan, Sizes, choose_sizes, make_plan
 from jams.gradients.carrying import Scores, take_apart, with_score
 from jams.gradients.coverage import Density, Request, covered, has_given_density, traced_density
 from jams.gradients.dependence import NONE
 from jams.gradients.replaying import replayed
+from jams.gradients.witnessing import with_witness
 from jams.problem import Problem
 from jams.result import Result
 from jams.workers.spreading import make_runs
@@ -27,23 +29,35 @@ _CARRYING_PAYS, _BOOKKEEPING = 3.5, 1500
 _NOT_FINITE = (
     "jams.run cannot be differentiated here. The score of a path is not finite. A differentiated "
     "parameter may move a component that has no noise or a rate that is 0, which no path can "
-    "show; a diffusion matrix may be singular; or log_density or its derivative may be NaN. "
-    "Give that component noise, or pass the parameter through jax.lax.stop_gradient there."
+    "show; a diffusion matrix may be nearly singular; or log_density or its derivative may be "
+    "NaN. Give that component noise, or pass the parameter through jax.lax.stop_gradient there."
 )
 
 
 def differentiable_runs(
-    problem: Problem, plan: Plan, sizes: Sizes, key: PRNGKeyArray, n_runs: int
+    problem: Problem,
+    plan: Plan,
+    sizes: Sizes,
+    key: PRNGKeyArray,
+    n_runs: int,
+    options: dict[str, Any],
 ) -> Result:
-    """`make_runs`. Under `jit` a derivative may come later, so the density is traced now."""
+    """`make_runs`. Under `jit` a derivative may come later, so the density is traced now.
+
+    The `options` are those that the plan was made with.
+    """
     if not (any(map(_may_vary, jax.tree.leaves(plan))) or has_given_density(problem)):
         return make_runs(plan, sizes, key, n_runs)
+    scored = plan
+    if has_witness(problem.step):
+        problem, options = with_witness(problem, plan.chain.point_like.state, options)
+        scored = make_plan(problem, **options)
     try:
-        density, no_density = traced_density(problem, plan.chain), ""
+        density, no_density = traced_density(problem, scored.chain), ""
     except (TypeError, ValueError) as error:  # It matters only to a derivative.
         density, no_density = None, str(error)
-    request = Request(plan, density, None if callable(problem.x0) else problem.x0)
-    leaves, structure = jax.tree.flatten((request, key))
+    request = Request(scored, density, None if callable(problem.x0) else problem.x0)
+    leaves, structure = jax.tree.flatten((request, (plan, key)))
     tracers = {i: x for i, x in enumerate(leaves) if isinstance(x, jax.core.Tracer)}
     names = {i: frozenset([id(x)]) for i, x in tracers.items()}
     others = [None if i in tracers else x for i, x in enumerate(leaves)]
@@ -54,19 +68,20 @@ def differentiable_runs(
 
     @jax.custom_jvp
     def runs(values: dict[int, Any]) -> Result:
-        request, key = whole(values, others)
-        return make_runs(request.plan, sizes, key, n_runs)
+        plan, key = whole(values, others)[1]
+        return make_runs(plan, sizes, key, n_runs)
 
     @functools.partial(runs.defjvp, symbolic_zeros=True)
     def rule(primals: tuple[dict[int, Any]], tangents: tuple[dict[int, Any]]) -> tuple[Result, Any]:
-        request, key = whole(primals[0], others)
+        request, (_, key) = whole(primals[0], others)
         moved = {i: x for i, x in tangents[0].items() if not isinstance(x, SymbolicZero)}
         blank = [NONE] * len(others)
         marks = whole({i: names[i] for i in moved}, blank)[0]
         if (density := covered(request, marks, no_density)) is None:
             result = runs(*primals)
             return result, _zeros(result)
-        result, scores = _scored(request, sizes, density, key, n_runs)
+        fitting = sizes if scored is plan else choose_sizes(request.plan, n_runs, sizes.pool)
+        result, scores = _scored(request, fitting, density, key, n_runs)
         change = density.parameters(whole(moved, blank)[0])
         return result, _tangent(result, scores, change)
 
@@ -107,6 +122,9 @@ def _scored(
 
 def _tangent(result: Result, scores: Scores, change: list[Array]) -> Result:
     broken = ~jnp.isnan(result.log_p) & ~jnp.isfinite(scores.log_p).all(axis=1)
+    for name, score in scores.observables.items():
+        lost = jnp.isfinite(result.observables[name]) & ~jnp.isfinite(score).all(axis=-1)
+        broken |= lost.reshape(len(lost), -1).any(axis=1)
     if isinstance(broken, jax.core.Tracer):
         scores = eqx.error_if(scores, broken, _NOT_FINITE, on_error="raise")
     elif broken.any():

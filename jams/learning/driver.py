@@ -18,8 +18,8 @@ from jams.learning.learned import LearnedLevel
 from jams.learning.network import Features, Network, untrained
 from jams.learning.rounds import GENERATIONS, Z_MAX, Learner, Round, default_optimizer, starts_of
 from jams.problem import Problem
-from jams.questions.exits import one_of, sample_exits
-from jams.studies.progress import progress_bar
+from jams.questions.exits import Asked, in_one_row, one_of, sample_exits
+from jams.workers.progress import Progress
 
 CUT_SHORT = "Training was interrupted, and this is the level of its last whole round."
 _DIVERGED = "Pass an optimizer with a lower learning rate, such as optax.adam(1e-3)."
@@ -92,8 +92,9 @@ def learn_level(
 
     history: list[Round] = []
     level, trouble = learner.level, None
-    with progress_bar(progress, n_rounds, 0, unit=" rounds") as bar:
+    with Progress(show=progress) as line:
         for round_key in keys:
+            line.label = f"round {len(history) + 1}/{n_rounds}"
             try:
                 last = learner.one_round(round_key)
             except KeyboardInterrupt:
@@ -108,8 +109,7 @@ def learn_level(
                 break
             level, history = learner.level, [*history, last]
             text = f"p = {from_log(last.log_p)}, network {from_log(last.predicted_log_p)}"
-            bar.set_postfix_str(text, refresh=False)
-            bar.update()
+            line.say(text, len(history) / n_rounds)
 
     found = tuple(filter(None, [trouble, _doubt(history)]))
     for warning in found:
@@ -129,8 +129,9 @@ def _starting_outside_a(key: PRNGKeyArray, problem: Problem, plan: Plan) -> Prob
     """A problem for `transition_time` starts in A. Its paths to B start where A is left."""
     if np.mean(starts_of(plan.chain, key)[1] == Place.IN_A) <= 0.5:
         return problem
-    exits = sample_exits(plan, key, plan.chain.scalar("dt", lambda x: 1.0), _CHAINS, _EXITS)
-    return dataclasses.replace(problem, x0=one_of(exits.states))
+    asked = Asked(plan, key, plan.chain.scalar("dt", lambda x: 1.0), steps_per_key=2**19 // _CHAINS)
+    exits = sample_exits(asked, range(_CHAINS), _EXITS)
+    return dataclasses.replace(problem, x0=one_of(in_one_row(exits.states)))
 
 
 def _has_diverged(last: Round, history: list[Round]) -> bool:

@@ -81,7 +81,7 @@ class Guide(Steering):
 
     def _arrival(self, last: Tilt, log_q: Array) -> tuple[Array, Array]:
         """Whether the path has arrived, and its chance to go on."""
-        before = last.level == ARRIVED
+        before = jnp.equal(last.level, ARRIVED)
         due = (log_q > Z_MAX) & ~before
         excess = log_q + last.log_ratio - self.log_p - jnp.where(self.coarse, _GATE, 0)
         # One that is too light must first win a lottery, which makes it heavy enough.

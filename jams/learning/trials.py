@@ -14,6 +14,7 @@ from jams.analysis.tables import Rows, Tabular, from_log
 from jams.engine import choose_sizes, make_plan
 from jams.problem import Problem
 from jams.sampling import run
+from jams.workers.progress import Progress
 
 _N_REP = 100
 _BOOKKEEPING = 400  # The engine's own operations in a step, as `Sizes.operations` counts them.
@@ -63,7 +64,9 @@ class Contest:
     def enter(self, name: str, problem: Problem, n_runs: int, discount: float = 1) -> None:
         """Its work counts as `discount` times less."""
         key = jax.random.fold_in(self._key, len(self._entries))
-        result = run(key, problem, n_rep=_N_REP, n_runs=n_runs)
+        with Progress(f"trial {len(self._entries) + 1}"):
+            result = run(key, problem, n_rep=_N_REP, n_runs=n_runs)
+        result = dataclasses.replace(result, families=None)  # All are judged by their runs' spread.
         try:
             summary = summarize_one(result)
             found = (summary.log_mean, summary.relative_error, summary.steps_per_run)

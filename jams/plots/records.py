@@ -27,6 +27,7 @@ def paths(
     project: Callable[[State], ArrayLike] | None = None,
     run: int = 0,
     ax: Axes | None = None,
+    period: float | None = None,
 ) -> Axes:
     """One run's final paths, with those that reached B in colour.
 
@@ -37,16 +38,19 @@ def paths(
         problem: If given, A and B are shaded.
         potential: A function of the state, to draw behind paths in the plane.
         project: `x -> one or two numbers`, for larger states. It excludes the two above.
+            If it gives a dict, the keys name the axes.
         run: Which run to draw.
         ax: Where to draw. If its limits are set, they are kept.
+        period: For angles. A line that leaves on one side is not drawn back across the picture.
     """
     record = _record(result, "paths", run)
     if project is not None and (problem is not None or potential is not None):
         raise ValueError("A projection has no A, B or potential: leave problem and potential out.")
-    states = record.states
+    states, names = record.states, list[str]()
     if project is not None:
+        project = as_function("project", project, "x -> array")
         with blaming("project", "a state"):
-            states = jax.vmap(jax.vmap(as_function("project", project, "x -> array")))(states)
+            states = jax.vmap(jax.vmap(lambda x: _in_order(project(x), names)))(states)
     leaves = [np.reshape(x, (*x.shape[:2], -1)) for x in jax.tree.leaves(states)]
     points = np.concatenate(leaves, axis=2).astype(float)
     if (size := points.shape[2]) not in (1, 2) or (size == 1 and potential is not None):
@@ -65,12 +69,24 @@ def paths(
     ):
         for i, slot in enumerate(np.flatnonzero(chosen)):
             line = points[slot, : record.length[slot] + 1].T
+            if period is not None:
+                wraps = (np.abs(np.diff(line[-size:])) > period / 2).any(axis=0)
+                line = np.insert(line, np.flatnonzero(wraps) + 1, np.nan, axis=1)
             ax.plot(*line, color=colour, linewidth=0.6, alpha=0.7, label=None if i else label)
     ax.margins(0 if size == 1 else 0.1, 0.1)
     _draw_background(ax, rows(states, (0, 0)), size, problem, potential)
     if size == 2 and project is None:
         ax.set_aspect("equal")
-    return finish(ax, *(("step", "x") if size == 1 else ("x", "y")))
+    labels = (
+        [name.replace("$", r"\$") for name in names] if len(names) == size else ["x", "y"][:size]
+    )
+    return finish(ax, *["step", *labels][-2:])
+
+
+def _in_order(value: Any, names: list[str]) -> Any:
+    """A dict's values as the user listed them. Its keys go into `names`."""
+    names += map(str, value) if isinstance(value, dict) else ()
+    return list(value.values()) if isinstance(value, dict) else value
 
 
 def genealogy(result: Result, *, run: int = 0, ax: Axes | None = None) -> Axes:

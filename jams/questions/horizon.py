@@ -11,8 +11,10 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Int, PRNGKeyArray, PyTree
 
-from jams._arguments import INT32_MAX, as_count, as_function
-from jams._densities import HasDensity, Transition, transition
+from jams._arguments import INT32_MAX, as_count, as_function, as_scalar, describe
+from jams._densities import Transition, Witnessing, has_witness, transition, witnessed
+from jams.dynamics.jumps import Jumps, censored
+from jams.dynamics.repeating import Repeated, repeated
 from jams.engine import Chain, GaussianStep
 from jams.problem import Problem, State, as_problem
 
@@ -21,8 +23,9 @@ Timed = tuple[State, Int[Array, ""]]
 
 def with_horizon(
     problem: Problem,
-    n_steps: Any,
+    n_steps: Any = None,
     *,
+    time: ArrayLike | None = None,
     level: Callable[[State, Array], ArrayLike] | None = None,
     z_max: ArrayLike | None = None,
 ) -> Problem:
@@ -32,32 +35,87 @@ def with_horizon(
     what observables, rules and recorded paths see. If there is no A, give
     `problem` the set `in_a=lambda x: False`.
 
+    For a jump process, whose state is `(x, time)` already, pass `time` instead. The
+    state keeps its form, and a jump that would land after the deadline does not happen.
+
     Args:
         problem: The problem without a horizon.
         n_steps: The last step that counts. Above 10**6, raise `max_path_length` too.
+        time: The last time that counts, on the state's own clock.
         level: A coordinate `(x, t) -> scalar` in place of the problem's. One that
             falls as time runs out keeps hopeless replicas from being copied.
         z_max: Default: the problem's, or none if `level` is given.
     """
     problem = as_problem(problem)
-    Chain(problem, {})  # Mistakes are best reported in terms of the user's own state.
+    # Mistakes are best reported in terms of the user's own state.
+    state = Chain(problem, {}).point_like.state
+    if (n_steps is None) == (time is None):
+        raise TypeError("Pass n_steps, or time for a jump process, and not both.")
+    own_level = None if level is None else as_function("level", level, "(x, t) -> scalar")
+    if z_max is None:
+        z_max = problem.z_max if level is None else math.inf
+    if time is not None:
+        return _until(problem, state, as_scalar("time", time), own_level, z_max)
     if not isinstance(n_steps, jax.core.Tracer):
         n_steps = np.asarray(as_count("n_steps", n_steps, least=0, most=INT32_MAX - 1), np.int32)
     step, x0 = problem.step, problem.x0
-    if level is None:
-        timed_level = Partial(_of_state, problem.level)
-    else:
-        timed_level = Partial(_of_both, as_function("level", level, "(x, t) -> scalar"))
-    if z_max is None:
-        z_max = problem.z_max if level is None else math.inf
     return Problem(
         step=_TimedGaussian(step) if isinstance(step, GaussianStep) else _TimedKeyed(step),
         x0=Partial(_timed_start, x0) if callable(x0) else (x0, np.int32(0)),
-        level=timed_level,
+        level=Partial(_of_state, problem.level) if level is None else Partial(_of_both, own_level),
         in_a=Deadline(problem.in_a, problem.in_b, n_steps),
         in_b=Partial(_of_state, problem.in_b),
         z_max=z_max,
     )
+
+
+def _until(problem: Problem, state: State, time: Any, level: Any, z_max: ArrayLike) -> Problem:
+    clock = state[1] if isinstance(state, tuple) and len(state) == 2 else None
+    if getattr(clock, "shape", None) != () or not jnp.issubdtype(clock.dtype, jnp.floating):  # type: ignore[union-attr]
+        raise ValueError(
+            "time is a deadline for a state (x, time) whose time is a float, as with gillespie; "
+            f"got {describe(state)}. For other chains, pass n_steps."
+        )
+    return Problem(
+        step=_ending_at(problem.step, time),
+        x0=problem.x0,
+        level=problem.level if level is None else Partial(_of_both, level),
+        in_a=Closing(problem.in_a, problem.in_b, time),
+        in_b=problem.in_b,
+        z_max=z_max,
+    )
+
+
+def _ending_at(step: Any, time: Any) -> Any:
+    if isinstance(step, Repeated):
+        return repeated(_ending_at(step.step, time), step.n)
+    return step.until(time) if isinstance(step, Jumps) else Partial(_censored_step, step, time)
+
+
+def before_the_horizon(in_a: Callable[[State], ArrayLike]) -> Callable[[State], ArrayLike]:
+    """The user's own A. A state at the horizon is in the problem's A too, and yet it counts."""
+    if isinstance(in_a, Deadline):
+        return Partial(_of_state, before_the_horizon(in_a.in_a))
+    return before_the_horizon(in_a.in_a) if isinstance(in_a, Closing) else in_a
+
+
+def horizon_of(problem: Problem) -> float | None:
+    """In steps, or in time from the start."""
+    if isinstance(problem.in_a, Closing):
+        return float(problem.in_a.time) - (0 if callable(problem.x0) else float(problem.x0[1]))
+    return int(np.asarray(problem.in_a.n_steps)) if isinstance(problem.in_a, Deadline) else None
+
+
+class Closing(eqx.Module):
+    """The set A of a jump process with a deadline."""
+
+    in_a: Callable[[State], ArrayLike]
+    in_b: Callable[[State], ArrayLike]
+    time: Any
+
+    def __call__(self, state: State) -> Array:
+        over = state[1] >= jnp.asarray(self.time, state[1].dtype)
+        return jnp.logical_or(self.in_a(state), over & jnp.logical_not(self.in_b(state)))
 
 
 class Deadline(eqx.Module):
@@ -73,11 +131,19 @@ class Deadline(eqx.Module):
         return jnp.logical_or(self.in_a(x), (time >= self.n_steps) & jnp.logical_not(self.in_b(x)))
 
 
-class _Timed(HasDensity):
+class _Timed(Witnessing):
     step: Callable[[PRNGKeyArray, State], State]
 
-    def transition(self, x: Timed, x_next: Timed, read: Any) -> Transition:
-        found = transition(self.step, x[0], x_next[0], read[0])
+    @property
+    def has_witness(self) -> bool:
+        return has_witness(self.step)
+
+    def witnessed(self, noise: Any, x: Timed) -> tuple[Timed, Any]:
+        following, witness = witnessed(self.step, noise, x[0])
+        return (following, x[1] + 1), witness
+
+    def given(self, x: Timed, x_next: Timed, read: Any, witness: Any) -> Transition:
+        found = transition(self.step, x[0], x_next[0], read[0], witness)
         return found._replace(following=(found.following, x_next[1]))
 
 
@@ -94,6 +160,10 @@ class _TimedGaussian(_Timed, GaussianStep):
 
     def apply(self, x: Timed, normals: PyTree[Array]) -> Timed:
         return self.step.apply(x[0], normals), x[1] + 1
+
+
+def _censored_step(step: Callable[..., State], time: Any, key: PRNGKeyArray, state: State) -> State:
+    return censored(state, step(key, state), time)
 
 
 def _timed_start(x0: Callable[..., State], key: PRNGKeyArray) -> Timed:

@@ -19,6 +19,8 @@ from jams.engine import is_traced
 from jams.problem import Problem
 from jams.result import Result
 from jams.sampling import run
+from jams.static.derivatives import log_gradients
+from jams.static.problem import drafted
 
 _ROWS_SHOWN = 20
 
@@ -77,7 +79,8 @@ def sensitivity(
 
     Args:
         key: A JAX random key.
-        problem_of: `parameters -> Problem`.
+        problem_of: `parameters -> Problem`. In a static problem they may enter `marginals` and
+            `correlation`, and arrive as NumPy's numbers.
         parameters: A pytree. Its arrays of floats and its Python numbers are differentiated.
         n_rep: The number of replicas in a run.
         n_runs: The number of runs.
@@ -100,15 +103,30 @@ def sensitivity(
     if is_traced((key, varied)):
         raise TypeError("sensitivity works on the host; under jit or vmap, use jax.grad.")
 
+    options |= {"n_rep": n_rep, "n_runs": n_runs}
+    exact = jax.tree.map(np.float64, eqx.filter(parameters, _is_varied))
+
+    def problem_at(varied: PyTree) -> Problem:
+        return problem_of(_ordered_like(parameters, eqx.combine(varied, rest)))
+
+    def problem_of_vector(values: Floats) -> Problem:
+        return problem_at(_split(values, exact))
+
     def log_p(varied: PyTree) -> tuple[jax.Array, Result]:
-        problem = problem_of(eqx.combine(varied, rest))
-        result = run(key, problem, n_rep=n_rep, n_runs=n_runs, **options)
+        result = run(key, problem_at(varied), **options)
         return result.log_p, result
 
-    jacobian = jax.jacfwd if n_parameters <= n_runs else jax.jacrev
-    scores, result = jacobian(log_p, has_aux=True)(varied)
+    try:
+        jacobian = jax.jacfwd if n_parameters <= n_runs else jax.jacrev
+        scores, result = jacobian(log_p, has_aux=True)(varied)
+        score = np.concatenate([np.reshape(x, (n_runs, -1)) for x in jax.tree.leaves(scores)], 1)
+    except (TypeError, ValueError):  # A static problem cannot be made from traced values.
+        if not _is_static(lambda: problem_at(exact)):
+            raise
+        score = None
+    if score is None:
+        score, result = log_gradients(key, problem_of_vector, _joined(exact), **options)
     summary, varied = summarize_one(result), jax.tree.map(np.float64, varied)
-    score = np.concatenate([np.reshape(x, (n_runs, -1)) for x in jax.tree.leaves(scores)], axis=1)
 
     # Both are statistics that `summarize` makes of an observable. This unit cannot underflow.
     unit = summary.log_mean if summary.nonzero_share else 0.0
@@ -130,6 +148,20 @@ def sensitivity(
         summary=summary,
         _parameters=varied,
     )
+
+
+def _is_static(make: Callable[[], Problem]) -> bool:
+    try:
+        return drafted(make) is not None
+    except Exception:  # The first error says more.
+        return False
+
+
+def _ordered_like(given: Any, tree: Any) -> Any:
+    """JAX sorts dicts. These are in the user's order again."""
+    if type(given) is dict:
+        return {name: _ordered_like(value, tree[name]) for name, value in given.items()}
+    return type(given)(map(_ordered_like, given, tree)) if type(given) in (list, tuple) else tree
 
 
 def _is_varied(x: Any) -> bool:

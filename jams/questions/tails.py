@@ -14,14 +14,15 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from jams._arguments import as_function, as_scalar
+from jams._arguments import as_count, as_function, as_scalar
+from jams.analysis.families import Spread, relative_variance
 from jams.analysis.summary import Z_95, Estimate
 from jams.analysis.tables import Rows, Tabular
-from jams.analysis.tally import Floats
-from jams.engine import Chain
+from jams.analysis.tally import FEW_RUNS, Floats
+from jams.engine import ByFamily, Chain
 from jams.observables import Observable, final_state, max_level
 from jams.problem import Problem, State, as_problem
-from jams.questions.horizon import Deadline
+from jams.questions.horizon import before_the_horizon, horizon_of
 from jams.static.problem import StaticProblem
 from jams.static.stages import Sample
 from jams.studies.driver import study
@@ -36,14 +37,14 @@ class TailCurve(Tabular):
     Attributes:
         levels: The values of z, in increasing order.
         p: An `Estimate` of arrays. Its interval is a 95% band, point by point.
-        horizon: The `n_steps` of `jams.with_horizon`, or None.
+        horizon: The `n_steps` of `jams.with_horizon`, or the span up to its `time`, or None.
         n_runs: The number of runs.
         warnings: Reasons to doubt the band, which apply most to its upper end.
     """
 
     levels: Floats
     p: Estimate
-    horizon: int | None
+    horizon: float | None
     n_runs: int
     warnings: tuple[str, ...]
     _of: str = "maximum"
@@ -123,9 +124,9 @@ def tail_curve(
 ) -> TailCurve:
     """Estimate P(the maximum of the level along a path is above z), for each z in `levels`.
 
-    A path ends in A, in B, or above the highest z. If there is no B, give
-    `problem` the set `in_b=lambda x: False`. For a static problem, the curve is
-    P(score > z), and `quantity` is a function of the inputs.
+    A path ends in A, in B, or above the highest z, and a state in A does not count.
+    If there is no B, give `problem` the set `in_b=lambda x: False`. For a static
+    problem, the curve is P(score > z), and `quantity` is a function of the inputs.
 
     Args:
         key: A JAX random key.
@@ -145,9 +146,19 @@ def tail_curve(
         name = "score" if quantity is None else "quantity"
     else:
         (asked, passed), name = _of_a_path(problem, quantity, grid), "maximum"
-    summary = study(key, asked, observables={"tail": passed}, **options).summary
+    few = 0 < as_count("n_runs", options.get("n_runs") or 0, least=0) < FEW_RUNS
+    runs = study(key, asked, observables={"tail": ByFamily(passed, few)}, **options)
+    summary = runs.summary
 
     both, warnings = summary.observables["tail"], list(summary.warnings)
+    if runs.n_runs < FEW_RUNS:
+        if (variance := relative_variance(runs.result, "tail")) is not None:
+            both = _from_families(both.mean, variance, options["n_rep"] * runs.n_runs)
+        elif summary.effective_families > 0:
+            warnings.append(
+                f"Too few runs for the band: {runs.n_runs}. Fewer than {FEW_RUNS} give one from "
+                "their family trees only if n_runs asks for so few, with the default branching."
+            )
     low, high = (np.clip(edge[:-1], 0, 1) for edge in both.interval)
     p = Estimate(both.mean[:-1], both.std_error[:-1], (low, high))
     if both.mean[-1] > 0:
@@ -160,8 +171,15 @@ def tail_curve(
             f"The curve is 0 from {grid[p.mean == 0][0]:.5g} on. Either no path got there, or the "
             "probability is below 1e-38, which takes JAX's float64 mode."
         )
-    horizon = int(np.asarray(problem.in_a.n_steps)) if isinstance(problem.in_a, Deadline) else None
-    return TailCurve(grid, p, horizon, summary.n_runs, tuple(warnings), name)
+    return TailCurve(grid, p, horizon_of(problem), summary.n_runs, tuple(warnings), name)
+
+
+def _from_families(p: Floats, variance: Floats, n_replicas: int) -> Estimate:
+    """No variance is below an ideal level's. Their sum is about 1 over the number of families."""
+    least = -np.log(np.where(p > 0, np.minimum(p, 1), 1)) / n_replicas
+    variance = np.maximum(variance, least)
+    low, high = Spread(variance, 1 / (variance + least + 1 / n_replicas)).bounds()
+    return Estimate(p, p * np.sqrt(variance), (p * low, p * high))
 
 
 def _of_a_path(
@@ -173,7 +191,8 @@ def _of_a_path(
     z_max = grid[-1] if quantity is None else problem.z_max
     # A tilt favours B, and would starve the lower levels. Wrapped, a level does not steer.
     asked = dataclasses.replace(problem, in_b=in_b, z_max=z_max, level=Partial(_at, problem.level))
-    return asked, dataclasses.replace(max_level(of), value=Partial(_passed, grid, problem.in_a))
+    highest = max_level(Partial(_outside, before_the_horizon(problem.in_a), of))
+    return asked, dataclasses.replace(highest, value=Partial(_passed, grid, problem.in_a))
 
 
 def _of_a_draw(
@@ -199,11 +218,25 @@ def _as_grid(levels: Any) -> Floats:
         raise ValueError(
             "levels must be finite numbers in increasing order, such as numpy.linspace(1, 2, 50)."
         )
+    rounded = np.abs(grid.astype(jnp.result_type(float)) - grid)
+    if np.any(rounded[1:] + rounded[:-1] > 0.1 * np.diff(grid)):
+        raise ValueError(
+            "levels lie too close together for float32. Measure the level from a nearby origin, "
+            'or call jax.config.update("jax_enable_x64", True) first.'
+        )
     return grid
 
 
 def _at(level: Callable[..., Any], x: State) -> Any:
     return level(x)
+
+
+def _outside(in_a: Callable[..., Any], of: Callable[..., Any], x: State) -> Array:
+    """The state in which a path enters A does not count: it may lie beyond a deadline."""
+    value = jnp.asarray(of(x))
+    whole = jnp.issubdtype(value.dtype, jnp.integer)
+    lowest = False if value.dtype == bool else jnp.iinfo(value.dtype).min if whole else -jnp.inf
+    return jnp.where(in_a(x), lowest, value)
 
 
 def _in_b_or_above(in_b: Callable[..., Any], of: Callable[..., Any], top: Array, x: State) -> Array:

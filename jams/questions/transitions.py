@@ -1,9 +1,4 @@
-"""The mean time from x0 to B, by the Hill relation.
-
-Restart the chain from x0 whenever it reaches B. In the long run, the time
-between two arrivals is the mean length of a cycle over the chance p that a
-cycle reaches B. That is exact, if cycles start from their stationary law.
-"""
+"""`jams.transition_time`: the mean time from x0 to B."""
 
 import dataclasses
 from collections.abc import Callable, Sequence
@@ -13,28 +8,31 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
-from jaxtyping import Array, ArrayLike, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from jams._arguments import as_count, as_function, as_key, as_scalar, describe
-from jams._numerics import Sum, random_below
-from jams.analysis.diagnostics import FEW_RUNS
-from jams.analysis.summary import Z_95, Estimate
+from jams._numerics import Sum
+from jams.analysis.summary import Estimate
 from jams.analysis.tables import Rows, Tabular
-from jams.analysis.tally import Floats
 from jams.dynamics.shared import constant
-from jams.engine import MAX_PATH_LENGTH, StartByRun, make_plan, take
+from jams.engine import MAX_PATH_LENGTH, make_plan
 from jams.observables import Observable
 from jams.problem import Problem, State
-from jams.questions.exits import Duration, follow_exits, sample_exits
-from jams.studies.driver import study
-
-# Each group has its own exits and its own runs, so the spread among groups holds both errors.
-_GROUPS = 128
+from jams.questions.departures import FirstStage
+from jams.questions.exits import Asked, Duration, Stopped
+from jams.questions.hill import estimated
+from jams.studies.driver import SAVED, claim, study
+from jams.studies.stopping import Stop
+from jams.workers.progress import Progress
+from jams.workers.spreading import n_threads
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class TransitionTime(Tabular):
     """From `jams.transition_time`: time = (1 / p - 1) * loop_time + reactive_time.
+
+    From an x0 outside A, `time` is the first leg's, up to B or to an exit from A,
+    plus that sum times the chance of such an exit.
 
     Each quantity is an `Estimate` whose interval includes the error of both stages.
 
@@ -46,6 +44,10 @@ class TransitionTime(Tabular):
         reactive_time: The mean time from an exit that reaches B to its arrival.
         n_steps: The transitions that both stages took.
         warnings: Reasons to doubt the intervals.
+        n_runs: The AMS runs that count. If there is none yet, every estimate is NaN.
+        stopped_by: "n_runs", "max_time", "target_error" or "interrupt".
+        problem: The problem that those runs solve, which starts at the exits. Give it to
+            `jams.run` with a `record` for reactive paths.
     """
 
     time: Estimate
@@ -55,6 +57,9 @@ class TransitionTime(Tabular):
     reactive_time: Estimate
     n_steps: int
     warnings: tuple[str, ...]
+    n_runs: int = 0
+    stopped_by: str = "n_runs"
+    problem: Problem | None = None
 
     def _table(self) -> tuple[Rows, Sequence[str]]:
         rows = [("", "mean", "95% interval")]
@@ -83,9 +88,9 @@ def transition_time(
 
     Args:
         key: A JAX random key.
-        problem: The chain, with x0 in or near A.
+        problem: The chain.
         n_rep: Replicas in each AMS run.
-        n_runs: The number of AMS runs.
+        n_runs: The number of AMS runs. One is enough for an interval, if it is large.
         dt: How long a step lasts: a number, or a function of the state that it
             leaves. For a jump process, that is 1 / the total rate.
         n_exits: The exits kept from each plain chain. It first makes half as
@@ -93,92 +98,56 @@ def transition_time(
         starts: Your own exits from A, in the order sampled, as a state with a
             leading axis. They replace the plain chains' exits.
         max_path_length: The most steps in a path, or in one stay in A.
-        **options: Those of `jams.study`, but not `observables`.
+        **options: Those of `jams.study`, but not `observables`. `max_time` and `out` apply to
+            both stages.
     """
     if "observables" in options:
         raise TypeError("observables is not an option of transition_time; use jams.study for them.")
+    stop = Stop(options.get("max_time"), saves=options.get("out") is not None)
     plan = make_plan(problem, n_rep=n_rep, max_path_length=max_path_length)
-    markov, n_groups = plan.chain, min(_GROUPS, as_count("n_runs", n_runs, least=2))
+    markov, n_runs = plan.chain, as_count("n_runs", n_runs)
     duration = markov.scalar("dt", _as_duration(dt))
     exit_key, run_key = jax.random.split(as_key(key))
-    if starts is None:
-        exits = sample_exits(plan, exit_key, duration, n_groups, as_count("n_exits", n_exits))
-    else:
-        exits = follow_exits(plan, exit_key, duration, _as_starts(starts, markov.point_like.state))
-    n_starts = len(jax.tree.leaves(exits.states)[0])
-    n_groups = min(n_groups, n_starts)
-    edges = np.arange(n_groups + 1) * n_starts // n_groups
+    starts = None if starts is None else _as_starts(starts, markov.point_like.state)
+    threads = n_threads() if options.get("n_workers") is None else options["n_workers"]
+    asked = Asked(plan, exit_key, duration, stop=stop, n_threads=as_count("n_workers", threads))
+    stage = FirstStage(problem, asked, as_count("n_exits", n_exits), starts)
 
     elapsed = Observable(Partial(_start_clock, duration), Partial(_tick, duration), _read_clock)
-    runs = study(
-        run_key,
-        dataclasses.replace(problem, x0=_FromGroup(exits.states, edges.astype(np.int32))),
-        n_rep=n_rep,
-        n_runs=n_runs,
-        max_path_length=max_path_length,
-        observables={"time": elapsed},
-        **options,
-    )
-    summary, result = runs.summary, runs.result
-    if not summary.nonzero_share:
-        raise ValueError(
-            "No run reached B, so the time cannot be estimated. "
-            "Check that B can be reached, and try more replicas, more runs or a better level."
-        )
-
-    group = np.arange(runs.n_runs) % n_groups
-    weight = np.diff(edges)[: runs.n_runs] / n_starts
-
-    def by_group(values: Any) -> Floats:
-        return weight * np.bincount(group, values) / np.bincount(group)
-
-    run_p = np.exp(np.asarray(result.log_p, np.float64))
-    p, reactive = by_group(run_p), by_group(run_p * result.given_b["time"])
-    wait = np.repeat(exits.wait, n_starts // len(exits.wait))
-    cycle = by_group(result.observables["time"])
-    cycle += np.add.reduceat(wait, edges[:-1])[: len(weight)] / n_starts
-    if not (np.isfinite(cycle).all() and cycle.min() >= 0):
-        raise ValueError("dt must be positive and finite in every state that the chain leaves.")
-
-    few = (f"Too few independent starts for an interval: {n_starts}. Pass at least {FEW_RUNS}.",)
-    rate = _ratio(p, cycle)
+    options |= {"n_rep": n_rep, "n_runs": n_runs, "max_path_length": max_path_length}
+    options |= {"observables": {"time": elapsed}}
+    with Progress(show=options.get("progress")) as line:
+        store = claim(run_key, dataclasses.replace(problem, x0=stage.placeholder()), **options)
+        with stop:
+            try:
+                older = store is not None and "revision" not in store.manifest
+                departures, x0 = (
+                    stage.recovered(n_runs, store) if store and older else stage.made(n_runs, store)
+                )
+            except Stopped as stopped:
+                return _unfinished(stopped.args[0], store is not None, None)
+        from_exits, line.label = dataclasses.replace(problem, x0=x0), "AMS"
+        if stop.interrupted.is_set():
+            return _unfinished("interrupt", store is not None, from_exits)
+        if options.get("max_time") is not None:
+            options["max_time"] = max(stop.seconds_left, 1e-6)
+        runs = study(run_key, from_exits, **options)
+    if not runs.n_runs or (runs.n_runs < n_runs and not runs.summary.nonzero_share):
+        return _unfinished(runs.stopped_by, store is not None, from_exits)
+    found = estimated(departures, runs, plan.n_rep)
+    if runs.stopped_by in ("interrupt", "max_time"):
+        note = f"Only {runs.n_runs:,} of {n_runs:,} runs count." + f" {SAVED}" * (store is not None)
+        found["warnings"] += (note,)
     return TransitionTime(
-        time=_inverse(rate),
-        rate=rate,
-        p=_ratio(p, weight),
-        loop_time=_ratio(cycle - reactive, weight - p),
-        reactive_time=_ratio(reactive, p),
-        n_steps=int(exits.n_steps + summary.steps_per_run * summary.n_runs),
-        warnings=summary.warnings + (few if n_starts < FEW_RUNS else ()),
+        **found, n_runs=runs.n_runs, stopped_by=runs.stopped_by, problem=from_exits
     )
 
 
-class _FromGroup(StartByRun):
-    """Run i draws each replica's start from group i, counted round."""
-
-    states: State
-    edges: Int[ArrayLike, " groups+1"]
-
-    def __call__(self, key: PRNGKeyArray, run: ArrayLike = 0) -> State:
-        edges, states = jax.tree.map(jnp.asarray, (self.edges, self.states))
-        group = jnp.asarray(run) % (len(edges) - 1)
-        return take(states, edges[group] + random_below(key, edges[group + 1] - edges[group]))
-
-
-def _ratio(top: Floats, bottom: Floats) -> Estimate:
-    """Of two sums over independent groups, with the delta method's error."""
-    n = len(top)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        mean = top.sum() / bottom.sum()
-        # `hypot` does not underflow where the squares would.
-        error = np.hypot.reduce(top - mean * bottom) * np.sqrt(np.divide(n, n - 1)) / bottom.sum()
-        mean, error = float(mean), abs(float(error))
-    return Estimate(mean, error, (mean - Z_95 * error, mean + Z_95 * error))
-
-
-def _inverse(rate: Estimate) -> Estimate:
-    low, high = (np.inf if edge <= 0 else 1 / edge for edge in reversed(rate.interval))
-    return Estimate(1 / rate.mean, rate.std_error / rate.mean / rate.mean, (low, high))
+def _unfinished(reason: str, stored: bool, problem: Problem | None) -> TransitionTime:
+    nan = Estimate(np.nan, np.nan, (np.nan, np.nan))
+    remedy = SAVED if stored else "Pass out=FOLDER to keep the work and go on with it."
+    warning = f"There is no estimate yet: the call was stopped by {reason}. {remedy}"
+    return TransitionTime(nan, nan, nan, nan, nan, 0, (warning,), 0, reason, problem)
 
 
 def _as_duration(dt: Any) -> Duration:

@@ -1,49 +1,67 @@
-"""From standard normals to the user's variables.
-
-A marginal is a table of its quantile at Φ(z), made in float64 and read by z. Φ itself is never
-formed in float32, where it is 1 from z = 5.4 on.
-"""
+"""From standard normals to the user's variables."""
 
 import math
-import warnings
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 from numpy.typing import NDArray
 
-from jams._arguments import as_count, blaming
+from jams._arguments import as_count
+from jams.static.correlation import as_correlation, root_of
+from jams.static.marginals import PER_UNIT, REACH, Table, table_of, upper_tail
 
-_REACH, _PER_UNIT = 16, 512
-_GRID = np.arange(-_REACH * _PER_UNIT, _REACH * _PER_UNIT + 1) / _PER_UNIT
-_LEAST_REACH, _MARGIN, _LARGEST = 6.0, 0.6, 1e38
+_MARGIN = 0.6
+
+
+class Law(NamedTuple):
+    """The inputs as the user gave them, checked."""
+
+    shape: tuple[int, ...]
+    names: tuple[Any, ...] | None
+    marginals: Sequence[Any] | None  # One for each input.
+    correlation: NDArray | None
+
+    def label(self, i: int) -> str:
+        return _label(self.names, i)
+
+    def tables(self) -> list[Table]:
+        """One for each input. Those of one marginal are one object."""
+        made: dict[int, Table] = {}
+        for i, marginal in enumerate(self.marginals or ()):
+            if id(marginal) not in made:
+                made[id(marginal)] = table_of(self.label(i), marginal)
+        return [made[id(marginal)] for marginal in self.marginals or ()]
 
 
 class Inputs(eqx.Module):
     """`normals -> variables`. A field that is None is not needed."""
 
     root: Any  # Of the correlation matrix.
-    tables: Any  # A row for each distinct marginal.
+    tables: Any  # A row for each distinct marginal on the even grid.
     rows: Any  # The row of each variable.
+    knotted: tuple[Any, ...]  # For each other marginal: its variables, and its z, x and slope.
     sound: Any  # For each variable, the range of z in which its table can be trusted.
     shape: tuple[int, ...] = eqx.field(static=True)
     names: tuple[Any, ...] | None = eqx.field(static=True)
 
     def __call__(self, normals: Float[Array, " size"]) -> Any:
-        x = normals
+        z = normals
         if self.root is not None:
-            x = jnp.dot(jnp.asarray(self.root, x.dtype), x, precision="highest")
+            z = jnp.dot(jnp.asarray(self.root, z.dtype), z, precision="highest")
+        x = z
         if self.tables is not None:
-            scaled = jnp.clip(x * _PER_UNIT, -_REACH * _PER_UNIT, _REACH * _PER_UNIT - 1)
-            index = jnp.floor(scaled).astype(jnp.int32) + _REACH * _PER_UNIT
+            scaled = jnp.clip(z * PER_UNIT, -REACH * PER_UNIT, REACH * PER_UNIT - 1)
+            index = jnp.floor(scaled).astype(jnp.int32) + REACH * PER_UNIT
             low, high = (
-                jnp.asarray(self.tables, x.dtype)[self.rows, i] for i in (index, index + 1)
+                jnp.asarray(self.tables, z.dtype)[self.rows, i] for i in (index, index + 1)
             )
             x = low + (scaled - jnp.floor(scaled)) * (high - low)
+        for which, *table in self.knotted:
+            x = x.at[which].set(_between_knots(z[which], *table))
         return (
             x.reshape(self.shape) if self.names is None else dict(zip(self.names, x, strict=True))
         )
@@ -54,19 +72,40 @@ class Inputs(eqx.Module):
 
     def check_range(self, normals: NDArray) -> None:
         """Refuse a problem whose samples come near the end of a table."""
-        if self.tables is None:
+        if self.sound is None:
             return
-        z = normals if self.root is None else normals @ self.root.T
+        z = self.correlated(normals)
         beyond = (z < self.sound[:, 0] + _MARGIN) | (z > self.sound[:, 1] - _MARGIN)
         for row, i in np.argwhere(beyond)[:1]:
             raise ValueError(
                 f"The way to the threshold takes {_label(self.names, i)} into a tail of about "
-                f"{_upper_tail(abs(z[row, i])):.0e}, where its quantile loses its precision. Check "
+                f"{upper_tail(abs(z[row, i])):.0e}, where its quantile loses its precision. Check "
                 "that the threshold can be reached, and pass a distribution with an exact `isf`."
             )
 
+    def correlated(self, normals: NDArray) -> NDArray:
+        return np.asarray(normals if self.root is None else normals @ self.root.T, np.float64)
 
-def make_inputs(shape: Any, marginals: Any, correlation: Any) -> Inputs:
+    def exact(self, tables: Sequence[Table], normals: NDArray) -> NDArray:
+        """On the host and in float64: a row of variables for each row of normals."""
+        z = self.correlated(normals)
+        return np.stack([t.at(z[:, i]) for i, t in enumerate(tables)], axis=1) if tables else z
+
+    def shaped(self, rows: NDArray) -> Any:
+        """Such rows, in the form that the score takes."""
+        if self.names is None:
+            return rows.reshape(-1, *self.shape)
+        return dict(zip(self.names, rows.T, strict=True))
+
+
+def in_order(inputs: Any, names: tuple[Any, ...] | None) -> Any:
+    """JAX sorts a dict that passes through it. This is in the user's order again."""
+    return inputs if names is None else {name: inputs[name] for name in names}
+
+
+def as_law(shape: Any, marginals: Any, correlation: Any) -> Law:
+    if hasattr(marginals, "to_dict") and hasattr(marginals, "index"):  # A pandas Series.
+        marginals = marginals.to_dict()
     names = tuple(marginals) if isinstance(marginals, Mapping) else None
     listed = list(marginals.values()) if names is not None else marginals
     if shape is not None:
@@ -86,83 +125,42 @@ def make_inputs(shape: Any, marginals: Any, correlation: Any) -> Inputs:
         )
     elif marginals is not None:
         listed = [marginals] * math.prod(shape)
-    root = None if correlation is None else _root(correlation, math.prod(shape))
-    if listed is None:
-        return Inputs(root, None, None, None, shape, None)
-    first: dict[int, int] = {}
-    rows = np.array([first.setdefault(id(marginal), i) for i, marginal in enumerate(listed)])
-    tables, sound = zip(*(_table(_label(names, i), listed[i]) for i in first.values()), strict=True)
-    rows = np.unique(rows, return_inverse=True)[1].astype(np.int32)
-    return Inputs(
-        root, jnp.asarray(np.array(tables), float), rows, np.array(sound)[rows], shape, names
+    matrix = None if correlation is None else as_correlation(correlation, math.prod(shape), names)
+    return Law(shape, names, listed, matrix)
+
+
+def make_inputs(law: Law, tables: Sequence[Table]) -> Inputs:
+    root = None if law.correlation is None else root_of(law.correlation)
+    distinct = list({id(table): table for table in tables}.values())
+    row_of = {id(table): i for i, table in enumerate(t for t in distinct if t.is_even)}
+    even = [table.x for table in distinct if table.is_even]
+    knotted = tuple(
+        (np.flatnonzero([t is table for t in tables]).astype(np.int32), *_as_floats(table[:3]))
+        for table in distinct
+        if not table.is_even
     )
+    return Inputs(
+        root,
+        jnp.asarray(np.array(even), float) if even else None,
+        np.array([row_of.get(id(table), 0) for table in tables], np.int32) if even else None,
+        knotted,
+        np.array([table.sound for table in tables]) if tables else None,
+        law.shape,
+        law.names,
+    )
+
+
+def _as_floats(arrays: Sequence[NDArray]) -> list[Array]:
+    largest = float(jnp.finfo(jnp.result_type(float)).max)
+    return [jnp.asarray(np.clip(array, -largest, largest), float) for array in arrays]
+
+
+def _between_knots(z: Array, knots: Array, x: Array, slope: Array) -> Array:
+    z = jnp.clip(z, knots[0], knots[-1])
+    i = jnp.searchsorted(knots, z, side="right") - 1
+    following = x[jnp.minimum(i + 1, len(x) - 1)]
+    return jnp.minimum(x[i] + slope[i] * (z - knots[i]), following)
 
 
 def _label(names: tuple[Any, ...] | None, i: int) -> str:
     return f"marginals[{i if names is None else repr(names[i])}]"
-
-
-def _root(correlation: Any, size: int) -> NDArray:
-    try:
-        matrix = np.array(correlation, np.float64)
-    except (TypeError, ValueError) as error:
-        raise TypeError(f"correlation must be a matrix of numbers; got {correlation!r}.") from error
-    if matrix.shape != (size, size):
-        raise ValueError(f"correlation must have shape {(size, size)}; got {matrix.shape}.")
-    if not (np.allclose(matrix, matrix.T, atol=1e-6) and np.allclose(matrix.diagonal(), 1)):
-        raise ValueError(
-            "correlation must be symmetric, with ones on its diagonal. Scales go into marginals."
-        )
-    try:
-        return np.linalg.cholesky(matrix)
-    except np.linalg.LinAlgError:
-        raise ValueError(
-            "correlation must be positive definite. Check its entries; an input that the others "
-            "determine can be computed inside score."
-        ) from None
-
-
-def _table(label: str, marginal: Any) -> tuple[NDArray, tuple[float, float]]:
-    lower = _method(marginal, "ppf", "icdf", "quantile") or marginal
-    if not callable(lower):
-        raise TypeError(
-            f"{label} must be a distribution such as scipy.stats.lognorm(0.2), or a quantile "
-            f"function; got {marginal!r}."
-        )
-    upper = _method(marginal, "isf", "iccdf") or (lambda q: lower(np.minimum(1 - q, 1 - 2**-53)))
-    centre, tail = len(_GRID) // 2, np.vectorize(_upper_tail)(np.abs(_GRID))
-    with blaming(label, "probabilities"), warnings.catch_warnings(), jax.enable_x64(True):
-        warnings.simplefilter("ignore")
-        x = np.append(_quantiles(lower, tail[:centre]), _quantiles(upper, tail[centre:]))
-        x = np.clip(np.where(np.isfinite(x), x, np.nan), -_LARGEST, _LARGEST)
-        # Each value must lie well between its neighbours, as far as float32 can tell them apart.
-        bend, rise = np.abs(np.diff(x, 2)), x[2:] - x[:-2]
-        rough = _GRID[1:-1][~(bend <= 0.6 * rise + 1e-7 * np.abs(x[1:-1]) + 1 / _LARGEST)]
-    low, high = rough[rough <= 0].max(initial=-_REACH), rough[rough >= 0].min(initial=_REACH)
-    if min(-low, high) < _LEAST_REACH:
-        raise ValueError(
-            f"{label} must have a quantile that rises without jumps, and it does not near the "
-            f"probability {_upper_tail(-min(low, high, key=abs)):.9g}. Check its parameters. "
-            "For a discrete input, round a continuous one inside score."
-        )
-    inside = (low < _GRID) & (high > _GRID)
-    known = np.isfinite(x) if np.all(np.diff(x[np.isfinite(x)]) >= 0) else inside
-    return np.interp(_GRID, _GRID[known], x[known]), (low, high)
-
-
-def _method(marginal: Any, *names: str) -> Callable[..., Any] | None:
-    return next((getattr(marginal, name) for name in names if hasattr(marginal, name)), None)
-
-
-def _quantiles(function: Callable[..., Any], probabilities: NDArray) -> NDArray:
-    try:
-        values = np.asarray(function(probabilities), np.float64)
-    except (TypeError, ValueError):  # It may take one number at a time.
-        values = np.array([function(float(p)) for p in probabilities], np.float64)
-    if values.shape != probabilities.shape:
-        raise ValueError("it must give one number for each. List the inputs one by one.")
-    return values
-
-
-def _upper_tail(z: float) -> float:
-    return math.erfc(z / math.sqrt(2)) / 2

@@ -11,7 +11,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jams.analysis.tables import Rows, Tabular, numbers
+from jams.static.inputs import in_order
+from jams.static.marginals import Table
+from jams.static.precision import REMEDY, check_precision
 from jams.static.scoring import Score
+from jams.workers.progress import Progress
 
 # The share that passes a stage, and the share of moves accepted. With two moves a stage, variance
 # times cost is flat around these values.
@@ -64,8 +68,8 @@ class _Samples:
         for i in np.flatnonzero(np.isnan(scores))[:1]:
             where = jax.tree.map(numbers, self.inputs(jnp.asarray(proposed[i])))
             raise ValueError(
-                f"score is NaN at {where}. Return a value above the threshold if that is a "
-                "failure, and one below if it is not."
+                f"score is NaN at {in_order(where, self.inputs.names)}. Return a value above the "
+                "threshold if that is a failure, and one below if it is not."
             )
         accepted = scores > self.floor
         self.normals[accepted], self.scores[accepted] = proposed[accepted], scores[accepted]
@@ -84,8 +88,16 @@ class _Samples:
         return 0.0
 
 
-def run_pilot(rng: np.random.Generator, score: Score, threshold: float, n: int) -> Pilot:
+def run_pilot(
+    rng: np.random.Generator,
+    score: Score,
+    tables: Sequence[Table],
+    threshold: float,
+    n: int,
+    line: Progress,
+) -> Pilot:
     samples = _Samples(rng, score, n)
+    line.describe = lambda: (f"{samples.n_evaluations:,} evaluations, score {samples.floor:.4g}", 0)
     samples.move()
     last = float(samples.scores.dtype.type(threshold))
     thresholds: list[float] = []
@@ -95,6 +107,10 @@ def run_pilot(rng: np.random.Generator, score: Score, threshold: float, n: int) 
         floor = _next_floor(samples.scores, last)
         thresholds, sizes = [*thresholds, floor], [*sizes, samples.size]
         if not (share := samples.rise(floor)):
+            if samples.scores.dtype == np.float32 and 0 < abs(threshold - floor) < 1e-5 * abs(
+                floor
+            ):
+                raise ValueError(f"float32 is too coarse for threshold={threshold:.9g}. {REMEDY}")
             _refuse(
                 threshold,
                 f"the score stays at {floor:.7g} or below in {_SEARCHES * n:,} more tries. That is "
@@ -111,7 +127,9 @@ def run_pilot(rng: np.random.Generator, score: Score, threshold: float, n: int) 
         f"{1 / shares[narrow]:,.0f} leaves. Take n_rep well above that, or a score without steps."
     )
     warnings = (warning,) if shares[narrow] < _NARROW else ()
-    return Pilot(samples.n_evaluations, tuple(thresholds), tuple(sizes), log_p, warnings)
+    coarse, n_more = check_precision(score, tables, threshold, samples.normals, samples.scores)
+    n_evaluations = samples.n_evaluations + n_more
+    return Pilot(n_evaluations, tuple(thresholds), tuple(sizes), log_p, warnings + coarse)
 
 
 def _next_floor(scores: NDArray, last: float) -> float:

@@ -1,9 +1,10 @@
 """`jams.static_problem`, and the failing inputs."""
 
+import contextvars
 import dataclasses
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,18 +12,19 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import ArrayLike, PRNGKeyArray
 
-from jams._arguments import as_count, as_function, as_key, as_scalar
+from jams._arguments import Doubt, as_count, as_function, as_key, as_scalar
 from jams.analysis.summary import Summary, summarize_one
 from jams.analysis.tables import Rows, Tabular
 from jams.analysis.tally import Floats
 from jams.engine import choose_sizes, is_traced, make_plan
 from jams.observables import Observable, final_state
 from jams.problem import Problem
-from jams.result import Record
-from jams.static.inputs import Inputs, make_inputs
+from jams.result import Record, Result
+from jams.static.inputs import Inputs, Law, as_law, in_order, make_inputs
 from jams.static.piloting import Pilot, run_pilot
 from jams.static.scoring import TRACED, make_score
 from jams.static.stages import Move, Sample, chain_of
+from jams.workers.progress import Progress
 from jams.workers.spreading import make_runs
 
 
@@ -74,6 +76,16 @@ class StaticProblem(Problem):
         self, key: PRNGKeyArray, *, n_rep: int, n_runs: int = 1, **options: Any
     ) -> Failures:
         """Make the runs of `jams.run`, with its options, and keep the inputs that fail."""
+        result, last, log_weights, run = self._failing(key, n_rep=n_rep, n_runs=n_runs, **options)
+        weights, of = np.exp(log_weights - log_weights.max(initial=-np.inf)), self.step.score.inputs
+        inputs = in_order(jax.device_get(jax.vmap(of)(last.normals)), of.names)
+        scores = np.asarray(last.score, np.float64)
+        return Failures(inputs, weights / (weights.sum() or 1), scores, run, summarize_one(result))
+
+    def _failing(
+        self, key: PRNGKeyArray, *, n_rep: int, n_runs: int, **options: Any
+    ) -> tuple[Result, Sample, Floats, np.ndarray]:
+        """The runs, and each failing sample with its log weight and its run."""
         if "record" in options:
             raise TypeError("record is not an option of failures; use jams.run for records.")
         key, pool_size = as_key(key), options.pop("pool_size", None)
@@ -89,13 +101,37 @@ class StaticProblem(Problem):
             plan, n_runs, None if pool_size is None else as_count("pool_size", pool_size)
         )
         result = make_runs(plan, sizes, key, n_runs)
-        summary, paths = summarize_one(result), jax.device_get(result.paths)
+        paths = jax.device_get(result.paths)
         last: Sample = jax.tree.map(lambda x: x[:, :, 0][paths.in_b], paths.states)
         log_weights = paths.log_weight[paths.in_b].astype(np.float64)
-        weights = np.exp(log_weights - log_weights.max(initial=-np.inf))
-        inputs = jax.device_get(jax.vmap(self.step.score.inputs)(last.normals))
-        scores, run = np.asarray(last.score, np.float64), np.nonzero(paths.in_b)[0]
-        return Failures(inputs, weights / (weights.sum() or 1), scores, run, summary)
+        return dataclasses.replace(result, paths=None), last, log_weights, paths.in_b.nonzero()[0]
+
+
+class Draft(NamedTuple):
+    """The arguments of a call of `static_problem`."""
+
+    score: Callable[[Any], ArrayLike]
+    threshold: float
+    law: Law
+
+
+class _Drafted(BaseException):
+    """It ends a call that is made only for its arguments, and is no error for others to catch."""
+
+
+_drafting = contextvars.ContextVar("drafting", default=False)
+
+
+def drafted(call: Callable[[], Any]) -> Draft | None:
+    """What `call` would ask of `static_problem`, without a pilot. None if it asks nothing."""
+    token = _drafting.set(True)
+    try:
+        call()
+    except _Drafted as ended:
+        return ended.args[0]
+    finally:
+        _drafting.reset(token)
+    return None
 
 
 def static_problem(
@@ -120,30 +156,42 @@ def static_problem(
         threshold: Failure is a score strictly above it.
         shape: That of the inputs, which are standard normals unless `marginals` is given.
         marginals: A list, for an array of inputs; a dict, for a dict; or one for all of `shape`.
-            Each is a continuous distribution, such as SciPy's, or a quantile function.
+            Each is a distribution, such as SciPy's, an object with a `cdf`, or a quantile function.
         correlation: The correlation matrix of the normals behind the inputs: a Gaussian copula.
+            A table with labels is read by them, and `{(a, b): 0.8}` gives single pairs.
         callback: Call `score` on the host, with a first axis of samples in NumPy's float64.
         n_moves: The moves of a sample at each stage. Try 10 if the runs are heavy-tailed.
         n_pilot: The pilot's samples. It evaluates the score three times for each, at each stage.
 
     Raises:
-        ValueError: If the pilot meets a NaN, or finds no input that passes the threshold.
+        ValueError: If the pilot meets a NaN, finds no input that passes the threshold, or finds
+            float32 too coarse.
     """
     key, threshold = as_key(key), as_scalar("threshold", threshold)
     n_moves = as_count("n_moves", n_moves)
-    if is_traced((key, threshold)):
+    if is_traced((key, threshold)) or _holds_tracers(marginals, correlation):
         raise TypeError(TRACED)
     if abs(threshold) >= float(jnp.finfo(jnp.result_type(float)).max):
         raise ValueError(f"threshold is {threshold}, beyond float32. Use the score's logarithm.")
-    scorer = make_score(
-        score, make_inputs(shape, marginals, correlation), float(threshold), callback
-    )
+    law = as_law(shape, marginals, correlation)
+    if _drafting.get():
+        raise _Drafted(Draft(score, float(threshold), law))
+    tables = law.tables()
+    scorer = make_score(score, make_inputs(law, tables), float(threshold), callback)
     # NumPy's generator has nothing in common with that of the runs.
     rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
-    pilot = run_pilot(rng, scorer, float(threshold), as_count("n_pilot", n_pilot, least=20))
+    n_pilot = as_count("n_pilot", n_pilot, least=20)
+    with Progress("pilot") as line:
+        pilot = run_pilot(rng, scorer, tables, float(threshold), n_pilot, line)
     for warning in pilot.warnings:
-        warnings.warn(warning, stacklevel=2)
+        warnings.warn(warning, Doubt, stacklevel=2)
     return StaticProblem(**chain_of(scorer, pilot, n_moves))
+
+
+def _holds_tracers(*arguments: Any) -> bool:
+    """SciPy keeps a distribution's parameters in `args` and `kwds`."""
+    leaves = jax.tree.leaves(arguments)
+    return is_traced([(x, getattr(x, "args", ()), getattr(x, "kwds", ())) for x in leaves])
 
 
 def _of_inputs(function: Callable[[Any], ArrayLike], inputs: Inputs, x: Sample) -> ArrayLike:

@@ -14,12 +14,15 @@ from numpy.typing import NDArray
 from jams._arguments import as_function, blaming, describe
 from jams._tracing import trace
 from jams.engine import is_traced
-from jams.static.inputs import Inputs
+from jams.static.inputs import Inputs, in_order
 
 # Takes rows of normals, and gives their scores as the chain will see them.
 Batched = Callable[[NDArray], NDArray]
 
-TRACED = "static_problem runs a pilot from the host; call it outside jit, vmap and grad."
+TRACED = (
+    "static_problem runs a pilot from the host; call it outside jit, vmap and grad. For the "
+    "derivative by parameters of marginals or correlation, use jams.sensitivity."
+)
 
 
 class Score(eqx.Module):
@@ -65,34 +68,38 @@ def make_score(function: Any, inputs: Inputs, threshold: float, callback: bool) 
     if not isinstance(callback, bool):
         raise TypeError(f"callback must be True or False; got {callback!r}.")
     function = as_function("score", function, "inputs -> number")
-    return Score(_OnHost(function, threshold) if callback else function, inputs)
+    return Score(_OnHost(function, threshold, inputs.names) if callback else function, inputs)
 
 
 class _OnHost:
     """Passes the wanted rows on, in float64. The user's function need not be safe for threads."""
 
-    def __init__(self, function: Callable[[Any], Any], threshold: float) -> None:
-        self._function, self._threshold, self._lock = function, threshold, threading.Lock()
-        self._real = jnp.result_type(float)
+    def __init__(self, function: Callable[[Any], Any], threshold: float, names: Any = None) -> None:
+        self._function, self._threshold, self._names = function, threshold, names
+        self._real, self._lock = jnp.result_type(float), threading.Lock()
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A lock cannot be copied."""
-        return _OnHost, (self._function, self._threshold)
+        return _OnHost, (self._function, self._threshold, self._names)
 
     def __call__(self, inputs: Any, wanted: Any) -> NDArray:
         wanted = np.asarray(wanted)
         scores = np.zeros(wanted.shape, self._real)
-        if n := int(wanted.sum()):
+        if wanted.any():
             batch = jax.tree.map(lambda x: np.asarray(x)[wanted].astype(np.float64), inputs)
-            with self._lock:
-                values = np.asarray(self._function(batch))
-            if values.shape != (n,) or values.dtype.kind not in "fiub":
-                raise ValueError(
-                    f"With callback=True, score gets a batch of {n} inputs on a first axis, and "
-                    f"must return {n} real numbers; got {describe(values)}."
-                )
-            scores[wanted] = self._rounded(values.astype(np.float64))
+            scores[wanted] = self._rounded(self.exact(batch))
         return scores
+
+    def exact(self, batch: Any) -> NDArray:
+        n = len(jax.tree.leaves(batch)[0])
+        with self._lock:
+            values = np.asarray(self._function(in_order(batch, self._names)))
+        if values.shape != (n,) or values.dtype.kind not in "fiub":
+            raise ValueError(
+                f"With callback=True, score gets a batch of {n} inputs on a first axis, and "
+                f"must return {n} real numbers; got {describe(values)}."
+            )
+        return values.astype(np.float64)
 
     def _rounded(self, values: NDArray) -> NDArray:
         """Rounding must not take a value across the threshold."""

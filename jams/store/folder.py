@@ -1,6 +1,7 @@
 """The folder: its manifest, and parts that appear whole or not at all."""
 
 import bisect
+import dataclasses
 import hashlib
 import json
 import os
@@ -64,7 +65,7 @@ class Store:
                 )
             manifest = {"format": FORMAT, "version": VERSION, **description}
             manifest["study"] = _identity(manifest)
-            _publish(folder / MANIFEST, (json.dumps(manifest, indent=2) + "\n").encode())
+            publish(folder / MANIFEST, (json.dumps(manifest, indent=2) + "\n").encode())
         return cls(folder)
 
     def read(self, first: int) -> Result | None:
@@ -95,6 +96,10 @@ class Store:
                 stacklevel=3,
             )
 
+    def as_kept(self, result: Result) -> Result:
+        """All parts have the same columns, and an older study has none for family trees."""
+        return result if "revision" in self.manifest else dataclasses.replace(result, families=None)
+
     def write(self, first: int, result: Result) -> None:
         """Add runs that lie within one chunk. Those that another writer has added are skipped."""
         while n_rows(result) > 0:
@@ -102,7 +107,7 @@ class Store:
             following = bisect.bisect_right(self._found_at_first, first)
             stop = min([first + n_rows(result), *self._found_at_first[following : following + 1]])
             data = parts.encode(rows(result, slice(stop - first)), first, self.manifest["study"])
-            if not _publish(self._part(first), data):
+            if not publish(self._part(first), data):
                 there = self.read(first)
                 stop = first if there is None else first + n_rows(there)
             first, result = stop, rows(result, slice(stop - first, None))
@@ -151,15 +156,15 @@ def _identity(manifest: dict[str, Any]) -> str:
     return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
 
 
-def _publish(path: Path, data: bytes) -> bool:
-    """Create a file whole, or leave the one that is there. Returns whether it was created."""
+def publish(path: Path, data: bytes, *, replace: bool = False) -> bool:
+    """Create a file whole. Returns False if it leaves the one that is there."""
     draft = path.with_name(f"{_DRAFT}{uuid.uuid4().hex}")
     try:
         with draft.open("xb") as file:
             file.write(data)
             file.flush()
             os.fsync(file.fileno())
-        return _link(draft, path)
+        return bool(draft.replace(path)) if replace else _link(draft, path)
     except OSError as error:
         raise OSError(
             error.errno,

@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from jams.result import Result
+from jams.result import Families, Result
 
 _FIELDS = ("log_p", "p", "status", "n_iterations", "n_steps")
 _GROUPS = ("observables", "given_b")
+_OF_FAMILIES = ("variance", "least_variance", "effective")
 
 Shapes = dict[str, list[int]]
 
@@ -20,14 +21,15 @@ def encode(result: Result, first: int, study: str) -> bytes:
     import pyarrow as pa
     import pyarrow.parquet as pq
 
-    columns = _columns(result, first)
+    columns, more = _columns(result, first), _family_columns(result.families)
     arrays = {
         name: pa.array(x)
         if x.ndim == 1
         else pa.FixedSizeListArray.from_arrays(pa.array(x.ravel()), math.prod(x.shape[1:]))
-        for name, x in columns.items()
+        for name, x in (columns | more).items()
     }
     metadata = {"jams.study": study, "jams.sha256": _digest(columns)}
+    metadata |= {"jams.families.sha256": _digest(more)} if more else {}
     sink = pa.BufferOutputStream()
     pq.write_table(pa.table(arrays, metadata=metadata), sink, use_dictionary=["status"])
     return sink.getvalue().to_pybytes()
@@ -54,6 +56,15 @@ def read(path: Path, first: int, study: str, shapes: Shapes) -> Result:
         fields: dict[str, Any] = {name: column(name) for name in _FIELDS}
         for group in _GROUPS:
             fields[group] = {name: column(f"{group}.{name}", shapes[name]) for name in shapes}
+        if digest := metadata.get(b"jams.families.sha256"):
+            found: dict[str, Any] = {name: column(f"families.{name}") for name in _OF_FAMILIES}
+            for group in _GROUPS:
+                labels = {name: f"families.{group}.{name}" for name in shapes}
+                held = (name for name in shapes if labels[name] in table.column_names)
+                found[group] = {name: column(labels[name], shapes[name]) for name in held}
+            fields["families"] = Families(**found)
+            if digest != _digest(_family_columns(fields["families"])).encode():
+                raise LookupError("its checksum is wrong")
         result = Result(**fields)
         columns = _columns(result, first)
         if not np.array_equal(column("run"), columns["run"]):
@@ -73,6 +84,16 @@ def _columns(result: Result, first: int) -> dict[str, np.ndarray]:
         values = getattr(result, group)
         columns |= {f"{group}.{name}": np.asarray(values[name]) for name in sorted(values)}
     return columns
+
+
+def _family_columns(found: Families | None) -> dict[str, np.ndarray]:
+    """They have a checksum of their own, so that an earlier jams still reads the others."""
+    if found is None:
+        return {}
+    columns = {name: getattr(found, name) for name in _OF_FAMILIES}
+    for group in _GROUPS:
+        columns |= {f"{group}.{name}": x for name, x in sorted(getattr(found, group).items())}
+    return {f"families.{name}": np.asarray(x) for name, x in columns.items()}
 
 
 def _digest(columns: dict[str, np.ndarray]) -> str:

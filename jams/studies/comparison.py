@@ -10,9 +10,9 @@ import jax
 from jaxtyping import PRNGKeyArray
 
 from jams._arguments import as_key
-from jams.analysis.diagnostics import FEW_RUNS
 from jams.analysis.summary import Z_95, Summary, interval_text, skew_note
 from jams.analysis.tables import Rows, Tabular, from_log, without_empty_columns
+from jams.analysis.tally import FEW_RUNS
 from jams.problem import Problem
 from jams.studies.driver import Study, study
 
@@ -103,15 +103,24 @@ def compare(
             studies[name], summaries[name] = outcome, outcome.summary
         if outcome.stopped_by == "interrupt":
             break
-    usable = {name: s for name, s in summaries.items() if s.n_runs >= FEW_RUNS and s.nonzero_share}
+    usable = {name: s for name, s in summaries.items() if _has_interval(s)}
     pairs = itertools.combinations(usable, 2)
     conflicts = tuple((a, b) for a, b in pairs if not _overlap(usable[a], usable[b]))
     undecided = not conflicts and len(usable) < len(settings)
     return Comparison(studies, conflicts, None if undecided else not conflicts)
 
 
+def _has_interval(s: Summary) -> bool:
+    return bool(s.nonzero_share) and (s.n_runs >= FEW_RUNS or s.effective_families > 0)
+
+
 def _overlap(a: Summary, b: Summary) -> bool:
+    def ends(s: Summary) -> list[float]:
+        if s.effective_families > 0:
+            return [math.exp(end - unit) for end in s.log_skewed_interval]
+        return [math.exp(s.log_mean - unit) * (1 + z * s.relative_error) for z in (-Z_95, Z_95)]
+
     unit = max(a.log_mean, b.log_mean)
-    x, y = math.exp(a.log_mean - unit), math.exp(b.log_mean - unit)
+    lows, highs = zip(ends(a), ends(b), strict=True)
     # The last term is float32's rounding, which is all that parts two exact answers.
-    return abs(x - y) <= Z_95 * (x * a.relative_error + y * b.relative_error) + 1e-6
+    return max(lows) <= min(highs) + 1e-6

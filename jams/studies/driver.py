@@ -1,12 +1,9 @@
 """`jams.study`: when to stop, and what a stop leaves behind."""
 
-import contextlib
 import dataclasses
 import functools
-import math
+import inspect
 import os
-import signal
-import threading
 import time
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -18,21 +15,26 @@ from jaxtyping import PRNGKeyArray
 
 from jams._arguments import INT32_MAX, as_count, as_key, as_scalar
 from jams._rows import concatenate
-from jams.analysis.summary import Summary, summary_of
-from jams.analysis.tables import Rows, Tabular
-from jams.analysis.tally import Tally
+from jams.analysis.summary import Z_95, Summary, summary_of
+from jams.analysis.tables import Rows, Tabular, from_log
+from jams.analysis.tally import FEW_RUNS, Tally
 from jams.engine import make_plan
 from jams.problem import Problem
 from jams.result import Result
 from jams.store.folder import MANIFEST, PathLike, Store
-from jams.studies.identity import check_same, describe_study
+from jams.studies.identity import X0, check_same, describe_study
 from jams.studies.ledger import Ledger
-from jams.studies.progress import progress_bar, show_estimate
+from jams.studies.rechecking import recheck
+from jams.studies.resuming import Checkpoint
+from jams.studies.stopping import Stop, Timer
 from jams.workers.crew import Crew
+from jams.workers.progress import Progress
 from jams.workers.spreading import lay_out
-from jams.workers.worker import Worker
+from jams.workers.watching import Watch
+from jams.workers.worker import Layout, Worker
 
 Reason = Literal["n_runs", "max_time", "target_error", "interrupt", "failure"]
+SAVED = "All work so far is saved. Repeat the call to go on."
 
 # An error estimated from fewer runs is too rough to stop on.
 _LEAST_RUNS_FOR_TARGET = 100
@@ -76,6 +78,8 @@ class Study(Tabular):
             rows, notes = self.summary._table()
         except ValueError as error:
             rows, notes = [("runs", f"{self.n_runs:,}")], [str(error)] if self.n_runs else []
+        if self.out is not None and self.stopped_by in ("max_time", "interrupt"):
+            notes = [*notes, SAVED]
         return [*rows, ("time", f"{self.seconds:.1f} s"), ("stopped by", self.stopped_by)], notes
 
 
@@ -106,12 +110,14 @@ def study(
         n_rep: The number of replicas in a run.
         n_runs: Stop at this many runs, stored ones included.
         max_time: Start no more runs after this many seconds. Those in progress
-            are finished, because leaving them out would favour quick runs.
+            are finished, because leaving them out would favour quick runs. With
+            `out`, those that need more than a second are saved for the next call.
         target_error: Stop at the first chunk where the standard error is at
             most this share of the mean. Stopping so has a bias, of relative size
             about `target_error**2` if the tail is light.
         out: A folder to store the runs in. The same call resumes it, and a
-            larger `n_runs` extends it.
+            larger `n_runs` extends it. Unfinished runs are saved twice a minute,
+            on Ctrl-C and on SIGTERM.
         chunk: Runs are counted and stored this many at a time. Default: the
             store's, or about a tenth of `n_runs` and at most 10,000.
         shard: `(i, n)` makes only every n-th chunk, from chunk i, for job arrays
@@ -119,23 +125,20 @@ def study(
         n_workers: Threads, each with a pool on every local device. Default: as
             many as fill a CPU's cores.
         pool_size: As in `jams.run`, for each pool.
-        progress: Whether to show a bar. Default: on a terminal or in a notebook.
+        progress: Whether to show it. Default: on a terminal or in a notebook.
         **options: Those of `jams.run`, such as `k` and `observables`, but not `record`.
     """
-    began = time.monotonic()
+    began, stop = time.monotonic(), Stop(max_time, saves=out is not None)
     key, plan = as_key(key), make_plan(problem, n_rep=n_rep, **options)
     if any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves((key, plan))):
         raise TypeError("study drives runs from the host; under jit or vmap, use jams.run.")
     if options.get("record") is not None:
         raise ValueError("record is not kept by a study. jams.run with the same key records runs.")
-    if out is not None and not isinstance(out, str | os.PathLike):
-        raise TypeError(f"out must be the path of a folder; got {out!r}.")
-    goal = _Goal.of(n_runs, max_time, target_error, began)
+    _check_out(out)
+    goal = _Goal.of(n_runs, max_time, target_error, stop)
     together = shard is None and jax.process_count() > 1
     shard = _as_shard((jax.process_index(), jax.process_count()) if together else shard, goal, out)
-    chunk = (
-        _default_chunk(n_runs and goal.n_runs, out) if chunk is None else as_count("chunk", chunk)
-    )
+    chunk = _as_chunk(chunk, n_runs and goal.n_runs, out)
     layout = lay_out(
         plan,
         n_runs=-(-goal.n_runs // shard[1]),
@@ -144,42 +147,58 @@ def study(
         pool_size=None if pool_size is None else as_count("pool_size", pool_size),
     )
 
-    store = None
-    if out is not None:
-        description = describe_study(plan, problem, options, key, chunk)
-        store = Store.open_or_create(out, description)
-        check_same(store, description)
-    ledger = Ledger(goal.n_runs, chunk, shard, store)
-
-    with _interruptible() as interrupted:
-        reason = _count(ledger, goal)
-        if reason is None:
-            workers = [Worker(key, layout) for _ in range(layout.n_workers)]
-            with progress_bar(progress, n_runs and ledger.n_own, ledger.n_stored) as bar:
-                reason = _drive(Crew(workers, ledger.missing()), ledger, goal, bar, interrupted)
-        tally = ledger.tally
-        if store is not None and shard[1] > 1:
-            tally, reason = _all_shards(store, goal, reason, together, interrupted)
+    with Progress(show=progress) as line:
+        store = None
+        if out is not None:
+            description = describe_study(plan, problem, options, key, chunk)
+            store = Store.open_or_create(out, description)
+            check_same(store, description)
+            recheck(store, plan, key, description["fingerprints"])
+        ledger = Ledger(goal.n_runs, chunk, shard, store)
+        with stop:
+            checkpoint = None if store is None else Checkpoint(store, layout, shard)
+            reason = _make_runs(key, layout, ledger, checkpoint, goal, line)
+            tally = ledger.tally
+            if store is not None and shard[1] > 1:
+                line.say("waiting for the other shards")
+                tally, reason = _all_shards(store, goal, reason, together)
     seconds = time.monotonic() - began
     folder = None if store is None else store.path.absolute()
     return Study(tally.n_runs, reason, seconds, folder, tally, ledger.kept)
 
 
+def claim(key: PRNGKeyArray, problem: Problem, **options: Any) -> Store | None:
+    """Check the options of a study to come, and open its folder, before other work is done.
+
+    An older folder's fingerprint of x0 is left to the caller.
+    """
+    parameters = inspect.signature(study).parameters
+    own = {name: options.pop(name) for name in list(options) if name in parameters}
+    plan, out = make_plan(problem, n_rep=own["n_rep"], **options), own.get("out")
+    _check_out(out)
+    if out is None:
+        return None
+    chunk = _as_chunk(own.get("chunk"), as_count("n_runs", own["n_runs"]), out)
+    description = describe_study(plan, problem, options, key, chunk)
+    store = Store.open_or_create(out, description)
+    check_same(store, description, but=() if "revision" in store.manifest else [X0])
+    return store
+
+
 @dataclasses.dataclass(frozen=True)
 class _Goal:
     n_runs: int
-    deadline: float
+    stop: Stop
     target_error: float | None
 
     @classmethod
-    def of(cls, n_runs: Any, max_time: Any, target_error: Any, began: float) -> "_Goal":
+    def of(cls, n_runs: Any, max_time: Any, target_error: Any, stop: Stop) -> "_Goal":
         if n_runs is None and max_time is None and target_error is None:
             raise ValueError("Say when to stop: pass n_runs, max_time or target_error.")
         if target_error is not None:
             target_error = float(as_scalar("target_error", target_error, positive=True))
-        seconds = math.inf if max_time is None else as_scalar("max_time", max_time, positive=True)
         n_runs = INT32_MAX if n_runs is None else as_count("n_runs", n_runs)
-        return cls(n_runs, began + float(seconds), target_error)
+        return cls(n_runs, stop, target_error)
 
     def is_precise(self, tally: Tally) -> bool:
         if self.target_error is None or tally.n_runs < _LEAST_RUNS_FOR_TARGET:
@@ -187,29 +206,65 @@ class _Goal:
         return tally.relative_error <= self.target_error
 
 
-def _drive(
-    crew: Crew, ledger: Ledger, goal: _Goal, bar: Any, interrupted: threading.Event
+def _make_runs(
+    key: PRNGKeyArray,
+    layout: Layout,
+    ledger: Ledger,
+    checkpoint: Checkpoint | None,
+    goal: _Goal,
+    line: Progress,
 ) -> Reason:
+    """Whatever ends it short of its goal, an error too, leaves a checkpoint."""
+    parked = [] if checkpoint is None else checkpoint.restore(ledger)
+    done, n_stored = ledger.unstored()[0], ledger.n_stored
+    reason, crew = _count(ledger, goal), None
+    try:
+        if reason is None:
+            workers = [Worker(key, layout) for _ in range(layout.n_workers)]
+            total = None if goal.n_runs == INT32_MAX else ledger.n_own
+            line.describe = watch = Watch(workers, total, n_stored + len(done))
+            crew = Crew(workers, ledger.missing(), parked, done)
+            reason = _drive(crew, ledger, checkpoint, goal, watch)
+    finally:
+        if checkpoint is not None and reason in ("n_runs", "target_error", "failure"):
+            checkpoint.forget(ledger)
+        elif checkpoint is not None and crew is not None:
+            checkpoint.save(ledger, crew.parked())
+    return reason
+
+
+def _drive(
+    crew: Crew, ledger: Ledger, checkpoint: Checkpoint | None, goal: _Goal, watch: Watch
+) -> Reason:
+    stop, timer = goal.stop, Timer()
     try:
         crew.start()
         for index, results in crew.reports():
             ledger.receive(index, results)
             reason = _count(ledger, goal)
-            show_estimate(bar, ledger.tally)
-            bar.update(len(index))
+            watch.count(results)
+            show_estimate(watch, ledger.tally)
             if reason is not None:
                 return reason
-            if interrupted.is_set():
+            if stop.interrupted.is_set() or (checkpoint and stop.reason()):
                 crew.halt()
-            elif time.monotonic() > goal.deadline:
+            elif stop.seconds_left < 0:
                 crew.close()
+            if checkpoint is not None and timer.is_due():
+                checkpoint.save(ledger, crew.parked())
     finally:
         crew.halt()
-    if interrupted.is_set():
+    if stop.interrupted.is_set():
         ledger.save_finished()
         return "interrupt"
     ledger.count_next(partial=True)
     return "failure" if ledger.tally.failed else "max_time"
+
+
+def show_estimate(watch: Watch, tally: Tally) -> None:
+    if tally.n_runs >= FEW_RUNS and tally.n_nonzero and not tally.failed:
+        p = from_log(tally.log_unit, float(tally.p.mean))
+        watch.estimate = f"p = {p} ±{100 * Z_95 * tally.relative_error:.2g}%"
 
 
 def _count(ledger: Ledger, goal: _Goal) -> Reason | None:
@@ -222,9 +277,7 @@ def _count(ledger: Ledger, goal: _Goal) -> Reason | None:
     return "n_runs" if ledger.complete else None
 
 
-def _all_shards(
-    store: Store, goal: _Goal, reason: Reason, wait: bool, interrupted: threading.Event
-) -> tuple[Tally, Reason]:
+def _all_shards(store: Store, goal: _Goal, reason: Reason, wait: bool) -> tuple[Tally, Reason]:
     """The complete range in the folder. The processes of one job wait for each other."""
     tally = Tally()
     while True:
@@ -234,30 +287,10 @@ def _all_shards(
             return tally, "failure"
         if not wait or reason != "n_runs" or tally.n_runs == goal.n_runs:
             return tally, reason
-        if interrupted.wait(0.2):
+        if goal.stop.interrupted.wait(0.2):
             reason = "interrupt"
-        elif time.monotonic() > goal.deadline:
+        elif goal.stop.seconds_left < 0:
             reason = "max_time"
-
-
-@contextlib.contextmanager
-def _interruptible() -> Iterator[threading.Event]:
-    """Turn the first Ctrl-C into a flag, so that it cannot strike in the middle of a count."""
-    interrupted = threading.Event()
-    previous = signal.getsignal(signal.SIGINT)
-    if threading.current_thread() is not threading.main_thread() or not callable(previous):
-        yield interrupted
-        return
-
-    def note(number: int, frame: Any) -> None:
-        interrupted.set()
-        signal.signal(signal.SIGINT, previous)
-
-    signal.signal(signal.SIGINT, note)
-    try:
-        yield interrupted
-    finally:
-        signal.signal(signal.SIGINT, previous)
 
 
 def _as_shard(shard: Any, goal: _Goal, out: PathLike | None) -> tuple[int, int]:
@@ -277,7 +310,14 @@ def _as_shard(shard: Any, goal: _Goal, out: PathLike | None) -> tuple[int, int]:
     return i, n
 
 
-def _default_chunk(n_runs: int | None, out: PathLike | None) -> int:
+def _check_out(out: Any) -> None:
+    if out is not None and not isinstance(out, str | os.PathLike):
+        raise TypeError(f"out must be the path of a folder; got {out!r}.")
+
+
+def _as_chunk(chunk: Any, n_runs: int | None, out: PathLike | None) -> int:
+    if chunk is not None:
+        return as_count("chunk", chunk)
     if out is not None and Path(out, MANIFEST).is_file():
         return Store(out).chunk
     return 1000 if n_runs is None else 10 ** int(np.clip(len(str(n_runs)) - 2, 0, 4))

@@ -7,7 +7,7 @@ included. Renaming or reformatting it changes nothing; changing a number does.
 import hashlib
 import json
 import platform
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from importlib import metadata
 from typing import Any
 
@@ -19,7 +19,7 @@ from jaxtyping import PRNGKeyArray
 
 from jams import rules
 from jams._version import __version__
-from jams.engine import GaussianStep, Plan, noise, replicas_like, zeros
+from jams.engine import TICK, GaussianStep, Plan, StartByRun, noise, replicas_like, zeros
 from jams.problem import Problem
 from jams.store.folder import Store
 
@@ -28,6 +28,14 @@ _IGNORED = ("name", "sharding", "layout", "jvp", "fwd", "bwd", "mesh", "debug", 
 
 # Of `rules.Preferential`. Version 1, which a manifest does not mention, was not uniform.
 _DRAW_VERSION = 2
+
+# A manifest without it is older than the faults of `rechecking.py`, and these fingerprints differ.
+REVISION = 2
+MENDED = dict.fromkeys(
+    ("observables['tail'].init", "observables['tail'].update"),
+    "tail_curve counted the state in which a path enters A, as after a deadline",
+)
+X0 = "the problem's x0"
 
 
 def describe_study(
@@ -38,6 +46,7 @@ def describe_study(
     return {
         "key": np.asarray(jax.random.key_data(key)).tolist(),
         "chunk": chunk,
+        "revision": REVISION,
         "settings": {
             "n_rep": plan.n_rep,
             "k": getattr(rule, "k", None) if _is_built_in(rule) else None,
@@ -60,7 +69,7 @@ def describe_study(
     }
 
 
-def check_same(store: Store, description: dict[str, Any]) -> None:
+def check_same(store: Store, description: dict[str, Any], but: Sequence[str] = ()) -> None:
     """Refuse to add runs to a different study, naming each difference."""
     old, new = store.manifest, json.loads(json.dumps(description))
     if old["settings"].get("draw_version", 1) < new["settings"].get("draw_version", 1) and (
@@ -82,10 +91,11 @@ def check_same(store: Store, description: dict[str, Any]) -> None:
         for name, label in labels.items()
         if old[name] != new[name]
     ]
+    but = [*but, *(() if "revision" in old else MENDED)]
     changed = [
         name
         for name, value in new["fingerprints"].items()
-        if old["fingerprints"].get(name, value) != value
+        if old["fingerprints"].get(name, value) != value and name not in but
     ]
     if changed and not found:
         found = [f"{name} differs" for name in changed]
@@ -112,7 +122,7 @@ def _fingerprints(plan: Plan, problem: Problem, options: dict[str, Any]) -> dict
         "the problem's step": (step.apply, state, step.noise_like(zeros(state)))
         if isinstance(step, GaussianStep)
         else (step, key, state),
-        "the problem's x0": (x0 if callable(x0) else lambda _: x0, key),
+        X0: (_as_function(x0), key),
         "the problem's level": (problem.level, state),
         "the problem's in_a": (problem.in_a, state),
         "the problem's in_b": (problem.in_b, state),
@@ -136,6 +146,16 @@ def _fingerprints(plan: Plan, problem: Problem, options: dict[str, Any]) -> dict
         traced[f"observables[{name!r}].update"] = (observable.update, point.folds[name], state)
         traced[f"observables[{name!r}].value"] = (observable.value, point.folds[name], state)
     return {name: _fingerprint(*call) for name, call in traced.items()} | plain
+
+
+def fingerprint_of_x0(x0: Any) -> str:
+    return _fingerprint(_as_function(x0), jax.eval_shape(lambda: jax.random.key(0)))
+
+
+def _as_function(x0: Any) -> Callable[[PRNGKeyArray], Any]:
+    if isinstance(x0, StartByRun):
+        return x0.stands_for()
+    return x0 if callable(x0) else lambda _: x0
 
 
 def _fingerprint(function: Callable[..., Any], *arguments: Any) -> str:
@@ -173,14 +193,16 @@ def _canonical(value: Any) -> Any:
 
 def _canonical_jaxpr(jaxpr: core.Jaxpr) -> Any:
     numbers: dict[Any, int] = {}
+    unmarked = {e.outvars[0]: e.invars[0] for e in jaxpr.eqns if e.primitive is TICK}
 
     def name(variable: Any) -> Any:
         if isinstance(variable, core.Literal):
             return _canonical(np.asarray(variable.val)), variable.aval.str_short()
+        variable = unmarked.get(variable, variable)
         return numbers.setdefault(variable, len(numbers)), variable.aval.str_short()
 
     lines: list[Any] = [[name(v) for v in (*jaxpr.constvars, *jaxpr.invars)]]
-    for equation in jaxpr.eqns:
+    for equation in (e for e in jaxpr.eqns if e.primitive is not TICK):
         parameters = [
             (key, _canonical(value))
             for key, value in sorted(equation.params.items())

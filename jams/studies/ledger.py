@@ -20,7 +20,7 @@ class Ledger:
         self.tally = Tally()
         self.kept: list[Result] = []  # Without a store, the chunks that were counted.
         self._n_runs, self._chunk, self._store = n_runs, chunk, store
-        self._uncounted = range(shard[0] * chunk, n_runs, shard[1] * chunk)
+        self._own = self._uncounted = range(shard[0] * chunk, n_runs, shard[1] * chunk)
         self._arrived: dict[int, list[tuple[Indices, Result]]] = {}
         self._n_arrived: dict[int, int] = {}
         self.n_own = len(self._uncounted) * chunk
@@ -43,6 +43,21 @@ class Ledger:
 
     def missing(self) -> Iterator[range]:
         return map(self._missing, self._uncounted)
+
+    def wants(self, number: int) -> bool:
+        return number < self._n_runs and number - number % self._chunk in self._own
+
+    def lacks(self, number: int) -> bool:
+        """Whether it wants a run that was not stored before."""
+        return self.wants(number) and number in self._missing(number - number % self._chunk)
+
+    def unstored(self) -> tuple[Indices, list[Result]]:
+        """The runs that have arrived and wait for others."""
+        pieces = [piece for pieces in self._arrived.values() for piece in pieces]
+        return np.concatenate([np.empty(0, int), *(i for i, _ in pieces)]), [r for _, r in pieces]
+
+    def drop_unstored(self) -> None:
+        self._arrived, self._n_arrived = {}, {}
 
     def receive(self, index: Indices, results: Result) -> None:
         firsts = index - index % self._chunk
@@ -81,9 +96,12 @@ class Ledger:
         indices, results = zip(*self._arrived.pop(first), strict=True)
         del self._n_arrived[first]
         index, start = np.concatenate(indices), self._missing(first).start
-        order = np.argsort(index)
-        result = rows(concatenate(results), order[index[order] == start + np.arange(len(index))])
+        order, arrived = np.argsort(index), concatenate(results)
+        unbroken = index[order] == start + np.arange(len(index))
+        result = rows(arrived, order[unbroken])
+        self.receive(index[order[~unbroken]], rows(arrived, order[~unbroken]))
         if self._store is not None:
+            result = self._store.as_kept(result)
             self._store.write(start, result)
         return [result] if n_rows(result) else []
 

@@ -6,7 +6,7 @@ import math
 import queue
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -46,11 +46,21 @@ def with_settings(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
 class Crew:
     """Starts the runs of `ranges`, lowest first, and reports them as they finish."""
 
-    def __init__(self, workers: list[Worker], ranges: Iterator[range]) -> None:
-        self._workers, self._ranges = workers, ranges
+    def __init__(
+        self,
+        workers: list[Worker],
+        ranges: Iterator[range],
+        parked: Sequence[Any] = (),
+        done: Indices = _NO_RUNS,
+    ) -> None:
+        """It goes on with the `parked` runs first, and leaves out those that are `done`."""
+        self._workers, self._ranges, self._parked = workers, ranges, list(parked)
+        self._skipped = np.append(done, [row.number for row in parked]).astype(np.int64)
+        self._share = -(-len(parked) // len(workers))
+        self._snapshots: dict[Worker, Any] = {}
         self._range = range(0)
         self._waiting = _NO_RUNS
-        self._n_started = 0
+        self._n_started = int(self._skipped.max(initial=-1)) + 1
         self._closed = self._b_is_settled = False
         self._began = time.monotonic()
         self._lock = threading.Lock()
@@ -80,7 +90,14 @@ class Crew:
             if report is None:
                 n_working -= 1
             else:
-                yield report
+                worker, snapshot, found = report
+                self._snapshots[worker] = snapshot
+                yield found
+
+    def parked(self) -> dict[int, Any]:
+        """The runs that were in progress as of the last of the `reports`."""
+        found = (worker.parked(snapshot) for worker, snapshot in self._snapshots.items())
+        return {number: row for parked in found for number, row in parked.items()}
 
     def finish(self) -> Iterator[tuple[Indices, Result]]:
         """Start, and report on all runs. A single worker needs no thread."""
@@ -106,7 +123,7 @@ class Crew:
     def _serve(self, worker: Worker) -> None:
         try:
             for report in self._shift(worker):
-                self._reports.put(report)
+                self._reports.put((worker, worker.snapshot, report))
         except Exception as error:
             self._reports.put(error)
         finally:
@@ -114,7 +131,14 @@ class Crew:
 
     def _shift(self, worker: Worker) -> Iterator[tuple[Indices, Result]]:
         while not self._halt.is_set():
-            offered, more = self._take(worker.appetite)
+            with self._lock:
+                if self._parked:
+                    share = self._parked[: self._share]
+                    rest = self._parked[len(share) :]
+                    worker.resume(share)
+                    self._parked = share + rest
+            waits = self._parked and worker.busy  # New runs come after the parked ones.
+            offered, more = (_NO_RUNS, False) if waits else self._take(worker.appetite)
             if not len(offered) and not worker.busy:
                 return
             unstarted, index, results = worker.work(offered, more)
@@ -127,7 +151,8 @@ class Crew:
         self._b_is_settled |= bool(np.any(results.log_p > -np.inf))
         if self._b_is_settled or not worker.busy or time.monotonic() < self._began + _PATIENCE:
             return
-        in_b, log_weight = worker.outlook()
+        seen: Any = worker.outlook()
+        in_b, log_weight = bool(seen.in_b.any()), seen.log_weight.max(initial=-np.inf)
         with self._lock:
             hopeless = not (in_b or self._b_is_settled) and log_weight < math.log(_TINY)
             self._b_is_settled |= in_b or hopeless
@@ -143,7 +168,9 @@ class Crew:
         with self._lock:
             enough = 2 * appetite * len(self._workers)
             while len(self._waiting) < enough and (more := self._next_runs(enough)):
-                self._waiting = np.concatenate([self._waiting, np.arange(more.start, more.stop)])
+                new = np.arange(more.start, more.stop)
+                new = new[~np.isin(new, self._skipped)] if len(self._skipped) else new
+                self._waiting = np.concatenate([self._waiting, new])
             n_allowed = len(self._waiting)
             if self._closed:
                 n_allowed = int(np.searchsorted(self._waiting, self._n_started))

@@ -22,6 +22,8 @@ from jams.engine import (
 )
 from jams.result import Result
 from jams.workers.crew import Crew, with_settings
+from jams.workers.progress import Progress
+from jams.workers.watching import Watch
 from jams.workers.worker import Layout, Worker
 
 # Fewer replicas than this are seldom worth another thread.
@@ -38,13 +40,15 @@ def make_runs(plan: Plan, sizes: Sizes, key: PRNGKeyArray, n_runs: int) -> Resul
     wanted = min(n_runs, n_runs * plan.n_rep // _REPLICAS_PER_WORKER)
     n_workers = max(1, min(n_threads(), wanted, pools_that_fit(sizes)))
     layout = Layout(plan, sizes, n_workers, min(sizes.pool, -(-n_runs // n_workers)))
-    crew = Crew([Worker(key, layout) for _ in range(n_workers)], iter([range(n_runs)]))
-    whole = None
-    for index, part in crew.finish():
-        if whole is None:
-            whole = jax.tree.map(lambda x: np.empty((n_runs, *x.shape[1:]), x.dtype), part)
-        for into, found in zip(jax.tree.leaves(whole), jax.tree.leaves(part), strict=True):
-            into[index] = found
+    workers, whole = [Worker(key, layout) for _ in range(n_workers)], None
+    with Progress() as progress:
+        progress.describe = watch = Watch(workers, n_runs)
+        for index, part in Crew(workers, iter([range(n_runs)])).finish():
+            watch.count(part)
+            if whole is None:
+                whole = jax.tree.map(lambda x: np.empty((n_runs, *x.shape[1:]), x.dtype), part)
+            for into, found in zip(jax.tree.leaves(whole), jax.tree.leaves(part), strict=True):
+                into[index] = found
     return jax.device_put(whole)
 
 

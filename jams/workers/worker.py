@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from jams._rows import rows
 from jams._tracing import remembered
-from jams.engine import Plan, Sizes, batches, compiled, noise
+from jams.engine import Plan, Sizes, batches, compiled, noise, original_errors, parking
 from jams.result import Result
 
 Indices = NDArray[np.int64]
@@ -53,11 +53,10 @@ class Worker:
         copied += sizes.pool * sizes.run_bytes * layout.plan.platform.serial
         self._seconds = max(_SECONDS_PER_CALL, copied / _BYTES_PER_SECOND)
         leading = () if layout.mesh is None else (self._n_devices,)
-        shapes = _no_work(layout.plan, sizes)
+        shapes = no_work(layout.plan, sizes)
         work = batches.vacated(jax.tree.map(lambda x: np.zeros(leading + x.shape, x.dtype), shapes))
-        self._work = (
-            jax.device_put(work, NamedSharding(layout.mesh, _EACH)) if layout.mesh else work
-        )
+        self._work = self._placed(work)
+        self.snapshot: Any = None  # The pools after the last call. No call changes them in place.
         self.busy = False
         self.n_steps = 0.0  # Of all its lanes, busy or not.
         self._n_places = self._n_devices * layout.n_open
@@ -75,25 +74,48 @@ class Worker:
         queue = padded.astype(np.int32).reshape(-1, self._n_devices).T
         limits = (np.int32(n_open), np.asarray(self._effort, float), np.bool(more))
         began = time.monotonic()
-        self._work, report = _advance(plan, sizes, mesh, self._work, queue, self._key, limits)
-        report = jax.device_get(report)
+        with original_errors():
+            self._work, report = _advance(plan, sizes, mesh, self._work, queue, self._key, limits)
+            report = jax.device_get(report)
         seconds = time.monotonic() - began
         if (spent := report.effort.max()) > 0:
             pace = spent * self._seconds / max(seconds, 1e-6)
             self._effort = min(pace, 32 * max(self._effort, spent), 2**20)
         self.n_steps += sizes.lanes * float(report.n_steps.sum())
-        self.busy = bool(report.n_open.any())
+        self.busy, self.snapshot = bool(report.n_open.any()), self._work
         if len(offered):
             self.appetite = min(2 * int(report.n_started.sum()) + -(-self._n_places // 8), room)
         waiting = (np.arange(self._length) >= report.n_started[:, None]) & (queue >= 0)
         finished = np.arange(report.numbers.shape[1]) < report.n_finished[:, None]
         return queue[waiting], *rows((report.numbers, report.results), finished)
 
-    def outlook(self) -> tuple[bool, float]:
-        return batches.outlook(self._work)
+    def outlook(self) -> batches.Outlook | None:
+        return None if self.snapshot is None else batches.outlook(self.snapshot)
+
+    def parked(self, snapshot: Any) -> dict[int, Any]:
+        """The runs that were in progress then, by number."""
+        return {n: row for work in self._each(snapshot) for n, row in parking.parked(work).items()}
+
+    def resume(self, waiting: list[Any]) -> None:
+        """Take as many parked runs from the list as there is room for."""
+        plan, _, _, n_open, mesh = self._layout
+        n_before = len(waiting)
+        works = [parking.resumed(plan, work, waiting, n_open) for work in self._each(self._work)]
+        self._work = self._placed(
+            jax.tree.map(lambda *x: np.stack(x), *works) if mesh else works[0]
+        )
+        self.busy |= len(waiting) < n_before
+
+    def _each(self, work: Any) -> list[Any]:
+        work = jax.device_get(work)
+        return [rows(work, i) for i in range(self._n_devices)] if self._layout.mesh else [work]
+
+    def _placed(self, work: Any) -> Any:
+        mesh = self._layout.mesh
+        return jax.device_put(work, NamedSharding(mesh, _EACH)) if mesh else work
 
 
-_no_work = remembered(batches.no_work)
+no_work = remembered(batches.no_work)
 
 
 @compiled

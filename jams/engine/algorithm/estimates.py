@@ -1,13 +1,14 @@
 """The estimators: weighted sums over working and retired replicas (section 2.6 of the paper)."""
 
 import dataclasses
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jams._numerics import log_ratio
-from jams.engine.algorithm import records
+from jams.engine.algorithm import families, records
 from jams.engine.algorithm.asking import view
 from jams.engine.algorithm.run import Run
 from jams.engine.kernels import slotsets
@@ -29,13 +30,19 @@ def estimate(plan: Plan, run: Run, n_steps: Float[Array, ""]) -> Result:
 
     # In classical AMS, `log_unit` is the product of (n - K) / n over the
     # iterations, and `mass / n_rep` is the corrector term.
-    log_unit, mass, sums = _weighted_sums(plan, run, in_b)
-    log_p = log_unit + log_ratio(mass, plan.n_rep)
-    given_b = scaled(jnp.where(mass > 0, 1 / mass, 0.0), sums)
+    values = jax.vmap(plan.chain.values)(run.replicas.point)
+    log_unit, mass, weight = _weights(plan, run, in_b)
+    log_p, share = log_unit + log_ratio(mass, plan.n_rep), jnp.where(mass > 0, 1 / mass, 0.0)
+    given_b = scaled(share, _sums(in_b, weight, values))
     retired = retire_all(plan, run._replace(low=run.working)).retired
     observables = {name: total.value for name, total in retired.items()}
+    spread = None
+    if (trees := _with_families(plan, run, seen.working, log_unit)) is not None:
+        deviations = {name: value - given_b[name][None] for name, value in values.items()}
+        spread = families.finish(plan, trees, run.replicas.family, share * weight, deviations)
 
-    log_p, observables, given_b = masked(~run.failed, (log_p, observables, given_b), jnp.nan)
+    found = (log_p, observables, given_b, spread)
+    log_p, observables, given_b, spread = masked(~run.failed, found, jnp.nan)
     return Result(
         log_p=log_p,
         p=jnp.exp(log_p),
@@ -44,6 +51,7 @@ def estimate(plan: Plan, run: Run, n_steps: Float[Array, ""]) -> Result:
         n_steps=masked(~run.failed, n_steps),
         observables=observables,
         given_b=given_b,
+        families=spread,
         **records.finish(run.records, seen, in_b, run.replicas.label),
     )
 
@@ -58,6 +66,13 @@ def retire(plan: Plan, run: Run, slot: Slots, n: Array) -> Run:
         found = plan.chain.values(point)
         return found if point.tilt is None else scaled(jnp.exp(point.tilt.log_weight(False)), found)
 
+    if run.trees.pairs:
+        index = jnp.arange(plan.capacity, dtype=jnp.int32)  # The list rises.
+        among = slotsets.as_mask(run.low, plan.capacity) & (n > 0)
+        among &= (index >= slot[0]) & (index <= take(slot, n - 1))
+        log_weight, n_retired = jnp.log(run.retiring_weight * plan.n_rep), slotsets.count(run.low)
+        missed = families.log_factor_of(plan, n_retired)
+        run = run._replace(trees=_with_families(plan, run, among, log_weight, missed))
     return _add_to_retired(run, run.retiring_weight, sum_first(values, slot, n))
 
 
@@ -65,7 +80,8 @@ def retire_all(plan: Plan, run: Run) -> Run:
     """Count every replica at or below the level, each with its own weight."""
     if not run.retired:
         return run
-    log_unit, _, sums = _weighted_sums(plan, run, slotsets.as_mask(run.low, plan.capacity))
+    log_unit, _, weight = _weights(plan, run, among := slotsets.as_mask(run.low, plan.capacity))
+    sums = _sums(among, weight, jax.vmap(plan.chain.values)(run.replicas.point))
     return _add_to_retired(run, jnp.exp(log_unit) / plan.n_rep, sums)
 
 
@@ -73,21 +89,29 @@ def _add_to_retired(run: Run, weight: Array, sums: Values) -> Run:
     return run._replace(retired={name: run.retired[name].add(weight * sums[name]) for name in sums})
 
 
-def _weighted_sums(
-    plan: Plan, run: Run, among: Bool[Array, " slots"]
-) -> tuple[Array, Array, Values]:
-    """Sums of 1 and of the observables, in units of the largest weight so that none underflows."""
+def _with_families(
+    plan: Plan, run: Run, among: Bool[Array, " slots"], log_unit: Array, missed: Any = 0.0
+) -> Any:
+    """The trees, with these replicas of equal weight counted for the observables that ask."""
+    if run.trees is None or not run.trees.pairs:
+        return run.trees
     values = jax.vmap(plan.chain.values)(run.replicas.point)
+    terms = scaled(jnp.exp(log_unit) / plan.n_rep, values)
+    return families.counted(plan, run.trees, run.replicas.family, among, terms, missed)
+
+
+def _weights(plan: Plan, run: Run, among: Bool[Array, " slots"]) -> tuple[Array, Array, Array]:
+    """The largest weight's logarithm, and in that unit, so that none underflows, all of them."""
     own = [] if plan.equal_weights else [run.replicas.log_weight]
     if (tilt := run.replicas.point.tilt) is not None:
         own.append(tilt.log_weight(run.replicas.max_level == jnp.inf))
     if not own:
-        return run.log_weight.value, among.sum(dtype=jnp.int32).astype(float), _sums(among, values)
+        return run.log_weight.value, among.sum(dtype=jnp.int32).astype(float), among.astype(float)
     log_weight = sum(own[1:], own[0])
     largest = jnp.where(among, log_weight, -jnp.inf).max(initial=jnp.finfo(log_weight.dtype).min)
     weight = masked(among, jnp.exp(log_weight - largest))
-    return run.log_weight.value + largest, weight.sum(), _sums(among, scaled(weight, values))
+    return run.log_weight.value + largest, weight.sum(), weight
 
 
-def _sums(among: Bool[Array, " n"], values: Values) -> Values:
-    return {name: value.sum(axis=0) for name, value in masked(among, values).items()}
+def _sums(among: Bool[Array, " n"], weight: Array, values: Values) -> Values:
+    return {name: x.sum(axis=0) for name, x in masked(among, scaled(weight, values)).items()}

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jams._numerics import Sum
-from jams.engine.algorithm import records
+from jams.engine.algorithm import families, records
 from jams.engine.kernels import noise, slotsets
 from jams.engine.kernels.noise import Purpose, Words
 from jams.engine.kernels.slotsets import SlotSet
@@ -34,6 +34,8 @@ class Replica(NamedTuple):
     previous: Any = None  # The point one step earlier, from which a crossing is redrawn.
     log_weight: Any = None  # Relative to the run's, if weights differ.
     label: Any = None  # See `records.py`.
+    family: Any = None  # See `families.py`.
+    tries: Any = None  # Those that its crossing had taken when its run was parked.
 
 
 class Run(NamedTuple):
@@ -53,6 +55,7 @@ class Run(NamedTuple):
     retired: dict[str, Sum]  # The retired replicas' share of each observable.
     retiring_weight: Any  # G before the last splitting step, if there are observables.
     records: records.Records
+    trees: Any  # See `families.py`.
 
     def end(self, where: Bool[Array, "..."], status: Any) -> "Run":
         """End the run, unless it is over already."""
@@ -82,9 +85,9 @@ class Run(NamedTuple):
 def start(plan: Plan, base: Words, number: Int[Array, ""]) -> Run:
     """Initialization (2.5): `n_rep` independent replicas of weight 1 / n_rep."""
     key, slot = noise.run_key(base, number), jnp.arange(plan.capacity, dtype=jnp.int32)
-    point = jax.vmap(plan.chain.start, (0, None))(
-        noise.address(key, Purpose.START, 0, slot), number
-    )
+    keys = noise.address(key, Purpose.START, 0, slot)
+    point = jax.vmap(plan.chain.start, (0, None))(keys, number)
+    trees, family = families.start(plan, keys, number)
     level, place = jax.vmap(plan.chain.level)(point), jax.vmap(plan.chain.place)(point)
     working, broken = slot < plan.n_rep, is_broken(level, place)
     replicas = Replica(
@@ -94,6 +97,8 @@ def start(plan: Plan, base: Words, number: Int[Array, ""]) -> Run:
         previous=point if plan.redraw_crossing else None,
         log_weight=None if plan.equal_weights else jnp.zeros(plan.capacity),
         label=None if plan.record.genealogy is None else slot,
+        family=family,
+        tries=jnp.zeros_like(slot) if plan.redraw_crossing else None,
     )
     everyone, values = slotsets.of(working), plan.chain.values_like
     run = Run(
@@ -113,5 +118,6 @@ def start(plan: Plan, base: Words, number: Int[Array, ""]) -> Run:
         retired={name: Sum.zeros(value.shape) for name, value in values.items()},
         retiring_weight=jnp.zeros(()) if values else None,
         records=records.start(plan, point.state),
+        trees=trees,
     )
     return run.end(jnp.any(working & broken), Status.NOT_FINITE.value)

@@ -6,7 +6,7 @@ It decides which slots get a child. The children are made in `resampling.py`.
 import jax.numpy as jnp
 
 from jams._numerics import log_ratio
-from jams.engine.algorithm import estimates
+from jams.engine.algorithm import estimates, families
 from jams.engine.algorithm.asking import ask_offspring
 from jams.engine.algorithm.run import OVER, RESAMPLING, Run
 from jams.engine.kernels import slotsets
@@ -23,10 +23,11 @@ def split(plan: Plan, run: Run) -> Run:
 
 def _split_uniformly(plan: Plan, run: Run) -> Run:
     """Classical AMS (2.5): each retired slot gets a child, and weights shrink by (n - K) / n."""
-    n_survivors = plan.n_rep - slotsets.count(run.low)
+    n_retired = slotsets.count(run.low)
     return run._replace(
         children=run.low,
-        log_weight=run.log_weight.add(log_ratio(n_survivors, plan.n_rep)),
+        log_weight=run.log_weight.add(log_ratio(plan.n_rep - n_retired, plan.n_rep)),
+        trees=families.after_split(plan, run.trees, n_retired),
         retiring_weight=jnp.exp(run.log_weight.value) / plan.n_rep if run.retired else None,
     )
 

@@ -22,6 +22,7 @@ from jax.experimental import xla_metadata
 from jax.extend import core
 
 from jams.engine.kernels import platforms
+from jams.engine.kernels.editing import AS_WRITTEN
 
 Value = TypeVar("Value")
 
@@ -146,7 +147,7 @@ def _with_kernels_inside(equation: core.JaxprEqn) -> core.JaxprEqn:
         trace = jax.make_jaxpr(lambda *inputs: _in_kernels(value.jaxpr, [*value.consts, *inputs]))
         return trace(*value.in_avals)
 
-    whole = equation.params.get("name") in (_UNDIVIDED, _LEFT)
+    whole = equation.params.get("name") in (_UNDIVIDED, _LEFT, AS_WRITTEN)
     if whole or equation.primitive.name not in _CONTROL:
         return equation
     return equation.replace(params={name: inside(x) for name, x in equation.params.items()})
@@ -154,7 +155,7 @@ def _with_kernels_inside(equation: core.JaxprEqn) -> core.JaxprEqn:
 
 def is_safe(equation: core.JaxprEqn) -> bool:
     name = equation.primitive.name
-    if name not in SAFE or equation.effects or equation.params.get("name") == _LEFT:
+    if name not in SAFE or equation.effects or equation.params.get("name") in (_LEFT, AS_WRITTEN):
         return False
     if name.startswith(("reduce", "cum")):
         operand: Any = equation.invars[0].aval

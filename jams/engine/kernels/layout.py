@@ -18,6 +18,7 @@ from jax.extend import core
 from jaxtyping import Array
 
 from jams.engine.kernels.cost import shape_of
+from jams.engine.kernels.editing import covered, is_as_written
 from jams.engine.kernels.fusing import evaluate, is_safe
 
 _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
@@ -44,10 +45,18 @@ def suits(jaxpr: core.Jaxpr) -> bool:
     """Whether the mapped function can go into one kernel; see `fusing.py`."""
     return all(
         all(map(suits, core.jaxprs_in_params(e.params)))
-        if e.primitive.name in _CALLS
+        if _is_call(e)
         else is_safe(e) or _plainer(e)
         for e in jaxpr.eqns
     )
+
+
+def is_elementwise(equation: core.JaxprEqn) -> bool:
+    return equation.primitive.name in _ELEMENTWISE
+
+
+def _is_call(equation: core.JaxprEqn) -> bool:
+    return _CALLS.get(equation.primitive.name) in equation.params and not is_as_written(equation)
 
 
 def _mapped(traced: core.ClosedJaxpr, inputs: Sequence[_Value], n: int) -> list[_Value]:
@@ -60,7 +69,7 @@ def _mapped(traced: core.ClosedJaxpr, inputs: Sequence[_Value], n: int) -> list[
 
     for equation in jaxpr.eqns:
         operands, name = [*map(read, equation.invars)], equation.primitive.name
-        if name in _CALLS and any(map(shape_of, [*equation.invars, *equation.outvars])):
+        if _is_call(equation) and any(map(shape_of, [*equation.invars, *equation.outvars])):
             values = _mapped(equation.params[_CALLS[name]], operands, n)
         elif plainer := _plainer(equation):
             shapes = (variable.aval for variable in equation.invars)
@@ -78,17 +87,17 @@ def _apply(jaxpr: core.Jaxpr, equation: Any, operands: list[_Value], n: int) -> 
         known = {v: x for v, x in pairs if not isinstance(v, core.Literal)}
         return evaluate(jaxpr, [equation], equation.outvars, known)
 
-    name, parameters, arrays = equation.primitive.name, equation.params, [x.array for x in operands]
+    name, parameters, arrays = covered(equation), equation.params, [x.array for x in operands]
     if not any(x.has_lanes for x in operands):
         return plain(*arrays)
-    if name == "reshape" and parameters["dimensions"] is None:
+    if name == "reshape":
         return [arrays[0].reshape(*parameters["new_sizes"], n)]
     if name == "broadcast_in_dim":
         shape, axes = parameters["shape"], parameters["broadcast_dimensions"]
         return [lax.broadcast_in_dim(arrays[0], (*shape, n), (*axes, len(shape)))]
     if name == "concatenate":
         return [lax.concatenate([_spread(x, n) for x in operands], parameters["dimension"])]
-    if name in _ELEMENTWISE:
+    if is_elementwise(equation):
         shape = (*shape_of(equation.outvars[0]), n)
         return jax.vmap(plain, -1, -1)(*(jnp.broadcast_to(_spread(x, n), shape) for x in operands))
     return jax.vmap(plain, tuple(-1 if x.has_lanes else None for x in operands), -1)(*arrays)
@@ -96,7 +105,7 @@ def _apply(jaxpr: core.Jaxpr, equation: Any, operands: list[_Value], n: int) -> 
 
 def _plainer(equation: core.JaxprEqn) -> Callable[..., Array] | None:
     """Plain arithmetic in place of a small product, or of an update of one entry."""
-    name, p = equation.primitive.name, equation.params
+    name, p = covered(equation), equation.params
     variables: list[Any] = [*equation.invars, *equation.outvars]
     shapes = [*map(shape_of, variables)]
     if not all(0 < math.prod(shape) <= _SMALL for shape in shapes):

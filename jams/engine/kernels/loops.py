@@ -129,6 +129,18 @@ def sum_first(function: Callable[[Array], PyTree], items: Array, n: Array) -> An
     return _count_to(n, add, zeros(jax.eval_shape(function, items[0])))
 
 
+def sum_by(group: Int[Array, " n"], values: PyTree, n_groups: int) -> Any:
+    """For each group, the sum of its rows."""
+    sums = jax.tree.map(lambda x: jnp.zeros((n_groups, *x.shape[1:]), x.dtype), values)
+    if not platforms.current().serial:
+        return put(sums, (group,), values, True, "add")
+
+    def add(i: Array, sums: PyTree) -> PyTree:
+        return put(sums, (take(group, i),), take(values, i), how="add")
+
+    return _count_to(len(group), add, sums)
+
+
 def _count_to(n: Any, body: Callable[[Array, Carry], Carry], carry: Carry) -> Carry:
     def trip(both: tuple[Array, Carry]) -> tuple[Array, Carry]:
         return both[0] + 1, body(*both)

@@ -7,6 +7,7 @@ The bits are the same, and the normals up to rounding. A running sum becomes a p
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -17,6 +18,7 @@ from jax.extend import core
 from jaxtyping import Array
 
 from jams.engine.kernels import noise
+from jams.engine.kernels.editing import covered, edited
 from jams.engine.kernels.fusing import once
 from jams.engine.kernels.noise import Words
 
@@ -36,31 +38,20 @@ _GILES = (
 )
 
 
-def rewritten(value: Any) -> Any:
-    """A jaxpr, or a parameter that may hold some, with the faster forms."""
-    if type(value) is tuple:
-        return tuple(map(rewritten, value))
-    if isinstance(value, core.Jaxpr):
-        return value.replace(eqns=list(map(_replacement, value.eqns)))
-    closed = isinstance(value, core.ClosedJaxpr)
-    return value.replace(jaxpr=rewritten(value.jaxpr)) if closed else value
+def rewritten(jaxpr: core.Jaxpr) -> core.Jaxpr:
+    return edited(jaxpr, faster)
 
 
-def _replacement(equation: core.JaxprEqn) -> core.JaxprEqn:
-    name, parameters = equation.primitive.name, equation.params
+def faster(equation: core.JaxprEqn) -> Callable[..., Array] | None:
+    name, parameters = covered(equation), equation.params
     operands: list[Any] = [variable.aval for variable in equation.invars]
     if name == "erf_inv":
-        rule: Any = _flat_erf_inv
-    elif name == "random_bits" and noise.is_fast(operands[0].dtype):
-        rule = functools.partial(_bits, parameters["bit_width"], parameters["shape"])
-    elif name == "cumsum" and (operands[0].ndim, operands[0].dtype) == (1, np.int32):
-        rule = functools.partial(_running_sum, parameters["reverse"])
-    elif any(core.jaxprs_in_params(parameters)):
-        return equation.replace(params={key: rewritten(x) for key, x in parameters.items()})
-    else:
-        return equation
-    (call,) = jax.make_jaxpr(jax.jit(rule))(*operands).eqns
-    return call.replace(invars=equation.invars, outvars=equation.outvars)
+        return _flat_erf_inv
+    if name == "random_bits" and noise.is_fast(operands[0].dtype):
+        return functools.partial(_bits, parameters["bit_width"], parameters["shape"])
+    if name == "cumsum" and (operands[0].ndim, operands[0].dtype) == (1, np.int32):
+        return functools.partial(_running_sum, parameters["reverse"])
+    return None
 
 
 def _running_sum(reverse: bool, x: Array) -> Array:

@@ -12,13 +12,15 @@ from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from jams._tracing import Traced
-from jams.engine.kernels import noise
+from jams.engine.kernels import layout, noise
 from jams.engine.kernels.noise import Words
-from jams.engine.request import checks
+from jams.engine.request import checks, clock
 from jams.engine.request.steering import Steering, first_tilt, next_tilt, shifted
 from jams.observables import Observable
 from jams.problem import Problem, State
 from jams.result import Status
+
+_SHORT = 32
 
 
 class Place:
@@ -76,6 +78,26 @@ class StartByRun(eqx.Module):
     def __call__(self, key: PRNGKeyArray, run: ArrayLike = 0) -> State:
         """A start for a replica of that run."""
 
+    @abc.abstractmethod
+    def family(self, key: PRNGKeyArray, run: ArrayLike, most: int) -> tuple[Array, Array]:
+        """Starts that are correlated found one family. Gives that of the same key's start, below
+        `most`, and the chance that two starts found the same one.
+        """
+
+    def stands_for(self) -> Callable[[PRNGKeyArray], Any]:
+        """The function by which a stored study knows it."""
+        return self
+
+
+class ByFamily(Observable):
+    """One that is never negative. If it is `wanted`, each run estimates its variance too."""
+
+    wanted: bool = eqx.field(static=True)
+
+    def __init__(self, observable: Observable, wanted: bool) -> None:
+        super().__init__(observable.init, observable.update, observable.value)
+        self.wanted = wanted
+
 
 class Point(NamedTuple):
     """All that a path's future and value depend on."""
@@ -98,12 +120,23 @@ class Chain(eqx.Module):
     at_rest: Traced | None
     steer: Traced | None
     tying: float = eqx.field(static=True)  # See `Stages`. It sets sizes, and no result.
+    family: Traced | None  # See `StartByRun`. Without it, each first replica founds its own.
+    by_family: tuple[tuple[str, bool], ...] = eqx.field(static=True)
+    has_clock: bool = eqx.field(static=True)
+    reads_clock: bool = eqx.field(static=True)
 
-    def __init__(self, problem: Problem, observables: dict[str, Observable]) -> None:
+    def __init__(
+        self, problem: Problem, observables: dict[str, Observable], n_rep: int = 1
+    ) -> None:
         step, run = problem.step, jax.ShapeDtypeStruct((), jnp.int32)
         trace_x0 = checks.drawing if callable(problem.x0) else checks.with_key
         self.x0 = trace_x0("x0", Partial(_start, problem.x0), run)
         checks.is_a_state(self.x0.shapes)
+        self.family = None
+        if isinstance(problem.x0, StartByRun):
+            self.family = checks.with_key("x0", Partial(_family, problem.x0, n_rep), run)
+        tracked = {name: o.wanted for name, o in observables.items() if isinstance(o, ByFamily)}
+        self.by_family = tuple(tracked.items())
 
         normals: list[Any] = [None]
 
@@ -133,6 +166,16 @@ class Chain(eqx.Module):
             checks.a_set("in_a", problem.in_a, state),
             checks.a_set("in_b", problem.in_b, state),
         )
+        self.has_clock = clock.has_clock(self.step)
+        read = self.has_clock and _leaves_read(self.step, self.sets, self.observables)
+        self.reads_clock = bool(read and clock.is_read(self.step, read))
+        if self.has_clock:
+            unknown = callable(problem.x0) or any(map(_is_tracer, jax.tree.leaves(problem.x0)))
+            self.step = clock.guarded(self.step, self.reads_clock, None if unknown else problem.x0)
+
+    def leaves_read(self) -> list[bool]:
+        """Which leaves of the state have a say in the estimates."""
+        return _leaves_read(self.step, self.sets, self.observables)
 
     def observing(self, name: str, observable: Observable) -> "Chain":
         """The chain with one more observable."""
@@ -140,6 +183,16 @@ class Chain(eqx.Module):
         like = self.point_like._replace(folds=self.point_like.folds | {name: fold})
         new = (like, self.observables | {name: functions})
         return eqx.tree_at(lambda chain: (chain.point_like, chain.observables), self, new)
+
+    def map(self, change: Callable[[Traced], Traced]) -> "Chain":
+        """The chain with each of its functions changed."""
+        return jax.tree.map(lambda x: change(x) if _is_traced(x) else x, self, is_leaf=_is_traced)
+
+    @property
+    def is_small(self) -> bool:
+        """Whether its states are held with the lanes last; see `layout.py`."""
+        short = all(x.shape[-1:] < (_SHORT,) for x in jax.tree.leaves(self.point_like.state))
+        return short and layout.suits(self.step.program.jaxpr)
 
     @property
     def values_like(self) -> dict[str, jax.ShapeDtypeStruct]:
@@ -203,6 +256,9 @@ class Chain(eqx.Module):
         ]
         for leaf in floats:
             place = jnp.where(jnp.isfinite(leaf).all(), place, Place.NOT_FINITE)
+        for leaf in (x for x in floats if self.has_clock and x.shape == ()):
+            place = jnp.where(leaf == clock.COARSE_TIME, Status.COARSE_CLOCK.value, place)
+            place = jnp.where(leaf == clock.UNBOUNDED_TIME, Status.RATE_ABOVE_BOUND.value, place)
         for fault, leaf in itertools.product((x for x in nodes if isinstance(x, Fault)), floats):
             place = jnp.where((leaf == -jnp.inf).all(), fault.status.value, place)
         return place
@@ -227,10 +283,26 @@ def rank(level: Float[Array, "..."], place: Int[Array, "..."]) -> Float[Array, "
     return jnp.where(place == Place.IN_B, jnp.inf, level)
 
 
+def _leaves_read(step: Traced, sets: Any, observables: dict[str, tuple[Traced, ...]]) -> list[bool]:
+    return clock.leaves_read(step, [*sets, *itertools.chain(*observables.values())])
+
+
+def _is_tracer(x: Any) -> bool:
+    return isinstance(x, jax.core.Tracer)
+
+
+def _is_traced(node: Any) -> bool:
+    return isinstance(node, Traced)
+
+
 def _start(x0: Any, key: PRNGKeyArray, run: Array) -> State:
     if isinstance(x0, StartByRun):
         return x0(key, run)
     return x0(key) if callable(x0) else x0
+
+
+def _family(x0: StartByRun, most: int, key: PRNGKeyArray, run: Array) -> tuple[Array, Array]:
+    return x0.family(key, run, most)
 
 
 def _apply(step: GaussianStep, normals: PyTree[Array], state: State) -> State:

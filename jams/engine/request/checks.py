@@ -9,7 +9,7 @@ from jax.tree_util import Partial
 
 from jams._arguments import blaming, describe
 from jams._tracing import Traced, draws_elsewhere, trace
-from jams.engine.kernels import noise
+from jams.engine.kernels import editing, hosting, noise
 from jams.observables import Observable
 from jams.problem import State
 
@@ -22,7 +22,11 @@ def called(name: str, function: Callable[..., Any], *arguments: Any) -> Any:
 
 
 def traced(name: str, function: Callable[..., Any], *arguments: Any) -> Traced:
-    return called(name, Partial(trace, function), *arguments)
+    return called(name, Partial(_trace, function), *arguments)
+
+
+def _trace(function: Callable[..., Any], *arguments: Any) -> Traced:
+    return editing.applied(trace(function, *arguments), hosting.direct)
 
 
 def with_key(name: str, function: Callable[..., Any], argument: Any) -> Traced:
@@ -31,10 +35,10 @@ def with_key(name: str, function: Callable[..., Any], argument: Any) -> Traced:
     """
     words = noise.Words(_WORD, _WORD)  # type: ignore[arg-type]
     try:
-        return trace(Partial(_keyed, True, function), words, argument)
+        return _trace(Partial(_keyed, True, function), words, argument)
     except (NotImplementedError, TypeError, ValueError, IndexError, KeyError):
         with blaming(name, lambda: f"(key, {describe(argument)})"):
-            return trace(Partial(_keyed, False, function), words, argument)
+            return _trace(Partial(_keyed, False, function), words, argument)
 
 
 def drawing(name: str, function: Callable[..., Any], argument: Any) -> Traced:

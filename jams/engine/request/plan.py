@@ -16,6 +16,8 @@ from jams._arguments import INT32_MAX, as_count, as_function
 from jams.engine.kernels import platforms
 from jams.engine.request import checks
 from jams.engine.request.chain import Chain
+from jams.engine.request.stalling import warn_of_stalling
+from jams.engine.request.verifying import verified
 from jams.observables import Observable
 from jams.problem import Problem, as_problem
 from jams.result import Record
@@ -120,7 +122,8 @@ def make_plan(
     branching_rule = rules.Uniform() if branching_rule is None else branching_rule
     capacity = n_rep if capacity is None else as_count("capacity", capacity, least=n_rep)
     capacity = n_rep if type(branching_rule) is rules.Uniform else capacity
-    chain = Chain(problem, _as_observables(observables))
+    chain = verified(Chain(problem, _as_observables(observables), n_rep))
+    warn_of_stalling(chain, problem.x0)
     as_rule = functools.partial(_as_rule, chain, capacity)
     return Plan(
         chain=chain,

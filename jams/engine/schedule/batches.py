@@ -15,7 +15,16 @@ from jams.engine.kernels.loops import Rows, for_each
 from jams.engine.kernels.noise import Words
 from jams.engine.request.plan import Plan
 from jams.engine.schedule import lanes
-from jams.engine.schedule.pool import ON_TRIAL, TRUSTED, VACANT, Pool, Setup, opened, result_of
+from jams.engine.schedule.pool import (
+    ON_TRIAL,
+    STEP_BITS,
+    TRUSTED,
+    VACANT,
+    Pool,
+    Setup,
+    opened,
+    result_of,
+)
 from jams.engine.schedule.sizes import Sizes
 from jams.engine.schedule.turns import Work, block, new_work, turn
 from jams.result import Result
@@ -41,6 +50,15 @@ class Report(NamedTuple):
     n_open: Int[Array, ""]
     n_steps: Float[Array, ""]  # That each lane has taken, busy or not.
     effort: Float[Array, ""]  # The same, with the turns' overhead.
+
+
+class Outlook(NamedTuple):
+    """The runs in progress, on the host."""
+
+    level: np.ndarray
+    log_weight: np.ndarray
+    in_b: np.ndarray  # The share of each one's replicas.
+    n_steps: np.ndarray  # Of all together.
 
 
 def run_all(
@@ -108,13 +126,20 @@ def vacated(zeroed: Work) -> Work:
     )
 
 
-def outlook(work: Work) -> tuple[bool, float]:
-    """On the host: whether a replica in progress is in B, and the largest log weight of a run."""
-    run, busy = work.pool.run, np.asarray(work.pool.number) != VACANT
-    at_top = np.sum(np.asarray(run.replicas.max_level)[busy] == np.inf, axis=-1)
-    n_empty = run.replicas.time.shape[-1] - np.bitwise_count(np.asarray(run.working)[busy]).sum(-1)
-    log_weights = np.asarray(run.log_weight.value)[busy]
-    return bool(np.any(at_top > n_empty)), log_weights.max(initial=-np.inf)
+def outlook(work: Work) -> Outlook:
+    pool, run, busy = work.pool, work.pool.run, np.asarray(work.pool.number) != VACANT
+
+    def of_busy(x: Array) -> np.ndarray:
+        return np.asarray(x)[busy]
+
+    n_working = np.bitwise_count(of_busy(run.working)).sum(axis=-1)
+    n_empty = run.replicas.time.shape[-1] - n_working
+    n_in_b = np.sum(of_busy(run.replicas.max_level) == np.inf, axis=-1) - n_empty
+    in_lanes = np.asarray(work.lanes.replica.time) - np.asarray(work.lanes.began)
+    n_steps = in_lanes[np.asarray(work.lanes.place) != lanes.IDLE].sum(dtype=float)
+    n_steps += np.sum(of_busy(pool.steps[0]) * 2.0**STEP_BITS + of_busy(pool.steps[1]))
+    in_b = n_in_b / np.maximum(n_working, 1)
+    return Outlook(of_busy(run.level), of_busy(run.log_weight.value), in_b, np.array([n_steps]))
 
 
 def _no_work(setup: Setup) -> Work:

@@ -24,6 +24,7 @@ from jams.result import Status
 
 # Places of a lane, besides those of a state.
 IDLE, REDRAWS, GAVE_UP = -1, -2, -3
+_RESTING = ("log_weight", "label", "family")  # The fields of a replica that stay in its slot.
 
 
 class Queue(NamedTuple):
@@ -81,7 +82,7 @@ def load(setup: Setup, pool: Pool, queue: Queue, lanes: Lanes) -> tuple[Queue, L
             # A child that branches at time 0 has no crossing, and stays a copy.
             redraws = (take(runs.phase, row) == REDRAWING) & (replica.time > 0)
             words = choose(redraws, noise.address(key, Purpose.REDRAW, iteration, slot), words)
-            place, tries = jnp.where(redraws, REDRAWS, place), jnp.zeros_like(slot)
+            place, tries = jnp.where(redraws, REDRAWS, place), take(runs.replicas.tries, row, slot)
         return idle.put(lanes, Lanes(row, slot, words, bar, replica, place, replica.time, tries))
 
     lanes, n = for_each(lanes.place == IDLE, fill, lanes, most=queue.tail - queue.head)
@@ -139,7 +140,11 @@ def unload(setup: Setup, pool: Pool, lanes: Lanes) -> tuple[Pool, Lanes, Int[Arr
         live = put(run.live, (row, word), jnp.where(place == Place.BETWEEN, 0, -bit), where, "add")
         replica = replica._replace(max_level=rank(replica.max_level, place))
         replicas = put(_moving_fields(run.replicas), (row, slot), replica, where)
-        replicas = replicas._replace(log_weight=run.replicas.log_weight, label=run.replicas.label)
+        replicas = replicas._replace(**{name: getattr(run.replicas, name) for name in _RESTING})
+        if tries is not None:
+            replicas = replicas._replace(
+                tries=put(run.replicas.tries, (row, slot), 0 * tries, where)
+            )
         run = run._replace(replicas=replicas, live=live)
         index = climbing.note(pool.index, row, slot, replica.max_level, bar)
         return pool._replace(run=run, n_away=n_away, steps=steps, failure=failure, index=index)
@@ -165,4 +170,4 @@ def _with(function: Any, replica: Replica) -> Replica:
 
 
 def _moving_fields(replica: Replica) -> Replica:
-    return replica._replace(log_weight=None, label=None)
+    return replica._replace(log_weight=None, label=None, family=None, tries=None)

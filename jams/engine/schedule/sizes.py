@@ -15,11 +15,12 @@ from jams.engine.kernels.noise import MAX_SLOTS, Words
 from jams.engine.request.chain import Point
 from jams.engine.request.plan import Plan
 
-_VECTOR, _SHORT, _LARGEST_WAVE, _HOST_BATCH = 8, 32, 2**18, 1024
+_VECTOR, _LARGEST_WAVE, _HOST_BATCH = 8, 2**18, 1024
 
 # What a turn costs whatever its lanes do, in the operations of `cost.py`, with the step in the
 # bookkeeping's kernel and outside it. Fitted on a CPU; a factor of 2 either way changes little.
 _FUSED_TURN, _TURN, _CHEAP = 25_000, 75_000, 3000
+_DEAR = 100_000
 
 
 class TooLargeError(MemoryError, ValueError):
@@ -70,9 +71,13 @@ def choose_sizes(
         per_run = moving / 2 if cheap else max(moving / 4, min(moving / 2, 1))
         limits += [n_runs * per_run, max(32, math.sqrt(4 * turn * n_runs * moving))]
         limits += [platform.lanes / 2] if cheap and profile.fusable else []
-    if plan.chain.at_rest is not None:  # Idle lanes are free, and each call to the host is dear.
+    if (
+        hosted := plan.chain.at_rest is not None
+    ):  # Idle lanes are free, and each call to the host is dear.
         limits, turn = [_HOST_BATCH, *limits[1:3]], 0
     lanes = max(_VECTOR, 2 ** round(math.log2(min(limits))))
+    if platform.serial and profile.operations > _DEAR and lanes == _VECTOR and not hosted:
+        lanes = 1  # Most of so few would idle, and such a step fills the vectors by itself.
     enough = max(64, math.ceil((1.5 if platform.serial else 1) * lanes / moving))
     if platform.serial and n_runs <= 1.5 * enough:
         enough = n_runs  # Runs that start together end together.
@@ -119,8 +124,7 @@ def _profile(plan: Plan) -> _Profile:
     stepping, looking = jax.make_jaxpr(step)(like, jnp.uint32(0)), jax.make_jaxpr(look)(like)
     folding = jax.make_jaxpr(lambda point: chain.next_folds(point.folds, point.state))(like)
     operations = cost.operations(stepping.jaxpr) + cost.operations(looking.jaxpr)
-    short = all(x.shape[-1:] < (_SHORT,) for x in jax.tree.leaves(like.state))
-    small = short and layout.suits(chain.step.program.jaxpr)
+    small = chain.is_small
     fits = layout.suits if small else lambda jaxpr: all(map(fusing.is_safe, jaxpr.eqns))
     path = 0 if record.paths is None else (record.paths + 1) * n_bytes(like.state)
     records = plan.capacity * path + 12 * (record.genealogy or 0) + 8 * (record.history or 0)
@@ -130,8 +134,8 @@ def _profile(plan: Plan) -> _Profile:
         small=small,
         fusable=all(fits(part.jaxpr) for part in (stepping, looking, folding)),
         point_bytes=point_bytes,
-        run_bytes=plan.capacity * ((1 + plan.redraw_crossing) * point_bytes + 16) + records,
-        result_bytes=20 + 2 * n_bytes(chain.values_like) + records,
+        run_bytes=plan.capacity * ((1 + plan.redraw_crossing) * point_bytes + 20) + records,
+        result_bytes=32 + 3 * n_bytes(chain.values_like) + records,
     )
 
 

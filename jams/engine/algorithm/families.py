@@ -1,0 +1,105 @@
+"""A run's variance, from its own family trees.
+
+Each of the N first replicas founds a family, to which its descendants belong. Two replicas of
+different families share no noise, so the product of their weights in B would estimate p² without
+bias, were it not for splitting. docs/statistics.md derives the factor that makes up for that.
+Then p̂² less that estimate of p² is unbiased for the variance.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from jams import rules
+from jams._numerics import Sum
+from jams.engine.kernels.arrays import masked, scaled
+from jams.engine.kernels.loops import sum_by
+from jams.engine.kernels.noise import Words
+from jams.engine.request.plan import Plan
+from jams.result import Families
+
+
+class Pairs(NamedTuple):
+    """For an observable that retired replicas share in. It must not be negative."""
+
+    total: Float[Array, "..."]
+    by_family: Float[Array, "families ..."]  # Its terms so far, each times the factor of its day.
+    square: Float[Array, "..."]  # The estimate of its mean's square, over `total` squared.
+
+
+class Trees(NamedTuple):
+    log_founders: Float[Array, ""]  # Not all pairs of the first replicas are of two families.
+    log_factor: Sum  # That of the splitting steps so far.
+    pairs: dict[str, Pairs]
+
+
+def have_formula(plan: Plan) -> bool:
+    """Otherwise, the numbers of two survivors' children are correlated in ways that differ."""
+    return plan.equal_weights or type(plan.branching_rule) is rules.FixedFactor
+
+
+def start(plan: Plan, keys: Words, number: Int[Array, ""]) -> tuple[Trees | None, Any]:
+    """Also returns each slot's family, or None if no slot will ever have another's."""
+    if not have_formula(plan):
+        return None, None
+    family: Any = jnp.minimum(jnp.arange(plan.capacity, dtype=jnp.int32), plan.n_rep - 1)
+    log_founders = -jnp.log1p(-jnp.array(1 / plan.n_rep, float))
+    if plan.chain.family is not None:
+        family, kinship = jax.vmap(plan.chain.family, (0, None))(keys, number)
+        log_founders -= jnp.log1p(-kinship[0])
+    elif plan.never_splits and not plan.chain.by_family:
+        family = None
+    tracked = [name for name, wanted in plan.chain.by_family if wanted and plan.equal_weights]
+    zeros = {name: jnp.zeros(plan.chain.values_like[name].shape) for name in tracked}
+    pairs = {name: Pairs(x, jnp.zeros((plan.n_rep, *x.shape)), x) for name, x in zeros.items()}
+    return Trees(log_founders, Sum.zeros(()), pairs), family
+
+
+def after_split(plan: Plan, trees: Trees, n_retired: Int[Array, ""]) -> Trees:
+    return trees._replace(log_factor=trees.log_factor.add(log_factor_of(plan, n_retired)))
+
+
+def log_factor_of(plan: Plan, n_retired: Int[Array, ""]) -> Float[Array, ""]:
+    """Children that draw their parents uniformly: N² / (N² - K)."""
+    return -jnp.log1p(-n_retired.astype(float) / float(plan.n_rep) ** 2)
+
+
+def counted(
+    plan: Plan, trees: Trees, family: Any, among: Bool[Array, " slots"], terms: Any, undo: Any = 0.0
+) -> Trees:
+    """Add some replicas' terms of the tracked observables. `undo` is a factor that they missed."""
+    factor = jnp.exp(trees.log_factor.value - undo + trees.log_founders)
+
+    def add(old: Pairs, terms: Array) -> Pairs:
+        own = sum_by(family, masked(among, terms), plan.n_rep)
+        total = old.total + own.sum(axis=0)
+        unit = jnp.where(total > 0, total, 1)
+        new, before = own / unit[None], old.by_family / unit[None]
+        others = 2 * (before.sum(axis=0)[None] - before) + factor * (new.sum(axis=0)[None] - new)
+        square = old.square * (old.total / unit) ** 2 + (new * others).sum(axis=0)
+        return Pairs(total, old.by_family + factor * own, square)
+
+    return trees._replace(pairs={name: add(old, terms[name]) for name, old in trees.pairs.items()})
+
+
+def finish(
+    plan: Plan, trees: Trees, family: Any, shares: Float[Array, " slots"], deviations: Any
+) -> Families:
+    """`shares` are the slots' parts of p̂, and `deviations` their values less `given_b`."""
+    terms = (shares, scaled(shares, masked(shares > 0, deviations)))
+    sums = terms if family is None else sum_by(family, terms, plan.n_rep)
+    squares, variances = jax.tree.map(lambda x: (x**2).sum(axis=0), sums)
+    log_factor, seen = trees.log_factor.value + trees.log_founders, squares > 0
+    unknown = {
+        name: jnp.full(x.shape, jnp.nan, float) for name, x in plan.chain.values_like.items()
+    }
+    tracked = {name: jnp.where(x.total > 0, 1 - x.square, 0) for name, x in trees.pairs.items()}
+    return Families(
+        variance=jnp.where(seen, squares - jnp.expm1(log_factor) * (1 - squares), 0),
+        least_variance=trees.log_factor.value,
+        effective=jnp.where(seen, 1 / squares, 0),
+        given_b=scaled(jnp.exp(log_factor), variances),
+        observables={name: tracked.get(name, unknown[name]) for name, _ in plan.chain.by_family},
+    )

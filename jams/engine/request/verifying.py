@@ -1,0 +1,184 @@
+"""A compiler's check: the faster forms of a chain's functions, held against plain `vmap`.
+
+It takes a few steps in a few lanes, once for each program. A function that comes out otherwise,
+or does not compile in its faster form, runs as it was written.
+"""
+
+import functools
+import logging
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.extend import core
+from jax.tree_util import Partial
+from jaxtyping import Array
+
+from jams._tracing import Traced, equations, remembered, trace
+from jams.engine.kernels import editing, fusing, layout, noise, rewriting
+from jams.engine.kernels.arrays import choose, zeros
+from jams.engine.kernels.cost import shape_of
+from jams.engine.request.chain import Chain, Place, Point
+
+_LANES, _STEPS, _TRIPS, _TOLERANCE = 7, 3, 2, 1e-3
+_QUICKLY: dict[str, Any] = {"xla_backend_optimization_level": 0}
+
+# The traced functions that each comparison stands for.
+_PARTS: dict[str, Callable[[Chain], Any]] = {
+    "x0": lambda chain: chain.x0,
+    "step": lambda chain: (chain.step, chain.steer, chain.at_rest),
+    "level": lambda chain: chain._level,
+    "in_a or in_b": lambda chain: chain.sets,
+    "an observable": lambda chain: chain.observables,
+}
+
+
+def verified(chain: Chain) -> Chain:
+    wrong = [f for name in _mismatches(chain) for f in _functions(_PARTS[name](chain))]
+    return chain.map(lambda f: _as_written(f) if any(f is one for one in wrong) else f)
+
+
+@remembered
+def _mismatches(chain: Chain) -> tuple[str, ...]:
+    is_touched = functools.partial(_is_touched, chain.is_small)
+    names = [name for name, part in _PARTS.items() if any(map(is_touched, _functions(part(chain))))]
+    if not names:
+        return ()
+    tame = jax.tree.map(_stand_in, tamed(chain))
+    try:
+        found = run_now(_both_forms, (tame, names))
+    except Exception as error:  # The function as written either works, or says what is wrong.
+        logging.getLogger("jams").debug("jams: A faster form did not compile.", exc_info=error)
+        found = dict.fromkeys(names, (0, 1))
+    wrong = tuple(name for name in names if not jax.tree.all(jax.tree.map(_agree, *found[name])))
+    if wrong:
+        logging.getLogger("jams").warning(
+            "jams: The faster form of %s does not agree with plain vmap, so it runs as written. "
+            "Results are right, and may come more slowly.",
+            " and of ".join(wrong),
+        )
+    return wrong
+
+
+def tamed(chain: Chain) -> Chain:
+    return chain.map(lambda function: editing.applied(function, _tamed))
+
+
+def run_now(function: Callable[[Any], Any], argument: Any) -> Any:
+    """It is compiled ahead of time, so that it runs even while the caller's `jit` traces."""
+    with jax.disable_jit(False), jax.debug_nans(False), jax.debug_infs(False):
+        return jax.device_get(_compiled(function, argument)(eqx.filter(argument, eqx.is_array)))
+
+
+@remembered
+def _compiled(function: Callable[[Any], Any], argument: Any) -> Any:
+    arrays, rest = eqx.partition(argument, eqx.is_array)
+    call = jax.jit(lambda arrays: function(eqx.combine(arrays, rest)))
+    return call.lower(arrays).compile(_QUICKLY)
+
+
+def _both_forms(asked: tuple[Chain, list[str]]) -> dict[str, tuple[Any, Any]]:
+    chain, names = asked
+
+    def observe(point: Point, state: Any) -> Any:
+        first = {name: init(state) for name, (init, _, _) in chain.observables.items()}
+        return first, chain.next_folds(point.folds, state), chain.values(point)
+
+    def step(point: Point, time: Array) -> tuple[Point, Any]:
+        found = {}
+
+        def both(name: str, function: Callable[..., Any], *arguments: Any) -> Any:
+            plain = jax.vmap(function)(*arguments)
+            if name in names:
+                found[name] = (plain, _faster(chain, function, *arguments))
+            return plain
+
+        moved = both("step", chain.advance, point, jax.vmap(chain.draw, (0, None))(keys, time))
+        both("level", chain.level, point)
+        place = both("in_a or in_b", chain.place, point)
+        moved = moved._replace(folds=both("an observable", observe, point, moved.state)[1])
+        return choose(place == Place.BETWEEN, moved, point), found
+
+    keys = noise.run_key(noise.Words(*jnp.zeros(2, jnp.uint32)), jnp.arange(_LANES))
+    start = jax.vmap(chain.start)(keys)
+    found = lax.scan(step, start, jnp.arange(_STEPS, dtype=jnp.int32))[1]
+    return found | ({"x0": (start, _faster(chain, chain.start, keys))} if "x0" in names else {})
+
+
+def _faster(chain: Chain, function: Callable[..., Any], *arguments: Any) -> Any:
+    """As the lanes compute it."""
+
+    def mapped() -> Any:
+        if not chain.is_small:
+            return jax.vmap(function)(*arguments)
+        last = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), arguments)
+        return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), layout.lanes_last(function, *last))
+
+    return fusing.undivided(mapped, rewriting.rewritten, may_fuse=False)
+
+
+def _agree(plain: Any, faster: Any) -> bool:
+    if not jnp.issubdtype(np.result_type(plain), jnp.inexact):
+        return np.array_equal(plain, faster)
+    tolerance = max(_TOLERANCE, 8 * float(jnp.finfo(plain.dtype).eps))
+    plain, faster = (np.asarray(x, np.complex128) for x in (plain, faster))
+    sizes = np.abs(plain[np.isfinite(plain)])
+    scale = float(np.median(sizes[sizes > 0])) if sizes.any() else 1.0
+    return np.allclose(faster, plain, tolerance, tolerance * scale, equal_nan=True)
+
+
+def _functions(tree: Any) -> list[Traced]:
+    return jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Traced))
+
+
+def _is_touched(lanes_last: bool, function: Traced) -> bool:
+    """Plain arithmetic on single numbers has no faster form."""
+
+    def is_laid_out(e: core.JaxprEqn) -> bool:
+        return bool(editing.covered(e) or (layout.is_elementwise(e) and shape_of(e.outvars[0])))
+
+    found = equations(function.program.jaxpr)
+    return any(rewriting.faster(e) or (lanes_last and is_laid_out(e)) for e in found)
+
+
+def _tamed(equation: core.JaxprEqn) -> Callable[..., Any] | None:
+    """Both forms skip what reaches the host, and cut short what could take long or never end."""
+    name, parameters = equation.primitive.name, equation.params
+    outputs: list[Any] = [variable.aval for variable in equation.outvars]
+    if "callback" in name or name == "debug_print":
+        return lambda *operands: zeros(outputs)
+    if name == "while":
+        body = editing.edited(parameters["body_jaxpr"], _tamed)
+        return lambda *operands: core.jaxpr_as_fun(body)(*operands[parameters["cond_nconsts"] :])
+    if name == "scan" and parameters["length"] > _TRIPS:
+        body = editing.edited(parameters["jaxpr"], _tamed)
+        outside = map(shape_of, [*equation.invars, *equation.outvars])
+        if [*outside] == [aval.shape for aval in (*body.in_avals, *body.out_avals)]:
+            shorter = parameters | {"jaxpr": body, "length": _TRIPS, "unroll": 1}
+            return lambda *operands: equation.primitive.bind(*operands, **shorter)
+    return None
+
+
+def _stand_in(x: Any) -> Any:
+    """The entries of a traced array are not known yet, and any will do."""
+    if not isinstance(x, jax.core.Tracer):
+        return x
+    if jnp.issubdtype(x.dtype, jax.dtypes.prng_key):
+        with jax.ensure_compile_time_eval():
+            return jnp.zeros(x.shape, x.dtype)
+    entries = np.random.default_rng(0).uniform(0.5, 1.5, x.shape)
+    return np.asarray(entries).astype(x.dtype)
+
+
+def _as_written(function: Traced) -> Traced:
+    return trace(Partial(_sealed, function), *function.arguments)
+
+
+def _sealed(function: Traced, *arguments: Any) -> Any:
+    call = functools.partial(Traced.__call__, function)
+    call.__name__ = editing.AS_WRITTEN  # type: ignore[attr-defined]
+    return jax.jit(call)(*arguments)

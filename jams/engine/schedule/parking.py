@@ -1,0 +1,61 @@
+"""Taking runs out of a pool and putting them back, on the host.
+
+A parked run is a row of the pool that needs no lane. Noise is addressed by slot and time, so it
+goes on as it would have, in any pool.
+"""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jams.engine.kernels import slotsets
+from jams.engine.request.plan import Plan
+from jams.engine.schedule import climbing
+from jams.engine.schedule.lanes import IDLE
+from jams.engine.schedule.pool import VACANT, Pool
+from jams.engine.schedule.turns import Work
+
+
+def parked(work: Work) -> dict[int, Pool]:
+    """The runs in progress, by number. The replicas in the lanes go back to their slots."""
+    pool, queue, lanes = jax.tree.map(np.array, (work.pool._replace(index=None), *work[1:3]))
+    waiting = np.arange((int(queue.tail) - int(queue.head)) % 2**32) + int(queue.head)
+    rows, slots = (x[queue.position(waiting)] for x in queue.jobs)
+    busy = lanes.place != IDLE
+    rows, slots = np.append(rows, lanes.row[busy]), np.append(slots, lanes.slot[busy])
+    word, place = np.divmod(slots, slotsets.WORD)
+    np.bitwise_or.at(pool.waiting, (rows, word), np.uint32(1) << place.astype(np.uint32))
+
+    if lanes.tries is not None:
+        pool.run.replicas.tries[lanes.row[busy], lanes.slot[busy]] = lanes.tries[busy]
+    for name in ("point", "time", "max_level", "previous"):
+        both = (jax.tree.leaves(getattr(x, name)) for x in (pool.run.replicas, lanes.replica))
+        for in_slots, in_lanes in zip(*both, strict=True):
+            in_slots[lanes.row[busy], lanes.slot[busy]] = in_lanes[busy]
+    np.add.at(pool.steps[1], lanes.row[busy], (lanes.replica.time - lanes.began)[busy])
+    pool = pool._replace(
+        n_waiting=pool.n_waiting + pool.n_away, n_away=0 * pool.n_away, wave=0 * pool.wave + 1
+    )
+    return {
+        int(pool.number[i]): jax.tree.map(lambda x, i=i: x[i], pool)
+        for i in np.flatnonzero(pool.number != VACANT)
+    }
+
+
+def parked_like(work: Work) -> Pool:
+    """The shapes of a parked run."""
+    pool = work.pool._replace(index=None)
+    return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), pool)
+
+
+def resumed(plan: Plan, work: Work, waiting: list[Pool], n_open: int) -> Work:
+    """With runs that are taken from `waiting`, until `n_open` are in progress."""
+    pool: Any = jax.tree.map(np.array, work.pool)
+    vacant = np.flatnonzero(pool.number == VACANT)
+    for i in vacant[: min(len(waiting), max(n_open - len(pool.number) + len(vacant), 0))]:
+        row = waiting.pop(0)
+        row = row._replace(index=climbing.index_of(plan, row.run))
+        for into, value in zip(jax.tree.leaves(pool), jax.tree.leaves(row), strict=True):
+            into[i] = value
+    return work._replace(pool=pool)

@@ -1,0 +1,1 @@
+"""An OpenMM `System` as arrays, and its forces and constraints in JAX."""

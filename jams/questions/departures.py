@@ -1,0 +1,175 @@
+"""The first stage of a transition time: where its runs start, and how that is stored."""
+
+import dataclasses
+import itertools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Int, PRNGKeyArray
+
+from jams._numerics import random_below
+from jams._rows import concatenate
+from jams.engine import Place, Point, StartByRun, take
+from jams.problem import Problem, State
+from jams.questions.exits import Asked, Counting, Exits, follow_exits, in_one_row, sample_exits
+from jams.store.arrays import load_arrays, save_arrays
+from jams.store.checkpoints import PREFIX
+from jams.store.folder import Store
+from jams.studies.identity import X0, fingerprint_of_x0
+
+# Each group has its own exits and its own runs, so the spread among groups holds both errors.
+GROUPS = 128
+BLOCKS = 40  # With few groups, so many blocks of each count as independent.
+_FILE = "_exits.zip"
+# If fewer first legs than this come to A, exits are too slow to wait for.
+FEW_RETURN = 0.02
+
+
+class Departures(NamedTuple):
+    exits: Exits
+    legs: Exits | None  # None if x0 is a state in A.
+    counting: Counting
+    n_groups: int
+
+    @property
+    def edges(self) -> np.ndarray:
+        """Where each group begins, among all exits in one row."""
+        return np.arange(self.n_groups + 1) * self.exits.from_a.size // self.n_groups
+
+
+class FromGroup(StartByRun):
+    """Run i draws each replica's start from group i, counted round."""
+
+    states: State
+    edges: Int[ArrayLike, " groups+1"]
+    recipe: Any = None  # All that sets the exits. A study knows them by it, however many they are.
+    by_randint: bool = eqx.field(static=True, default=False)  # As the first release drew.
+
+    def __call__(self, key: PRNGKeyArray, run: ArrayLike = 0) -> State:
+        edges, states = jax.tree.map(jnp.asarray, (self.edges, self.states))
+        group = jnp.asarray(run) % (len(edges) - 1)
+        if self.by_randint:
+            row = jax.random.randint(key, (), edges[group], edges[group + 1])
+            return jax.tree.map(
+                lambda x: x.at[row].get(mode="clip", wrap_negative_indices=False), states
+            )
+        return take(states, edges[group] + random_below(key, edges[group + 1] - edges[group]))
+
+    def family(self, key: PRNGKeyArray, run: ArrayLike, most: int) -> tuple[Array, Array]:
+        """A block of consecutive exits, so that a run's variance holds that of its exits too."""
+        edges = jnp.asarray(self.edges)
+        group = jnp.asarray(run) % (len(edges) - 1)
+        size = edges[group + 1] - edges[group]
+        length = -(-size // min(BLOCKS, most))
+        whole, rest = (x.astype(float) for x in jnp.divmod(size, length))
+        kinship = (whole * length**2 + rest**2) / size.astype(float) ** 2
+        return random_below(key, size) // length, kinship
+
+    def stands_for(self) -> Callable[[PRNGKeyArray], Any]:
+        if self.recipe is None:
+            return self
+        x0, *rest = self.recipe
+        return lambda key: (x0(key) if callable(x0) else x0, *rest)
+
+
+@dataclasses.dataclass(frozen=True)
+class FirstStage:
+    problem: Problem
+    asked: Asked
+    n_exits: int
+    starts: State | None
+
+    def placeholder(self) -> FromGroup:
+        """It has the fingerprint of the `x0` to come, so a folder can be checked beforehand."""
+        like = self.asked.plan.chain.point_like.state
+        states = jax.tree.map(lambda x: np.zeros((1, *x.shape), x.dtype), like)
+        return FromGroup(states, np.arange(2, dtype=np.int32), self._recipe)
+
+    def made(self, n_runs: int, store: Store | None) -> tuple[Departures, FromGroup]:
+        """Stored exits are used again, and chains are added if more runs call for them."""
+        found = None if store is None else self._loaded(store)
+        if found is None or (self.starts is None and found.n_groups < min(GROUPS, n_runs)):
+            storing = dataclasses.replace(self, asked=self.asked._replace(store=store))
+            found = storing._extended(found, min(GROUPS, n_runs))
+            if store is not None:
+                facts = {"study": store.manifest["study"], "n_groups": found.n_groups}
+                facts |= {"counting": found.counting.name, "legs": found.legs is not None}
+                save_arrays(store.path / _FILE, facts, (found.exits, found.legs))
+        for path in [] if store is None else store.path.glob(f"{PREFIX}exits-*.zip"):
+            if int(path.stem.rpartition("-")[2]) < len(found.exits.wait):
+                path.unlink(missing_ok=True)
+        return found, _start_of(found, self._recipe)
+
+    def recovered(self, n_runs: int, store: Store) -> tuple[Departures, FromGroup]:
+        """A folder without stored exits knows them by a fingerprint, so they are made again."""
+        n_stored = sum(len(part.log_p) for part in store.read_range(0, GROUPS))
+        for n_chains in dict.fromkeys(min(GROUPS, n) for n in (n_stored, n_runs) if n > 1):
+            legs = self._legs(range(n_chains))
+            n_stepped = n_chains if self.starts is None else len(jax.tree.leaves(self.starts)[0])
+            asked = self.asked._replace(steps_per_key=max(16, 2**19 // n_stepped), n_threads=1)
+            for counting in dict.fromkeys([_counting(legs), Counting.AS_CYCLES]):
+                exits = self._exits(asked._replace(counting=counting), range(n_chains))
+                found = Departures(exits, legs, counting, min(n_chains, len(exits.wait)))
+                for by_randint in (False, True):
+                    x0 = dataclasses.replace(_start_of(found, None), by_randint=by_randint)
+                    if fingerprint_of_x0(x0) == store.manifest["fingerprints"][X0]:
+                        return found, x0
+        raise ValueError(
+            f"{store.path} cannot be extended: its runs began at other exits from A than these. "
+            "It does not hold them, and they depend on x0, n_exits, starts, the first n_runs and "
+            "the machine's rounding. Repeat the original call, or pass another folder as out."
+        )
+
+    @property
+    def _recipe(self) -> Any:
+        return self.problem.x0, np.int32(self.n_exits), self.starts
+
+    def _extended(self, old: Departures | None, n_chains: int) -> Departures:
+        chains = range(0 if old is None else old.n_groups, n_chains)
+        legs = self._legs(chains)
+        counting = _counting(legs) if old is None else old.counting
+        exits = self._exits(self.asked._replace(counting=counting), chains)
+        if old is not None:
+            exits, legs = concatenate([(old.exits, old.legs), (exits, legs)])
+        return Departures(exits, legs, counting, min(n_chains, len(exits.wait)))
+
+    def _exits(self, asked: Asked, chains: range) -> Exits:
+        if self.starts is None:
+            return sample_exits(asked, chains, self.n_exits)
+        return follow_exits(asked, self.starts)
+
+    def _legs(self, chains: range) -> Exits | None:
+        x0, chain = self.problem.x0, self.asked.plan.chain
+        if not callable(x0):
+            state = jax.tree.map(lambda x, y: x.astype(y.dtype), x0, chain.point_like.state)
+            if chain.place(Point(state, {})) == Place.IN_A:
+                return None
+        key = jax.random.fold_in(self.asked.key, int.from_bytes(b"legs"))
+        asked = self.asked._replace(key=key, counting=Counting.ALONE)
+        return sample_exits(asked, chains, max(self.n_exits, 50))._replace(states=None)
+
+    def _loaded(self, store: Store) -> Departures | None:
+        if (found := load_arrays(store.path / _FILE)) is None:
+            return None
+        facts, leaves = found
+        if facts["study"] != store.manifest["study"]:
+            raise ValueError(f"{store.path / _FILE} belongs to another study. Move it out.")
+        exits = Exits(self.asked.plan.chain.point_like.state, *itertools.repeat(np.zeros(0), 5))
+        structure = jax.tree.structure(
+            (exits, exits._replace(states=None) if facts["legs"] else None)
+        )
+        both = jax.tree.unflatten(structure, leaves)
+        return Departures(both[0], both[1], Counting[facts["counting"]], facts["n_groups"])
+
+
+def _counting(legs: Exits | None) -> Counting:
+    apart = legs is not None and legs.from_a.mean() >= FEW_RETURN
+    return Counting.LEFT_OUT if apart else Counting.AS_CYCLES
+
+
+def _start_of(found: Departures, recipe: Any) -> FromGroup:
+    return FromGroup(in_one_row(found.exits.states), found.edges.astype(np.int32), recipe)

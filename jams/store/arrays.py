@@ -1,0 +1,44 @@
+"""Arrays that are kept beside a study's runs, in files that are replaced whole or not at all."""
+
+import io
+import json
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from jams.store.folder import publish
+
+FORMAT, VERSION = "jams-arrays", 1
+
+
+def save_arrays(path: Path, facts: dict[str, Any], tree: Any) -> None:
+    """A zip of `facts.json` and of each leaf's bytes. It holds no pickle."""
+    leaves = [np.asarray(leaf) for leaf in jax.tree.leaves(tree)]
+    forms = [[leaf.dtype.name, leaf.shape] for leaf in leaves]
+    with zipfile.ZipFile(data := io.BytesIO(), "w") as archive:
+        head = {"format": FORMAT, "version": VERSION, "arrays": forms, "facts": facts}
+        archive.writestr("facts.json", json.dumps(head))
+        for i, leaf in enumerate(leaves):
+            archive.writestr(f"{i}.bin", leaf.astype(leaf.dtype.newbyteorder("<")).tobytes())
+    publish(path, data.getvalue(), replace=True)
+
+
+def load_arrays(path: Path) -> tuple[dict[str, Any], list[np.ndarray]] | None:
+    """The facts and the leaves, or None if there is no such file."""
+    remedy = "Move it out of the folder and repeat the call, which computes it again."
+    try:
+        with zipfile.ZipFile(io.BytesIO(path.read_bytes())) as archive:
+            head = json.loads(archive.read("facts.json"))
+            if (head["format"], head["version"]) != (FORMAT, VERSION):
+                raise LookupError("a later jams may have written it")
+            return head["facts"], [
+                np.frombuffer(archive.read(f"{i}.bin"), np.dtype(name)).reshape(shape)
+                for i, (name, shape) in enumerate(head["arrays"])
+            ]
+    except FileNotFoundError:
+        return None
+    except (zipfile.BadZipFile, LookupError, ValueError, TypeError, NotImplementedError) as error:
+        raise ValueError(f"{path} cannot be read ({error}). {remedy}") from error

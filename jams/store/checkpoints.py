@@ -1,0 +1,43 @@
+"""Work that is not finished yet, as named arrays beside a study's runs."""
+
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from jams.store.arrays import load_arrays, save_arrays
+from jams.store.folder import Store
+
+PREFIX = "_checkpoint-"
+
+
+def path_of(store: Store, name: str) -> Path:
+    return store.path / f"{PREFIX}{name}.zip"
+
+
+def save_checkpoint(store: Store, path: Path, tree: Any) -> None:
+    save_arrays(path, {"study": store.manifest["study"], "names": _names(tree)}, tree)
+
+
+def load_checkpoint(store: Store, path: Path, like: Any) -> tuple[dict[str, Any], Any] | None:
+    """Its facts and its tree. The leaves of `like` are those wanted, but for their first axis."""
+    if (found := load_arrays(path)) is None:
+        return None
+    facts, leaves = found
+    if facts.get("study") != store.manifest["study"]:
+        raise ValueError(f"{path} belongs to another study. Move it out of the folder.")
+    stored = dict(zip(facts["names"], leaves, strict=True))
+    for name, leaf in zip(_names(like), jax.tree.leaves(like), strict=True):
+        there = stored.get(name)
+        if there is None or (there.dtype, there.shape[1:]) != (leaf.dtype, np.shape(leaf)[1:]):
+            raise ValueError(
+                f"{path} does not fit this call, for want of {name}. Repeat the original call, "
+                "or move the file out of the folder: its work is then done again."
+            )
+    return facts, jax.tree.unflatten(jax.tree.structure(like), [stored[n] for n in _names(like)])
+
+
+def _names(tree: Any) -> list[str]:
+    paths = (path for path, _ in jax.tree.leaves_with_path(tree))
+    return [jax.tree_util.keystr(path, simple=True, separator=".") for path in paths]

@@ -1,0 +1,79 @@
+"""A stored study from before a fault was mended: its runs are made again, to see if they hold."""
+
+from collections.abc import Iterator
+
+import jax
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from jams._rows import n_rows, rows
+from jams._tracing import Traced, equations
+from jams.engine import Plan
+from jams.result import Result
+from jams.store.folder import Store
+from jams.studies.identity import MENDED, REVISION
+from jams.workers.crew import Crew
+from jams.workers.progress import Progress
+from jams.workers.spreading import lay_out
+from jams.workers.worker import Worker
+
+_PARTS, _RUNS_PER_PART = 8, 16
+
+
+def recheck(store: Store, plan: Plan, key: PRNGKeyArray, fingerprints: dict[str, str]) -> None:
+    """Refuse to go on with a study that one of those faults has touched."""
+    if store.manifest.get("revision") == REVISION:
+        return
+    stored = store.manifest["fingerprints"]
+    doubts = [MENDED[name] for name in MENDED if stored.get(name) != fingerprints.get(name)]
+    doubts = list(dict.fromkeys([*doubts, *_doubts(plan)]))
+    with Progress() as line:
+        line.say("making some stored runs again")
+        touched = doubts and not _holds(store, plan, key)
+    if touched:
+        raise ValueError(
+            f"{store.path} cannot be extended: its runs now come out otherwise. They were made "
+            f"while {', and while '.join(doubts)}, so they may be wrong. They still load. "
+            "Make the study again, in another folder."
+        )
+
+
+def _doubts(plan: Plan) -> Iterator[str]:
+    nodes = jax.tree.leaves(plan, is_leaf=lambda node: isinstance(node, Traced))
+    for function in (node for node in nodes if isinstance(node, Traced)):
+        for equation in equations(function.program.jaxpr):
+            if equation.primitive.name == "scatter" and equation.params["update_jaxpr"]:
+                yield "jams computed x.at[i].apply(f) wrongly"
+            if equation.primitive.name in ("jams_callback", "pure_callback"):
+                yield "a callback could get a stale closure, or its named inputs in another order"
+    if plan.chain.reads_clock:
+        yield "the clock of a jump process could stall in float32"
+
+
+def _holds(store: Store, plan: Plan, key: PRNGKeyArray) -> bool:
+    """Parts may come from different calls, so some are taken from all along the study."""
+    firsts = store.firsts()
+    chosen = {firsts[i * len(firsts) // _PARTS] for i in range(_PARTS)} if firsts else set()
+    stored: dict[int, Result] = {}
+    for first in sorted(chosen):
+        if (part := store.read(first)) is not None:
+            n = min(n_rows(part), _RUNS_PER_PART * _PARTS // len(chosen))
+            stored |= {first + i: rows(part, i) for i in range(n)}
+    if not stored:
+        return True
+    layout = lay_out(plan, len(stored), len(stored), None, None)
+    workers = [Worker(key, layout) for _ in range(layout.n_workers)]
+    return all(
+        _same(stored[number], rows(results, i))
+        for index, results in Crew(workers, (range(i, i + 1) for i in stored)).finish()
+        for i, number in enumerate(index.tolist())
+    )
+
+
+def _same(old: Result, new: Result) -> bool:
+    counts = ("status", "n_iterations", "n_steps")
+    values = jax.tree.leaves([(run.log_p, run.observables) for run in (old, new)])
+    pairs = zip(values[: len(values) // 2], values[len(values) // 2 :], strict=True)
+    return all(getattr(old, name) == getattr(new, name) for name in counts) and all(
+        np.allclose(a, b, rtol=1e-4, atol=0, equal_nan=True) for a, b in pairs
+    )

@@ -1,0 +1,48 @@
+"""What the line of progress says about a crew, even while no run has finished."""
+
+import math
+
+import numpy as np
+
+from jams.result import Result
+from jams.workers.progress import Pace
+from jams.workers.worker import Worker
+
+
+class Watch:
+    """A `Describe`. `n_runs` is None if the number of runs is open."""
+
+    def __init__(self, workers: list[Worker], n_runs: int | None, n_done: int = 0) -> None:
+        self._workers, self._n_runs, self._n_done = workers, n_runs, n_done
+        self._n_steps, self._depth, self._pace = 0.0, 0.0, Pace()
+        self.estimate = ""  # Of the finished runs, for the caller to set.
+
+    def count(self, results: Result) -> None:
+        self._n_done += len(results.log_p)
+        self._n_steps += float(np.sum(results.n_steps, dtype=float))
+        if len(found := results.log_p[np.isfinite(results.log_p)]):
+            self._depth = float(-np.median(found))
+
+    def __call__(self) -> tuple[str, float]:
+        seen = [found for worker in self._workers if (found := worker.outlook()) is not None]
+        if not seen:
+            return "compiling", 0.0
+        level, log_weight, in_b, n_steps = map(np.concatenate, zip(*seen, strict=True))
+        total = "" if self._n_runs is None else f"/{self._n_runs:,}"
+        text = f"{self._n_done:,}{total} runs"
+        if self.estimate:
+            text += f", {self.estimate}"
+        elif len(level):
+            reached = level[np.isfinite(level)]
+            text += f", level {np.median(reached):.4g}" if len(reached) else ""
+            text += f", log p {np.median(log_weight):.3g}"
+
+        # A run ends when nearly all its replicas are in B. Before the first is, 1 in 1,000 may be.
+        to_go = np.where(in_b > 0, -np.log(np.maximum(in_b, 1e-9)), math.log(1000))
+        guessed = not self._depth and not (len(in_b) and in_b.all())
+        if self._depth:
+            to_go = np.where(in_b > 0, to_go, np.maximum(self._depth + log_weight, 1))
+        partly = np.sum(np.maximum(-log_weight, 0) / (np.maximum(-log_weight, 0) + to_go + 1e-9))
+        share = min((self._n_done + partly) / self._n_runs, 1) if self._n_runs else 0.0
+        pace = self._pace.text(self._n_steps + n_steps.sum(), share, at_least=guessed)
+        return text + pace, share
