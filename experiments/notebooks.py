@@ -12,7 +12,7 @@ FOLDER = Path(__file__).parent.parent / "notebooks"
 
 def execute(file: Path) -> None:
     notebook = nbformat.read(file, as_version=4)
-    NotebookClient(notebook, record_timing=False, timeout=None).execute()
+    NotebookClient(notebook, record_timing=False, timeout=None).execute(cwd=file.parent)
     for cell in notebook.cells:
         # Progress bars go to stderr, and what they leave behind is clutter.
         if cell.cell_type == "code":

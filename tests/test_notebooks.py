@@ -2,6 +2,7 @@
 
 import json
 import re
+import shutil
 
 import matplotlib.pyplot as plt
 import pytest
@@ -9,12 +10,12 @@ import pytest
 from tests.pages import ROOT
 
 # The smallest size at which each still has a few runs.
-SIZES = {"1": 0.004, "2": 0.001, "3": 0.004, "4": 0.004, "5": 0.006, "6": 0.001}
+SIZES = {"1": 0.004, "2": 0.001, "3": 0.004, "4": 0.004, "5": 0.006, "6": 0.001, "7": 0.1}
 
-# In two of them, even a few runs take too many steps for unoptimized code.
+# In three of them, even a few runs take too many steps for unoptimized code.
 QUICK, QUICKEST = pytest.mark.quickly_compiled, pytest.mark.unoptimized
 FILES = [
-    pytest.param(file, id=file.stem, marks=QUICK if file.name[0] in "24" else QUICKEST)
+    pytest.param(file, id=file.stem, marks=QUICK if file.name[0] in "247" else QUICKEST)
     for file in sorted((ROOT / "notebooks").glob("*.ipynb"))
 ]
 
@@ -23,12 +24,16 @@ FILES = [
 @pytest.mark.parametrize("file", FILES)
 def test_notebook(file, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    shutil.copy(ROOT / "notebooks/dipeptide.pdb", tmp_path)
     cells = [cell for cell in json.loads(file.read_bytes())["cells"] if cell["cell_type"] == "code"]
     code = "\n".join("".join(cell["source"]) for cell in cells)
     code, n_sizes = re.subn(r"(?m)^SIZE = 1 ", f"SIZE = {SIZES[file.name[0]]} ", code)
     assert n_sizes == 1
+    code, names = code.replace("temperature=700", "temperature=2000"), {"__name__": __name__}
     try:
-        exec(compile(code, file.name, "exec"), {"__name__": __name__})
+        exec(compile(code, file.name, "exec"), names)
+        if file.name[0] == "7":  # At that heat, 400 direct transitions in OpenMM took 7.8 ± 0.4 ps.
+            assert 7.8 / 4 < names["crossing"].time.mean < 7.8 * 4
         figures = [plt.figure(number) for number in plt.get_fignums()]
         for figure in figures:
             figure.draw_without_rendering()

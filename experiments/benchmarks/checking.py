@@ -1,0 +1,27 @@
+"""What the check of faster forms adds to the first call with a new program."""
+
+import functools
+
+import jax
+
+import jams
+from experiments import tables
+from experiments.benchmarks.user_models import CASES
+from jams._timing import timed, use_one_core
+from jams.engine import Chain, verified
+
+
+def main() -> None:
+    use_one_core()
+    tables.header("problem", "the check, s", "compiling the run, s", "share")
+    for case in CASES:
+        problem, options = case()
+        checking, _ = timed(functools.partial(verified, Chain(problem, {})))
+        run = functools.partial(jams.run, jax.random.key(0), problem, max_iterations=0, **options)
+        compiling = timed(run)[0] - timed(run)[0]
+        figures = (f"{checking:.2f}", f"{compiling:.1f}", f"{checking / compiling:.0%}")
+        tables.row(case.__name__, *figures)
+
+
+if __name__ == "__main__":
+    main()
