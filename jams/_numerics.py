@@ -27,22 +27,22 @@ class Sum(NamedTuple):
         return Sum(value, jnp.where(jnp.isfinite(value), lost, 0.0))
 
 
-def log_ratio(part: ArrayLike, whole: int) -> Float[Array, "..."]:
+def log_ratio(part: ArrayLike, whole: ArrayLike) -> Float[Array, "..."]:
     """log(part / whole), with full relative precision when the two are close."""
-    part = jnp.asarray(part).astype(float)
-    ratio = jnp.where(part == whole, 1.0, part / whole)
+    part, whole = (jnp.asarray(x).astype(float) for x in (part, whole))
+    ratio = jnp.where(part == whole, 1.0, part * (1 / whole))
     # Near 1, the rounding of the ratio is all of the error, and it can be had exactly.
-    lost = (part - whole) / whole - (ratio - 1)
+    lost = (part - whole) * (1 / whole) - (ratio - 1)
     return jnp.log(ratio) + jnp.where(ratio > 0.5, lost, 0.0)
 
 
-def kth_smallest(values: Float[Array, " n"], k: int) -> Float[Array, ""]:
+def kth_smallest(values: Float[Array, " n"], k: ArrayLike) -> Float[Array, ""]:
     """The k-th order statistic, without sorting.
 
     Floats are ordered like their bit patterns, so the answer is found one bit
     at a time by counting. That is far quicker than XLA's sort on a CPU.
     """
-    if k == 1:
+    if isinstance(k, int) and k == 1:
         return values.min()
     bits = 8 * values.dtype.itemsize
     unsigned = jnp.dtype(f"uint{bits}").type

@@ -10,7 +10,7 @@ import hashlib
 import types
 import weakref
 from collections.abc import Callable, Hashable, Iterator
-from typing import Any, TypeVar
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-Value = TypeVar("Value")
+AS_WRITTEN = "as_written"  # The name of a call that no faster form may enter.
 
 # Rules of differentiation. A shared program is never differentiated.
 _DERIVATIVES = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"}
@@ -26,7 +26,7 @@ _DRAWS, _DEEPEST = {"random_bits", "random_gamma"}, 8
 # What these define, and can hash, does not change. Nor do they assign to a closure's variable.
 _STEADY = {"builtins", "enum", "equinox", "jams", "jax", "jaxlib", "ml_dtypes", "numpy"}
 
-# XLA makes use of a constant, as in a matrix product. A larger one is passed like an argument.
+# A constant up to this size is part of a program, where the checks of a model can read it.
 _SMALL_BYTES = 2**18
 
 _programs: weakref.WeakValueDictionary[Hashable, "Program"] = weakref.WeakValueDictionary()
@@ -36,8 +36,11 @@ _inner_keys: weakref.WeakKeyDictionary[core.Jaxpr, Hashable] = weakref.WeakKeyDi
 class Program:
     """A jaxpr, its small constants and the form of its value. Equal ones are one object."""
 
-    def __init__(self, jaxpr: core.Jaxpr, constants: list[Any], shapes: Any) -> None:
+    def __init__(
+        self, jaxpr: core.Jaxpr, constants: list[Any], shapes: Any, may_lift: bool
+    ) -> None:
         self.jaxpr, self.constants, self.shapes = jaxpr, constants, shapes
+        self.may_lift = may_lift  # See `_lifting.py`, which drops rules of differentiation.
 
 
 class Traced(eqx.Module):
@@ -66,7 +69,10 @@ class Traced(eqx.Module):
 
     def with_jaxpr(self, jaxpr: core.Jaxpr) -> "Traced":
         """The new jaxpr takes and gives the same shapes."""
-        return Traced(self.arrays, _shared(Program(jaxpr, self.program.constants, self.shapes)))
+        old = self.program
+        return Traced(
+            self.arrays, interned(Program(jaxpr, old.constants, old.shapes, old.may_lift))
+        )
 
 
 def trace(function: Callable[..., Any], *arguments: Any, shared: bool = True) -> Traced:
@@ -86,14 +92,19 @@ def trace(function: Callable[..., Any], *arguments: Any, shared: bool = True) ->
     held = [*map(_copy, traced.consts)]
     constants = [x if _is_small_constant(x) else None for x in held]
     arrays = [x for x, constant in zip(held, constants, strict=True) if constant is None]
-    program = Program(traced.jaxpr, constants, shapes)
-    return Traced([*arrays, *map(_copy, own.values())], _shared(program) if shared else program)
+    program = Program(traced.jaxpr, constants, shapes, may_lift=shared)
+    return Traced([*arrays, *map(_copy, own.values())], interned(program) if shared else program)
 
 
-def _shared(program: Program) -> Program:
+def interned(program: Program) -> Program:
     """JAX's caches keep a program alive for as long as they hold code for it."""
     contents = (None if x is None else _content(x) for x in program.constants)
-    key = (_jaxpr_key(program.jaxpr), jax.tree.structure(program.shapes), *contents)
+    key = (
+        _jaxpr_key(program.jaxpr),
+        jax.tree.structure(program.shapes),
+        program.may_lift,
+        *contents,
+    )
     return _programs.setdefault(key, program)
 
 
@@ -214,18 +225,3 @@ class _Same:
 
     def __hash__(self) -> int:
         return id(self.value)
-
-
-def remembered(function: Callable[..., Value]) -> Callable[..., Value]:
-    """Cache a function whose value depends on the shapes of its arrays, but not their entries."""
-    slot: Any = functools.lru_cache(256)(lambda _: [])
-
-    @functools.wraps(function)
-    def call(*arguments: Any) -> Value:
-        leaves, structure = jax.tree.flatten(arguments)
-        forms = tuple((x.shape, x.dtype) if eqx.is_array(x) else x for x in leaves)
-        if not (found := slot((structure, forms, jnp.result_type(float)))):
-            found.append(function(*arguments))
-        return found[0]
-
-    return call

@@ -1,5 +1,6 @@
 """One run, an iteration at a time, to watch the replicas climb."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
 from jams._arguments import as_key
-from jams.engine import Plan, choose_sizes, compiled, make_plan, noise, single
+from jams.engine import Plan, Sizes, choose_sizes, compiled, make_plan, noise, single
 from jams.problem import Problem
 from jams.result import Result
 from jams.rules import Replicas
@@ -43,7 +44,9 @@ class System(eqx.Module):
         The result has one run. If the system is done, it is run 0 of `jams.run`
         with the same key and options.
         """
-        return _over_batches(lambda s: _result(s._plan, _go_on(s._plan, s._run, stop=True)), self)
+        return _over_batches(
+            lambda s: _result(s._plan, _sizes(s._plan), _go_on(s._plan, s._run, stop=True)), self
+        )
 
     @property
     def _plan(self) -> Plan:
@@ -57,10 +60,14 @@ def init(key: PRNGKeyArray, problem: Problem, *, n_rep: int, **options: Any) -> 
     The options are those of `jams.run`, without `n_runs` and `pool_size`.
     """
     plan = make_plan(problem, n_rep=n_rep, **options)
+    if plan.equal_weights:  # The replicas are on show, so there are no spare slots.
+        plan = dataclasses.replace(plan, capacity=int(plan.n_rep))
     # Only arrays may be leaves of a system, or `scan` could not carry it.
     arrays, rest = eqx.partition(plan, eqx.is_array)
     leaves, structure = jax.tree.flatten(rest)
-    return System(_go_on(plan, _begin(plan, as_key(key))), arrays, (tuple(leaves), structure))
+    return System(
+        _go_on(plan, _begin(plan, _sizes(plan), as_key(key))), arrays, (tuple(leaves), structure)
+    )
 
 
 def step(system: System) -> System:
@@ -80,17 +87,16 @@ def _over_batches(function: Callable[[System], Any], system: System) -> Any:
 
 
 def _go_on(plan: Plan, run: single.Pool, *, split: bool = False, stop: bool = False) -> single.Pool:
-    return _settle(plan, choose_sizes(plan, 1, None), run, np.bool(split), np.bool(stop))
+    return _settle(plan, _sizes(plan), run, np.bool(split), np.bool(stop))
 
 
-_settle = compiled(single.settle)
+def _sizes(plan: Plan) -> Sizes:
+    return choose_sizes(plan, 1, 1)
+
+
+_settle, _result = compiled(single.settle), compiled(single.result)
 
 
 @compiled
-def _begin(plan: Plan, key: PRNGKeyArray) -> single.Pool:
-    return single.begin(plan, choose_sizes(plan, 1, None), noise.words_of(key))
-
-
-@compiled
-def _result(plan: Plan, run: single.Pool) -> Result:
-    return single.result(plan, choose_sizes(plan, 1, None), run)
+def _begin(plan: Plan, sizes: Sizes, key: PRNGKeyArray) -> single.Pool:
+    return single.begin(plan, sizes, noise.words_of(key))

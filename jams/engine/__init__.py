@@ -20,7 +20,14 @@ from jams.engine.request.chain import (
     StartByRun,
 )
 from jams.engine.request.clock import TICK, UNBOUNDED_TIME, tick
-from jams.engine.request.plan import MAX_PATH_LENGTH, MAX_REDRAWS, Plan, make_plan, replicas_like
+from jams.engine.request.plan import (
+    MAX_PATH_LENGTH,
+    MAX_REDRAWS,
+    Lowest,
+    Plan,
+    make_plan,
+    replicas_like,
+)
 from jams.engine.request.steering import Steering, Tilt, dot
 from jams.engine.request.verifying import run_now, verified
 from jams.engine.schedule import batches, parking, single

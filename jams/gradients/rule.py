@@ -115,7 +115,11 @@ def _scored(
         larger = choose_sizes(carrying, n_runs, sizes.pool)
         if observed or larger.operations < _CARRYING_PAYS * sizes.operations + _BOOKKEEPING:
             # The same lanes round in the same way.
-            return take_apart(make_runs(carrying, larger._replace(lanes=sizes.lanes), key, n_runs))
+            return take_apart(
+                make_runs(
+                    carrying, larger._replace(lanes=sizes.lanes, group=sizes.group), key, n_runs
+                )
+            )
     result, score = replayed(plan, sizes, density, key, n_runs)
     return result, Scores(score, {}, {})
 

@@ -7,7 +7,18 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jams.engine import Plan, Run, batches, choose, choose_sizes, compiled, noise, take, zeros
+from jams.engine import (
+    Plan,
+    Run,
+    Sizes,
+    batches,
+    choose,
+    choose_sizes,
+    compiled,
+    noise,
+    take,
+    zeros,
+)
 from jams.problem import State
 from jams.result import Result
 
@@ -33,7 +44,6 @@ def in_slots(field: Any, slot: Slots) -> Any:
     return take(field, jnp.arange(slot.shape[1], dtype=jnp.int32)[None], slot)
 
 
-@compiled
 def explore(
     plan: Plan,
     key: PRNGKeyArray,
@@ -46,7 +56,14 @@ def explore(
     A run's iterations take about equally many turns, so each factor of the probability
     gets about as many samples.
     """
-    sizes = choose_sizes(plan, n_runs, n_runs)
+    return _explore(plan, choose_sizes(plan, n_runs, n_runs), key, n_samples, look)
+
+
+@compiled
+def _explore(
+    plan: Plan, sizes: Sizes, key: PRNGKeyArray, n_samples: int, look: Callable[[Run, Slots], Any]
+) -> tuple[Result, Any]:
+    n_runs = sizes.pool
     run_key, sample_key = map(noise.words_of, jax.random.split(key))
 
     def keep_some(seen: tuple[Array, Any], runs: Run) -> tuple[Array, Any]:
@@ -54,7 +71,9 @@ def explore(
         draws = noise.threefry(sample_key, n_looks, jnp.arange(n_samples * n_runs))
         slot, chance = (word.reshape(n_samples, n_runs) for word in draws)
         replace = (chance % (n_looks + 1) == 0) & ((n_looks == 0) | ~runs.over)[None]
-        return n_looks + 1, choose(replace, look(runs, (slot % plan.n_rep).astype(jnp.int32)), kept)
+        return n_looks + 1, choose(
+            replace, look(runs, (slot % plan.n_rep.astype(jnp.uint32)).astype(jnp.int32)), kept
+        )
 
     slot = jnp.zeros((n_samples, n_runs), jnp.int32)
     nothing = zeros(jax.eval_shape(look, batches.no_work(plan, sizes).pool.run, slot))

@@ -59,12 +59,12 @@ class FromGroup(StartByRun):
             )
         return take(states, edges[group] + random_below(key, edges[group + 1] - edges[group]))
 
-    def family(self, key: PRNGKeyArray, run: ArrayLike, most: int) -> tuple[Array, Array]:
+    def family(self, key: PRNGKeyArray, run: ArrayLike, most: Array) -> tuple[Array, Array]:
         """A block of consecutive exits, so that a run's variance holds that of its exits too."""
         edges = jnp.asarray(self.edges)
         group = jnp.asarray(run) % (len(edges) - 1)
         size = edges[group + 1] - edges[group]
-        length = -(-size // min(BLOCKS, most))
+        length = -(-size // jnp.minimum(BLOCKS, most))
         whole, rest = (x.astype(float) for x in jnp.divmod(size, length))
         kinship = (whole * length**2 + rest**2) / size.astype(float) ** 2
         return random_below(key, size) // length, kinship

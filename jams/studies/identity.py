@@ -19,7 +19,7 @@ from jaxtyping import PRNGKeyArray
 
 from jams import rules
 from jams._version import __version__
-from jams.engine import TICK, GaussianStep, Plan, StartByRun, noise, replicas_like, zeros
+from jams.engine import TICK, GaussianStep, Lowest, Plan, StartByRun, noise, replicas_like, zeros
 from jams.problem import Problem
 from jams.store.folder import Store
 
@@ -42,15 +42,15 @@ def describe_study(
     plan: Plan, problem: Problem, options: dict[str, Any], key: PRNGKeyArray, chunk: int
 ) -> dict[str, Any]:
     """The manifest's content."""
-    chain, rule = plan.chain, plan.level_rule
+    chain, rule = plan.chain, _as_given(plan.level_rule)
     return {
         "key": np.asarray(jax.random.key_data(key)).tolist(),
         "chunk": chunk,
         "revision": REVISION,
         "settings": {
-            "n_rep": plan.n_rep,
+            "n_rep": int(plan.n_rep),
             "k": getattr(rule, "k", None) if _is_built_in(rule) else None,
-            "capacity": plan.capacity,
+            "capacity": int(plan.n_rep) if plan.equal_weights else plan.capacity,
             "redraw_crossing": plan.redraw_crossing,
             "max_path_length": int(np.asarray(plan.max_path_length)),
             "max_iterations": int(np.asarray(plan.max_iterations)),
@@ -131,7 +131,7 @@ def _fingerprints(plan: Plan, problem: Problem, options: dict[str, Any]) -> dict
         traced["the problem's level"] = (plan.chain.steer, state, point.tilt, point.tilt.shift)
     plain = {}
     for name in ("level_rule", "branching_rule", "stopping_rule"):
-        rule = getattr(plan, name) if options.get(name) is None else options[name]
+        rule = _as_given(getattr(plan, name)) if options.get(name) is None else options[name]
         if type(rule) is rules.Preferential:
             traced[name] = (rule.preference, state)
         elif rule is None or _is_built_in(rule):
@@ -160,6 +160,10 @@ def _as_function(x0: Any) -> Callable[[PRNGKeyArray], Any]:
 
 def _fingerprint(function: Callable[..., Any], *arguments: Any) -> str:
     return _hash(jax.make_jaxpr(lambda *a: function(*a))(*arguments))
+
+
+def _as_given(rule: Any) -> Any:
+    return rules.KthLowest(int(rule.k)) if isinstance(rule, Lowest) else rule
 
 
 def _draws_tickets(rule: Any) -> bool:

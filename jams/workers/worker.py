@@ -13,8 +13,8 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PRNGKeyArray
 from numpy.typing import NDArray
 
+from jams._lifting import remembered
 from jams._rows import rows
-from jams._tracing import remembered
 from jams.engine import Plan, Sizes, batches, compiled, noise, original_errors, parking
 from jams.result import Result
 
@@ -48,7 +48,7 @@ class Worker:
         self._n_devices = 1 if layout.mesh is None else layout.mesh.size
         fitting = _RESULT_BYTES // sizes.result_bytes
         self._length = int(np.clip(fitting, sizes.pool, _QUEUE_PER_RUN * sizes.pool))
-        self._effort = 1 + _FIRST_TURNS * sizes.overhead
+        self._effort = (1 + _FIRST_TURNS * sizes.overhead) * sizes.lanes
         copied = (self._length + sizes.pool) * sizes.result_bytes
         copied += sizes.pool * sizes.run_bytes * layout.plan.platform.serial
         self._seconds = max(_SECONDS_PER_CALL, copied / _BYTES_PER_SECOND)
@@ -78,10 +78,11 @@ class Worker:
             self._work, report = _advance(plan, sizes, mesh, self._work, queue, self._key, limits)
             report = jax.device_get(report)
         seconds = time.monotonic() - began
-        if (spent := report.effort.max()) > 0:
+        counts = batches.Counts(*np.asarray(self._work.counts).T)
+        if (spent := counts.effort.max()) > 0:
             pace = spent * self._seconds / max(seconds, 1e-6)
-            self._effort = min(pace, 32 * max(self._effort, spent), 2**20)
-        self.n_steps += sizes.lanes * float(report.n_steps.sum())
+            self._effort = min(pace, 32 * max(self._effort, spent), 2**20 * sizes.lanes)
+        self.n_steps += float(counts.n_steps.sum())
         self.busy, self.snapshot = bool(report.n_open.any()), self._work
         if len(offered):
             self.appetite = min(2 * int(report.n_started.sum()) + -(-self._n_places // 8), room)

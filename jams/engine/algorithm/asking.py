@@ -29,7 +29,7 @@ def view(plan: Plan, run: Run, *, hide: bool = False) -> Replicas:
         crossed = max_level > run.bar
         state = choose(crossed, replicas.previous.state, state)
         max_level, ended = jnp.where(crossed, jnp.inf, max_level), ended & ~crossed
-    log_weight = run.log_weight.value - jnp.log(float(plan.n_rep))
+    log_weight = run.log_weight.value - jnp.log(plan.size)
     if not plan.equal_weights:
         log_weight = log_weight + replicas.log_weight
     return Replicas(

@@ -70,7 +70,7 @@ def retire(plan: Plan, run: Run, slot: Slots, n: Array) -> Run:
         index = jnp.arange(plan.capacity, dtype=jnp.int32)  # The list rises.
         among = slotsets.as_mask(run.low, plan.capacity) & (n > 0)
         among &= (index >= slot[0]) & (index <= take(slot, n - 1))
-        log_weight, n_retired = jnp.log(run.retiring_weight * plan.n_rep), slotsets.count(run.low)
+        log_weight, n_retired = jnp.log(run.retiring_weight * plan.size), slotsets.count(run.low)
         missed = families.log_factor_of(plan, n_retired)
         run = run._replace(trees=_with_families(plan, run, among, log_weight, missed))
     return _add_to_retired(run, run.retiring_weight, sum_first(values, slot, n))
@@ -82,7 +82,7 @@ def retire_all(plan: Plan, run: Run) -> Run:
         return run
     log_unit, _, weight = _weights(plan, run, among := slotsets.as_mask(run.low, plan.capacity))
     sums = _sums(among, weight, jax.vmap(plan.chain.values)(run.replicas.point))
-    return _add_to_retired(run, jnp.exp(log_unit) / plan.n_rep, sums)
+    return _add_to_retired(run, jnp.exp(log_unit) / plan.size, sums)
 
 
 def _add_to_retired(run: Run, weight: Array, sums: Values) -> Run:
@@ -96,7 +96,7 @@ def _with_families(
     if run.trees is None or not run.trees.pairs:
         return run.trees
     values = jax.vmap(plan.chain.values)(run.replicas.point)
-    terms = scaled(jnp.exp(log_unit) / plan.n_rep, values)
+    terms = scaled(jnp.exp(log_unit) / plan.size, values)
     return families.counted(plan, run.trees, run.replicas.family, among, terms, missed)
 
 

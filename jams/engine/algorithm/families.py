@@ -45,7 +45,7 @@ def start(plan: Plan, keys: Words, number: Int[Array, ""]) -> tuple[Trees | None
     if not have_formula(plan):
         return None, None
     family: Any = jnp.minimum(jnp.arange(plan.capacity, dtype=jnp.int32), plan.n_rep - 1)
-    log_founders = -jnp.log1p(-jnp.array(1 / plan.n_rep, float))
+    log_founders = -jnp.log1p(-1 / plan.size)
     if plan.chain.family is not None:
         family, kinship = jax.vmap(plan.chain.family, (0, None))(keys, number)
         log_founders -= jnp.log1p(-kinship[0])
@@ -53,7 +53,7 @@ def start(plan: Plan, keys: Words, number: Int[Array, ""]) -> tuple[Trees | None
         family = None
     tracked = [name for name, wanted in plan.chain.by_family if wanted and plan.equal_weights]
     zeros = {name: jnp.zeros(plan.chain.values_like[name].shape) for name in tracked}
-    pairs = {name: Pairs(x, jnp.zeros((plan.n_rep, *x.shape)), x) for name, x in zeros.items()}
+    pairs = {name: Pairs(x, jnp.zeros((plan.capacity, *x.shape)), x) for name, x in zeros.items()}
     return Trees(log_founders, Sum.zeros(()), pairs), family
 
 
@@ -63,7 +63,7 @@ def after_split(plan: Plan, trees: Trees, n_retired: Int[Array, ""]) -> Trees:
 
 def log_factor_of(plan: Plan, n_retired: Int[Array, ""]) -> Float[Array, ""]:
     """Children that draw their parents uniformly: N² / (N² - K)."""
-    return -jnp.log1p(-n_retired.astype(float) / float(plan.n_rep) ** 2)
+    return -jnp.log1p(-n_retired.astype(float) / plan.size**2)
 
 
 def counted(
@@ -73,7 +73,7 @@ def counted(
     factor = jnp.exp(trees.log_factor.value - undo + trees.log_founders)
 
     def add(old: Pairs, terms: Array) -> Pairs:
-        own = sum_by(family, masked(among, terms), plan.n_rep)
+        own = sum_by(family, masked(among, terms), plan.capacity)
         total = old.total + own.sum(axis=0)
         unit = jnp.where(total > 0, total, 1)
         new, before = own / unit[None], old.by_family / unit[None]
@@ -89,7 +89,7 @@ def finish(
 ) -> Families:
     """`shares` are the slots' parts of p̂, and `deviations` their values less `given_b`."""
     terms = (shares, scaled(shares, masked(shares > 0, deviations)))
-    sums = terms if family is None else sum_by(family, terms, plan.n_rep)
+    sums = terms if family is None else sum_by(family, terms, plan.capacity)
     squares, variances = jax.tree.map(lambda x: (x**2).sum(axis=0), sums)
     log_factor, seen = trees.log_factor.value + trees.log_founders, squares > 0
     unknown = {

@@ -32,7 +32,7 @@ def start(plan: Plan, state: State) -> Records:
     if record.genealogy is not None:
         nought = jnp.zeros(record.genealogy + 1, jnp.int32)
         births = (nought - 1, nought, jnp.full(len(nought), jnp.nan, float))
-        n_replicas = jnp.int32(plan.n_rep)
+        n_replicas = jnp.asarray(plan.n_rep, jnp.int32)
     if record.history is not None:
         nought = jnp.zeros(record.history + 1, jnp.int32)
         iterations = (jnp.full(len(nought), jnp.nan, float), nought)

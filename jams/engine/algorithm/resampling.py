@@ -5,7 +5,6 @@ moves with noise of its own, because noise is addressed by the slot and the iter
 """
 
 import functools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -34,10 +33,8 @@ class Births(NamedTuple):
 def resample(plan: Plan, run: Run, slot: Slots, n: Array) -> tuple[Run, Births]:
     """Find parents for the first `n` of some slots of `run.children`."""
     if plan.equal_weights:
-        run, parent_of = estimates.retire(plan, run, slot, n), _uniform_survivor(plan, run)
-    else:
-        parent_of = functools.partial(_parent_by_rule, run)
-    return run, Births(slot, map_first(parent_of, slot, n))
+        return estimates.retire(plan, run, slot, n), Births(slot, _uniform(plan, run, slot, n))
+    return run, Births(slot, map_first(functools.partial(_parent_by_rule, run), slot, n))
 
 
 def goes_on(plan: Plan, replica: Replica, place: Array, bar: Array) -> Bool[Array, "..."]:
@@ -46,19 +43,23 @@ def goes_on(plan: Plan, replica: Replica, place: Array, bar: Array) -> Bool[Arra
     return (place == Place.BETWEEN) & (replica.max_level <= bar) & within_limit
 
 
-def _uniform_survivor(plan: Plan, run: Run) -> Callable[[Array], Array]:
+def _uniform(plan: Plan, run: Run, slot: Slots, n: Array) -> Slots:
     """Classical AMS: each child picks a survivor uniformly and independently."""
+
+    def drawn() -> Slots:
+        draw = slotsets.lottery(run.survivors)
+        return map_first(lambda slot: draw(run.address(Purpose.PARENT, slot)), slot, n)
 
     def guessed(slot: Array) -> Array:
         """Among many slots a uniform guess nearly always hits one, and is far cheaper."""
-        guess = noise.uniform_below(run.address(Purpose.GUESS, slot), jnp.int32(plan.n_rep))
-        drawn = lambda: slotsets.lottery(run.survivors)(run.address(Purpose.PARENT, slot))  # noqa: E731
-        return lax.cond(slotsets.contains(run.low, guess), drawn, lambda: guess)
+        guess = noise.uniform_below(run.address(Purpose.GUESS, slot), jnp.asarray(plan.n_rep))
+        return jnp.where(slotsets.contains(run.low, guess), -1, guess)
 
-    if plan.guesses_parents:
-        return guessed
-    draw = slotsets.lottery(run.survivors)
-    return lambda slot: draw(run.address(Purpose.PARENT, slot))
+    if not plan.may_guess_parents:
+        return drawn()
+    guess = map_first(guessed, slot, jnp.where(plan.guesses_parents, n, 0))
+    hit, listed = plan.guesses_parents & (guess >= 0), jnp.arange(len(slot), dtype=jnp.int32) < n
+    return lax.cond(jnp.any(listed & ~hit), lambda: jnp.where(hit, guess, drawn()), lambda: guess)
 
 
 def _parent_by_rule(run: Run, slot: Array) -> Array:

@@ -28,7 +28,7 @@ def _split_uniformly(plan: Plan, run: Run) -> Run:
         children=run.low,
         log_weight=run.log_weight.add(log_ratio(plan.n_rep - n_retired, plan.n_rep)),
         trees=families.after_split(plan, run.trees, n_retired),
-        retiring_weight=jnp.exp(run.log_weight.value) / plan.n_rep if run.retired else None,
+        retiring_weight=jnp.exp(run.log_weight.value) / plan.size if run.retired else None,
     )
 
 

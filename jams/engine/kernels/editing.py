@@ -11,12 +11,10 @@ import jax
 from jax import lax
 from jax.extend import core
 
-from jams._tracing import Traced, equations
+from jams._tracing import AS_WRITTEN, Traced, equations
 
 # It gives the function that stands in for an equation, or None to keep the equation.
 Rule = Callable[[core.JaxprEqn], Callable[..., Any] | None]
-
-AS_WRITTEN = "as_written"  # The name of a call that no faster form may enter.
 
 # The operations that do no more with their jaxprs than to call them.
 _CALLERS = {"checkpoint", "closed_call", "cond", "custom_jvp_call", "custom_vjp_call", "jit"}

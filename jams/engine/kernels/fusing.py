@@ -21,8 +21,8 @@ from jax import lax
 from jax.experimental import xla_metadata
 from jax.extend import core
 
+from jams._tracing import AS_WRITTEN
 from jams.engine.kernels import platforms
-from jams.engine.kernels.editing import AS_WRITTEN
 
 Value = TypeVar("Value")
 
@@ -63,6 +63,11 @@ def fused(function: Callable[[], Value]) -> Value:
         return _in_kernels(traced.jaxpr, eqx.combine(tracers, constants))
 
     return jax.tree.unflatten(jax.tree.structure(shapes), call(tracers))
+
+
+def new_kernel(x: Value) -> Value:
+    """`x`. What is traced next goes into another kernel, which XLA can compile on another core."""
+    return lax.optimization_barrier(x) if platforms.current().serial else x
 
 
 def once(function: Callable[[], Value], rewrite: Callable[[Any], Any] = lambda x: x) -> Value:

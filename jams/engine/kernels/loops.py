@@ -9,15 +9,13 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Int, PyTree
 
-from jams.engine.kernels import platforms, slotsets
+from jams.engine.kernels import platforms
 from jams.engine.kernels.arrays import choose, masked, put, take, zeros
 from jams.engine.kernels.fusing import once
 from jams.engine.kernels.rewriting import rewritten
-from jams.engine.kernels.slotsets import WORD
 
 Carry = TypeVar("Carry")
 
@@ -82,21 +80,17 @@ def for_each(
     """Visit the rows where `mask` holds, or at `most` so many of them. Also returns how many."""
     most = len(mask) if most is None else most
     if platforms.current().serial:
-        # In whichever order is quickest to pack.
-        words = 4 * -(-len(mask) // (4 * WORD))
-        padded = jnp.pad(mask, (0, -len(mask) % words))
-        bits = np.uint32(1) << (np.arange(len(padded), dtype=np.uint32) // words)
-        chosen = once(lambda: jnp.where(padded, bits, 0))
-        chosen = lax.reduce_or(chosen.reshape(-1, words), (0,))
-        n = jnp.minimum(slotsets.count(chosen), most)
+
+        def note(i: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
+            """Without a branch to mispredict: a row that is not wanted is overwritten."""
+            listed, n = found
+            return put(listed, (n,), i), n + take(counts, i)
+
         # From a list of one, XLA would lift the visit out of its loop, and make it in every turn.
-        listed = slotsets.first(chosen, n, len(mask) + 1)
-
-        def visit(i: Array, carry: Carry) -> Carry:
-            member = take(listed, i)
-            return body(Rows((member & (WORD - 1)) * words + (member >> 5), i, None), carry)
-
-        return _count_to(n, visit, carry), n
+        counts, nothing = mask.astype(jnp.int32), jnp.zeros(len(mask) + 1, jnp.int32)
+        listed, n = _count_to(len(mask), note, (nothing, jnp.int32(0)))
+        n = jnp.minimum(n, most)
+        return _count_to(n, lambda i, c: body(Rows(take(listed, i), i, None), c), carry), n
     rank = jnp.cumsum(mask, dtype=jnp.int32) - 1
     mask = mask if isinstance(most, int) else mask & (rank < most)
     rows = Rows(jnp.arange(len(mask), dtype=jnp.int32), rank, mask)

@@ -21,6 +21,8 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Inexact, Int, PRNGKeyArray, UInt32
 
 from jams._numerics import scale_below
+from jams.engine.kernels import platforms
+from jams.engine.kernels.arrays import take
 
 # Raise this whenever a change gives a run other numbers: stored studies must not mix them.
 VERSION = 1
@@ -30,6 +32,7 @@ FAST_KEYS, _FAST_TAG = "unrolled_threefry2x32", "fry_unrolled"
 _SLOT_BITS = 28
 MAX_SLOTS = 2**_SLOT_BITS
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_PARITY = np.uint32(0x1BD11BDA)
 
 
 class Words(NamedTuple):
@@ -55,7 +58,7 @@ class Purpose(enum.IntEnum):
 @jax.jit  # Traced once per shape, not once per use, which shortens compilation.
 def threefry(key: Words, a: ArrayLike, b: ArrayLike) -> Words:
     """Hash the counter `(a, b)` under `key`. All arguments broadcast."""
-    keys = (key.first, key.second, key.first ^ key.second ^ np.uint32(0x1BD11BDA))
+    keys = (key.first, key.second, key.first ^ key.second ^ _PARITY)
     x = jnp.asarray(a).astype(jnp.uint32) + keys[0]
     y = jnp.asarray(b).astype(jnp.uint32) + keys[1]
     for group in range(1, 6):
@@ -65,6 +68,22 @@ def threefry(key: Words, a: ArrayLike, b: ArrayLike) -> Words:
         x = x + keys[group % 3]
         y = y + keys[(group + 1) % 3] + group
     return Words(x, y)
+
+
+def _rolled(key: Words, a: int, b: ArrayLike) -> Words:
+    """`threefry` of single numbers as a loop, which compiles ten times as quickly."""
+    keys = jnp.stack([key.first, key.second, key.first ^ key.second ^ _PARITY])
+    table = np.array(_ROTATIONS, np.uint32).ravel()
+
+    def one_round(i: Array, words: Words) -> Words:
+        bits, group, injects = take(table, i & 7), (i >> 2).astype(jnp.uint32) + 1, i & 3 == 3
+        x = words.first + words.second
+        y = ((words.second << bits) | (words.second >> (32 - bits))) ^ x
+        first, second = (take(keys, lax.rem(group + j, np.uint32(3))) for j in (0, 1))
+        return Words(x + jnp.where(injects, first, 0), y + jnp.where(injects, second + group, 0))
+
+    start = Words(key.first + np.uint32(a), key.second + jnp.asarray(b).astype(jnp.uint32))
+    return lax.fori_loop(0, 20, one_round, start)
 
 
 def words_of(key: PRNGKeyArray) -> Words:
@@ -78,7 +97,9 @@ def words_of(key: PRNGKeyArray) -> Words:
 
 def run_key(base: Words, index: Int[Array, " runs"]) -> Words:
     """Each run's key. The tag sets it apart from all that `jax.random` derives from `base`."""
-    return threefry(base, int.from_bytes(b"jams"), index)
+    tag = int.from_bytes(b"jams")
+    rolled = platforms.current().serial and jnp.ndim(index) == 0
+    return _rolled(base, tag, index) if rolled else threefry(base, tag, index)
 
 
 def address(run: Words, purpose: Purpose, iteration: Array | int, slot: Array | int = 0) -> Words:
@@ -112,6 +133,15 @@ def packed_normals(key: Words, counter: ArrayLike, like: Any) -> list[Inexact[Ar
         packed.append(x if leaf.size == 1 else lax.complex(x, y))
         offset += leaf.size + 1
     return packed
+
+
+def paired(words: Words) -> Inexact[Array, "..."]:
+    """The bits of both words in one complex number, for the same reason."""
+    return lax.complex(*(lax.bitcast_convert_type(word, jnp.float32) for word in words))
+
+
+def unpaired(pair: Inexact[Array, "..."]) -> Words:
+    return Words(*(lax.bitcast_convert_type(x, jnp.uint32) for x in (pair.real, pair.imag)))
 
 
 def spare_word(key: Words, counter: ArrayLike) -> UInt32[Array, "..."]:

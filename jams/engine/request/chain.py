@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 
@@ -79,7 +80,7 @@ class StartByRun(eqx.Module):
         """A start for a replica of that run."""
 
     @abc.abstractmethod
-    def family(self, key: PRNGKeyArray, run: ArrayLike, most: int) -> tuple[Array, Array]:
+    def family(self, key: PRNGKeyArray, run: ArrayLike, most: Array) -> tuple[Array, Array]:
         """Starts that are correlated found one family. Gives that of the same key's start, below
         `most`, and the chance that two starts found the same one.
         """
@@ -134,7 +135,7 @@ class Chain(eqx.Module):
         checks.is_a_state(self.x0.shapes)
         self.family = None
         if isinstance(problem.x0, StartByRun):
-            self.family = checks.with_key("x0", Partial(_family, problem.x0, n_rep), run)
+            self.family = checks.with_key("x0", Partial(_family, problem.x0, np.int32(n_rep)), run)
         tracked = {name: o.wanted for name, o in observables.items() if isinstance(o, ByFamily)}
         self.by_family = tuple(tracked.items())
 
@@ -211,7 +212,7 @@ class Chain(eqx.Module):
     def draw(self, key: Words, counter: Int[Array, ""]) -> Any:
         """The randomness of one step."""
         if self._normals_like is None:
-            return noise.threefry(key, counter, 0)
+            return noise.paired(noise.threefry(key, counter, 0))
         normals = noise.packed_normals(key, counter, self._normals_like)
         return normals if self.steer is None else [*normals, noise.spare_word(key, counter)]
 
@@ -223,8 +224,8 @@ class Chain(eqx.Module):
         """`move`, but for the folds."""
         if self.steer is not None:
             *drawn, lot = drawn
-        if self._normals_like is not None:
-            drawn = noise.unpack_normals(drawn, self._normals_like)
+        like = self._normals_like
+        drawn = noise.unpaired(drawn) if like is None else noise.unpack_normals(drawn, like)
         if self.steer is None or point.tilt is None:
             return point._replace(state=_cast(self.step(drawn, point.state), self.point_like.state))
         drawn, log_ratio = shifted(point.tilt, drawn, lot)
@@ -301,7 +302,7 @@ def _start(x0: Any, key: PRNGKeyArray, run: Array) -> State:
     return x0(key) if callable(x0) else x0
 
 
-def _family(x0: StartByRun, most: int, key: PRNGKeyArray, run: Array) -> tuple[Array, Array]:
+def _family(x0: StartByRun, most: Array, key: PRNGKeyArray, run: Array) -> tuple[Array, Array]:
     return x0.family(key, run, most)
 
 

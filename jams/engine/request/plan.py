@@ -9,11 +9,15 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from jams import rules
 from jams._arguments import INT32_MAX, as_count, as_function
+from jams._lifting import Count
+from jams._numerics import kth_smallest
+from jams._tracing import equations
 from jams.engine.kernels import platforms
+from jams.engine.kernels.arrays import n_bytes
 from jams.engine.request import checks
 from jams.engine.request.chain import Chain
 from jams.engine.request.stalling import warn_of_stalling
@@ -32,11 +36,24 @@ _DEFAULT_LOG_RANGE = 300
 # From here on, classical AMS draws parents in another way. Stored studies rest on this number.
 _MANY_REPLICAS = 500
 
+# Climbing to the k-th lowest level pays with this many slots or fewer, or up to this k.
+_CLIMBED_SLOTS, _CLIMBED_K = 4096, 32
+_SPARE_BYTES = 2**20  # The most that a run's spare slots may take.
+
+
+class Lowest(eqx.Module):
+    """`rules.KthLowest`, for any k with the same compiled code."""
+
+    k: Any  # A `Count`.
+
+    def __call__(self, key: PRNGKeyArray, replicas: rules.Replicas, /) -> Float[Array, ""]:
+        return kth_smallest(replicas.max_level, self.k)
+
 
 class Plan(eqx.Module):
     """It holds the user's functions as traced at the call, so it stays what it was asked to be.
 
-    Limits are arrays, so that changing one does not compile again.
+    Limits are arrays, and a `Count` becomes one, so that changing them does not compile again.
     """
 
     chain: Chain
@@ -47,17 +64,29 @@ class Plan(eqx.Module):
     max_path_length: Int[ArrayLike, ""]
     max_iterations: Int[ArrayLike, ""]
     max_redraws: Int[ArrayLike, ""]
-    n_rep: int = eqx.field(static=True)
-    capacity: int = eqx.field(static=True)
+    n_rep: Any  # A `Count`.
+    capacity: int = eqx.field(static=True)  # Slots. Those beyond `n_rep` start empty.
+    climbs: bool = eqx.field(static=True)  # Whether `climbing.py` finds the levels.
     redraw_crossing: bool = eqx.field(static=True)
     record: Record
     platform: platforms.Platform = eqx.field(static=True)
     record_from: Any = None  # The time at which recorded paths begin, if it is not 0.
 
     @property
-    def guesses_parents(self) -> bool:
-        lowest = type(self.level_rule) is rules.KthLowest and self.level_rule.k == 1
-        return lowest and self.n_rep >= _MANY_REPLICAS
+    def size(self) -> Float[Array, ""]:
+        """`n_rep`, for arithmetic."""
+        return jnp.asarray(self.n_rep).astype(float)
+
+    @property
+    def may_guess_parents(self) -> bool:
+        return (
+            type(self.level_rule) in (rules.KthLowest, Lowest) and self.capacity >= _MANY_REPLICAS
+        )
+
+    @property
+    def guesses_parents(self) -> Any:
+        rule: Any = self.level_rule
+        return self.may_guess_parents and (rule.k == 1) & (self.n_rep >= _MANY_REPLICAS)
 
     @property
     def hides_crossings(self) -> bool:
@@ -65,7 +94,7 @@ class Plan(eqx.Module):
 
         A built-in rule may: its level depends on who crosses it, and not on how far.
         """
-        built_in = (rules.KthLowest, rules.RandomSubset, rules.FixedLevels)
+        built_in = (Lowest, rules.KthLowest, rules.RandomSubset, rules.FixedLevels)
         return self.redraw_crossing and type(self.level_rule) not in built_in
 
     @property
@@ -124,22 +153,39 @@ def make_plan(
     capacity = n_rep if type(branching_rule) is rules.Uniform else capacity
     chain = verified(Chain(problem, _as_observables(observables), n_rep))
     warn_of_stalling(chain, problem.x0)
-    as_rule = functools.partial(_as_rule, chain, capacity)
+    as_rule, record = functools.partial(_as_rule, chain, capacity), _as_record(record, n_rep)
+    platform, classical = platforms.current(), type(branching_rule) is rules.Uniform
+    unseen = type(level_rule) in (rules.KthLowest, rules.FixedLevels) and record == Record()
+    if classical and unseen and type(stopping_rule) in (type(None), rules.AfterIterations):
+        capacity = _size_class(chain, n_rep)
+    climbs = type(level_rule) is rules.KthLowest and (capacity <= _CLIMBED_SLOTS or k <= _CLIMBED_K)
+    climbs &= platform.serial and classical and not redraw_crossing
+    any_k = type(level_rule) is rules.KthLowest and (climbs or k > 1)
     return Plan(
         chain=chain,
         z_max=problem.z_max,
-        level_rule=as_rule("level_rule", level_rule),
+        level_rule=Lowest(Count(k)) if any_k else as_rule("level_rule", level_rule),
         branching_rule=as_rule("branching_rule", branching_rule),
         stopping_rule=None if stopping_rule is None else as_rule("stopping_rule", stopping_rule),
         max_path_length=_as_limit("max_path_length", max_path_length, least=1),
         max_iterations=_as_limit("max_iterations", max_iterations, least=0),
         max_redraws=_as_limit("max_redraws", max_redraws, least=1),
-        n_rep=n_rep,
+        n_rep=Count(n_rep),
         capacity=capacity,
+        climbs=climbs,
         redraw_crossing=redraw_crossing,
-        record=_as_record(record, n_rep),
-        platform=platforms.current(),
+        record=record,
+        platform=platform,
     )
+
+
+def _size_class(chain: Chain, n_rep: int) -> int:
+    """Slots for `n_rep` and its neighbours: 16, 32, 64, 128, 256, 384, 512, 768, 1024, ..."""
+    power = 1 << (n_rep - 1).bit_length()
+    slots = 3 * power // 4 if power > 256 and n_rep <= 3 * power // 4 else power
+    hosted = any("callback" in e.primitive.name for e in equations(chain.x0.program.jaxpr))
+    cheap = not hosted and (slots - n_rep) * n_bytes(chain.point_like) <= _SPARE_BYTES
+    return slots if cheap and n_rep > 8 else n_rep
 
 
 def _as_rule(chain: Chain, capacity: int, name: str, rule: Any) -> Any:

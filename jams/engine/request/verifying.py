@@ -13,12 +13,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.extend import core
 from jax.tree_util import Partial
-from jaxtyping import Array
 
-from jams._tracing import Traced, equations, remembered, trace
+from jams._lifting import lifted, remembered
+from jams._tracing import AS_WRITTEN, Traced, equations, trace
 from jams.engine.kernels import editing, fusing, layout, noise, rewriting
 from jams.engine.kernels.arrays import choose, zeros
 from jams.engine.kernels.cost import shape_of
@@ -50,7 +49,7 @@ def _mismatches(chain: Chain) -> tuple[str, ...]:
         return ()
     tame = jax.tree.map(_stand_in, tamed(chain))
     try:
-        found = run_now(_both_forms, (tame, names))
+        found = _some_steps(tame, names)
     except Exception as error:  # The function as written either works, or says what is wrong.
         logging.getLogger("jams").debug("jams: A faster form did not compile.", exc_info=error)
         found = dict.fromkeys(names, (0, 1))
@@ -70,6 +69,7 @@ def tamed(chain: Chain) -> Chain:
 
 def run_now(function: Callable[[Any], Any], argument: Any) -> Any:
     """It is compiled ahead of time, so that it runs even while the caller's `jit` traces."""
+    argument = lifted(argument)
     with jax.disable_jit(False), jax.debug_nans(False), jax.debug_infs(False):
         return jax.device_get(_compiled(function, argument)(eqx.filter(argument, eqx.is_array)))
 
@@ -81,32 +81,46 @@ def _compiled(function: Callable[[Any], Any], argument: Any) -> Any:
     return call.lower(arrays).compile(_QUICKLY)
 
 
-def _both_forms(asked: tuple[Chain, list[str]]) -> dict[str, tuple[Any, Any]]:
-    chain, names = asked
+def _some_steps(chain: Chain, names: list[str]) -> dict[str, tuple[Any, Any]]:
+    """The noise comes from the host, since hashing it would take most of the compiling."""
+    rng, word = np.random.default_rng(0), jax.ShapeDtypeStruct((), jnp.uint32)
+    noise_like = jax.eval_shape(lambda w: ((k := noise.Words(w, w)), chain.draw(k, w)), word)
+
+    def random(like: Any) -> np.ndarray:
+        shape = (_LANES, *like.shape)
+        if like.dtype == np.uint32:
+            return rng.integers(2**32, size=shape, dtype=np.uint32)
+        real, imaginary = rng.normal(size=(2, *shape))
+        return (real + 1j * imaginary if like.dtype.kind == "c" else real).astype(like.dtype)
+
+    point = jax.tree.map(lambda x: np.zeros((_LANES, *x.shape), x.dtype), chain.point_like)
+    found = []
+    for i in range(_STEPS):
+        given = (point, *jax.tree.map(random, noise_like), np.asarray(i == 0))
+        point, both = run_now(_both_forms, (chain, names, given))
+        found.append(both)
+    return jax.tree.map(lambda *x: np.stack(x), *found)
+
+
+def _both_forms(asked: tuple[Chain, list[str], Any]) -> tuple[Point, dict[str, tuple[Any, Any]]]:
+    (chain, names, (point, keys, drawn, is_first)), found = asked, {}
 
     def observe(point: Point, state: Any) -> Any:
         first = {name: init(state) for name, (init, _, _) in chain.observables.items()}
         return first, chain.next_folds(point.folds, state), chain.values(point)
 
-    def step(point: Point, time: Array) -> tuple[Point, Any]:
-        found = {}
+    def both(name: str, function: Callable[..., Any], *arguments: Any) -> Any:
+        plain = jax.vmap(function)(*arguments)
+        if name in names:
+            found[name] = (plain, _faster(chain, function, *arguments))
+        return plain
 
-        def both(name: str, function: Callable[..., Any], *arguments: Any) -> Any:
-            plain = jax.vmap(function)(*arguments)
-            if name in names:
-                found[name] = (plain, _faster(chain, function, *arguments))
-            return plain
-
-        moved = both("step", chain.advance, point, jax.vmap(chain.draw, (0, None))(keys, time))
-        both("level", chain.level, point)
-        place = both("in_a or in_b", chain.place, point)
-        moved = moved._replace(folds=both("an observable", observe, point, moved.state)[1])
-        return choose(place == Place.BETWEEN, moved, point), found
-
-    keys = noise.run_key(noise.Words(*jnp.zeros(2, jnp.uint32)), jnp.arange(_LANES))
-    start = jax.vmap(chain.start)(keys)
-    found = lax.scan(step, start, jnp.arange(_STEPS, dtype=jnp.int32))[1]
-    return found | ({"x0": (start, _faster(chain, chain.start, keys))} if "x0" in names else {})
+    point = choose(is_first, both("x0", chain.start, keys), point)
+    moved = both("step", chain.advance, point, drawn)
+    both("level", chain.level, point)
+    place = both("in_a or in_b", chain.place, point)
+    moved = moved._replace(folds=both("an observable", observe, point, moved.state)[1])
+    return choose(place == Place.BETWEEN, moved, point), found
 
 
 def _faster(chain: Chain, function: Callable[..., Any], *arguments: Any) -> Any:
@@ -180,5 +194,5 @@ def _as_written(function: Traced) -> Traced:
 
 def _sealed(function: Traced, *arguments: Any) -> Any:
     call = functools.partial(Traced.__call__, function)
-    call.__name__ = editing.AS_WRITTEN  # type: ignore[attr-defined]
+    call.__name__ = AS_WRITTEN  # type: ignore[attr-defined]
     return jax.jit(call)(*arguments)

@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Int
 
 from jams.engine.algorithm.run import OVER
 from jams.engine.kernels.arrays import anywhere, put, take, zeros
-from jams.engine.kernels.fusing import fused
+from jams.engine.kernels.fusing import fused, new_kernel
 from jams.engine.kernels.loops import Rows, for_each
 from jams.engine.kernels.noise import Words
 from jams.engine.request.plan import Plan
@@ -26,7 +26,7 @@ from jams.engine.schedule.pool import (
     result_of,
 )
 from jams.engine.schedule.sizes import Sizes
-from jams.engine.schedule.turns import Work, block, new_work, turn
+from jams.engine.schedule.turns import Counts, Work, new_work, turn
 from jams.result import Result
 
 
@@ -48,8 +48,6 @@ class Report(NamedTuple):
     n_started: Int[Array, ""]
     n_finished: Int[Array, ""]
     n_open: Int[Array, ""]
-    n_steps: Float[Array, ""]  # That each lane has taken, busy or not.
-    effort: Float[Array, ""]  # The same, with the turns' overhead.
 
 
 class Outlook(NamedTuple):
@@ -71,7 +69,8 @@ def run_all(
     first: Any = 0,
 ) -> tuple[Result, Any]:
     """Runs from `first` on in one loop, and `seen = look(seen, runs)` after every few turns."""
-    setup, order = Setup(plan, sizes), Order(base, None, n_runs, sizes.pool, first)
+    setup = Setup(plan, sizes._replace(pool=min(sizes.pool, n_runs)))
+    order = Order(base, None, n_runs, sizes.pool, first)
 
     def cycle(carry: tuple[Work, Report, Any]) -> tuple[Work, Report, Any]:
         work, report = _cycle(setup, order, *carry[:2])
@@ -94,9 +93,9 @@ def advance(
     size = len(order.numbers) + sizes.pool
 
     def going(carry: tuple[Work, Report]) -> Array:
-        report = carry[1]
+        report, spent = carry[1], Counts(*carry[0].counts).effort
         busy = jnp.where(more, report.n_open >= order.n_open, report.n_open > 0)
-        return (report.effort < effort) & (busy | (report.n_started < order.n_runs))
+        return (spent < effort) & (busy | (report.n_started < order.n_runs))
 
     def loop() -> tuple[Work, Report]:
         start = _begin(setup, order, work, size)
@@ -153,16 +152,17 @@ def _begin(setup: Setup, order: Order, work: Work, size: int) -> tuple[Work, Rep
     results = zeros(jax.eval_shape(lambda row: result_of(setup, row), take(work.pool, zero)), size)
     numbers = None if order.numbers is None else jnp.zeros(size, jnp.int32)
     n_open = jnp.sum(work.pool.number != VACANT, dtype=jnp.int32)
-    work = work._replace(lanes=lanes.with_valid_states(setup, order.base, work.lanes))
-    return work, Report(numbers, results, zero, zero, n_open, jnp.zeros(()), jnp.zeros(()))
+    counts = work.counts * np.array([1, 1, 0, 0], work.counts.dtype)
+    work = work._replace(
+        lanes=lanes.with_valid_states(setup, order.base, work.lanes), counts=counts
+    )
+    return work, Report(numbers, results, zero, zero, n_open)
 
 
 def _cycle(setup: Setup, order: Order, work: Work, report: Report) -> tuple[Work, Report]:
     n_turns = setup.sizes.turns
     pool, report = _start_runs(setup, order, work.pool, report)
-    n_steps = n_turns * jnp.asarray(block(setup, work), float)
-    effort = report.effort + n_steps + n_turns * setup.sizes.overhead
-    report = report._replace(n_steps=report.n_steps + n_steps, effort=effort)
+    pool = pool._replace(stall=new_kernel(pool.stall))
     work, one = work._replace(pool=pool), lambda _, work: turn(setup, work)
     work = one(0, work) if n_turns == 1 else lax.fori_loop(0, n_turns, one, work)
     pool, report = _finish_runs(setup, order, work.pool, report)

@@ -1,4 +1,4 @@
-"""A faster twin of `levels.compute_level`, for classical AMS with a small k on a CPU.
+"""A faster twin of `levels.compute_level`, for classical AMS on a CPU.
 
 The k-th lowest maximum is never far above the last bar, so the bar climbs to it a level at a
 time. The twin keeps an index of the levels, which is told of every slot that is written.
@@ -19,9 +19,8 @@ from jams.engine.kernels.fusing import once
 from jams.engine.kernels.loops import Rows, for_each
 from jams.engine.kernels.slotsets import WORD, SlotSet
 from jams.engine.request.plan import Plan
-from jams.rules import KthLowest
 
-_LARGEST_K, _MANY_REPLICAS = 32, 300
+_MANY_REPLICAS = 300
 
 
 class Index(NamedTuple):
@@ -30,22 +29,15 @@ class Index(NamedTuple):
     floors: Any  # With many replicas, the lowest level above the bar in each row of `levels`.
 
 
-def small_k(plan: Plan) -> int | None:
-    """The plan's k, if this twin applies to it."""
-    k = getattr(plan.level_rule, "k", None) if type(plan.level_rule) is KthLowest else None
-    applies = plan.platform.serial and plan.equal_weights and not plan.redraw_crossing
-    return k if k and k <= _LARGEST_K and applies else None
-
-
 def index_of(plan: Plan, run: Run) -> Index | None:
-    if not small_k(plan):
+    if not plan.climbs:
         return None
     levels = run.replicas.max_level
     room = len(levels) + -len(levels) % (WORD if len(levels) > WORD else 8)
     levels = jnp.pad(levels, (0, room - len(levels)), constant_values=jnp.inf)
     levels = levels.reshape(len(run.low), -1).T
     above = jnp.where(levels > run.bar, levels, jnp.inf)
-    floors = above.min(axis=1) if plan.n_rep >= _MANY_REPLICAS else None
+    floors = above.min(axis=1) if plan.capacity >= _MANY_REPLICAS else None
     return Index(levels, slotsets.of_columns(levels <= run.bar), floors)
 
 

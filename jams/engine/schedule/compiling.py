@@ -14,8 +14,10 @@ import numpy as np
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
+from jams._lifting import lifted
 from jams.engine.kernels.arrays import n_bytes
 from jams.engine.request.plan import Plan
+from jams.engine.schedule.sizes import Sizes
 
 Arguments = ParamSpec("Arguments")
 Value = TypeVar("Value")
@@ -28,14 +30,19 @@ _CPU_OPTIONS = (
 
 # XLA spreads even a kernel of a few microseconds over threads, which halves the
 # engine's speed on two cores. Only a large state gains from it.
-_ONE_THREAD = ("xla_disable_hlo_passes", "cpu-parallel-task-assigner")
+_THREADS = "cpu-parallel-task-assigner"
+# This pass would join a turn's kernels into one, which a single core would then compile.
+_JOINING = "small-while-loop-hoisting"
 _LARGE_STATE, _ONE = 2**16, np.int32(1)
 
 
 def compiled(
     function: Callable[Concatenate[Plan, Arguments], Value],
 ) -> Callable[Concatenate[Plan, Arguments], Value]:
-    """`equinox.filter_jit` for a function whose first argument is a plan."""
+    """`equinox.filter_jit` for a function whose first argument is a plan.
+
+    Its code serves every plan of the same form; see `_lifting.py`.
+    """
 
     @functools.wraps(function)
     def with_opaque_plan(plan: Plan, *args: Any, **kwargs: Any) -> Value:
@@ -52,7 +59,7 @@ def compiled(
 
     def call(plan: Plan, /, *args: Arguments.args, **kwargs: Arguments.kwargs) -> Value:
         with jax.disable_jit(False):  # The kernels exist only as compiled code.
-            return with_options(_options(plan, args))(plan, *args, **kwargs)
+            return with_options(_options(plan, args))(*lifted((plan, *args)), **kwargs)
 
     return call
 
@@ -92,7 +99,9 @@ def _options(plan: Plan, arguments: Any) -> tuple[tuple[str, Any], ...]:
     if jax.default_backend() != "cpu" or any(map(_is_staged, _leaves((plan, arguments)))):
         return ()
     large = n_bytes(plan.chain.point_like) >= _LARGE_STATE
-    return _CPU_OPTIONS if large else (*_CPU_OPTIONS, _ONE_THREAD)
+    fused = any(isinstance(x, Sizes) and x.fused for x in arguments)
+    passes = ",".join([_THREADS] * (not large) + [_JOINING] * fused)
+    return (*_CPU_OPTIONS, ("xla_disable_hlo_passes", passes)) if passes else _CPU_OPTIONS
 
 
 def _is_staged(x: Any) -> bool:

@@ -5,7 +5,9 @@ A replica stays in its lane until it stops. Only then is it written back to its 
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
@@ -87,6 +89,35 @@ def load(setup: Setup, pool: Pool, queue: Queue, lanes: Lanes) -> tuple[Queue, L
 
     lanes, n = for_each(lanes.place == IDLE, fill, lanes, most=queue.tail - queue.head)
     return queue._replace(head=queue.head + n), lanes
+
+
+def n_in_use(setup: Setup, lanes: Lanes) -> Any:
+    """Lanes are filled from the first on, so the last groups are often idle, and are skipped."""
+    n, group = setup.sizes.lanes, setup.sizes.group
+    if group == n:
+        return n
+    ends = np.arange(n, dtype=np.int32) // group * group + group
+    return jnp.where(lanes.place != IDLE, ends, 0).max()
+
+
+def by_groups(setup: Setup, move: Any, n: Any, lanes: Lanes, paths: Any) -> tuple[Lanes, Any]:
+    """`move(lanes, paths)` for the first `n` lanes, a group at a time."""
+    group = setup.sizes.group
+
+    def one(carry: tuple[Array, Lanes, Any]) -> tuple[Array, Lanes, Any]:
+        first, lanes, paths = carry
+        old = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, first, group), lanes)
+        new, paths = move(old, paths)
+
+        def written(whole: Array, old: Array, new: Array) -> Array:
+            return whole if new is old else lax.dynamic_update_slice_in_dim(whole, new, first, 0)
+
+        return first + group, jax.tree.map(written, lanes, old, new), paths
+
+    if group == setup.sizes.lanes:
+        return move(lanes, paths)
+    going = lambda carry: carry[0].astype(jnp.int32) < n  # noqa: E731
+    return lax.while_loop(going, one, (jnp.uint32(0), lanes, paths))[1:]
 
 
 def step(setup: Setup, lanes: Lanes, paths: Any, block: Array | int) -> tuple[Lanes, Any]:

@@ -29,7 +29,7 @@ class _Try(NamedTuple):
 
 def try_more(setup: Setup, lanes: Lanes, paths: Any, block: Array | int) -> tuple[Lanes, Any]:
     """Give each child that is trying its share of the lanes, for a stint of tries."""
-    limit, width, trying = setup.plan.max_redraws, setup.sizes.lanes, lanes.place == REDRAWS
+    limit, width, trying = setup.plan.max_redraws, setup.sizes.group, lanes.place == REDRAWS
     lane, n_trying = jnp.arange(width, dtype=jnp.int32), trying.sum(dtype=jnp.int32)
     share, stint = width // jnp.maximum(n_trying, 1), block
     if not isinstance(block, int):  # The longer a search has lasted, the longer the stint.

@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 
 from jams import rules
+from jams._lifting import remembered
 from jams._machine import as_size, device_memory
-from jams._tracing import remembered
 from jams.engine.kernels import cost, fusing, layout
 from jams.engine.kernels.arrays import n_bytes
 from jams.engine.kernels.noise import MAX_SLOTS, Words
 from jams.engine.request.chain import Point
-from jams.engine.request.plan import Plan
+from jams.engine.request.plan import Lowest, Plan
 
 _VECTOR, _LARGEST_WAVE, _HOST_BATCH = 8, 2**18, 1024
 
@@ -21,6 +21,9 @@ _VECTOR, _LARGEST_WAVE, _HOST_BATCH = 8, 2**18, 1024
 # bookkeeping's kernel and outside it. Fitted on a CPU; a factor of 2 either way changes little.
 _FUSED_TURN, _TURN, _CHEAP = 25_000, 75_000, 3000
 _DEAR = 100_000
+# What compiling costs in those operations, and a guess at the steps of a run for each replica.
+_COMPILING, _STEPS_PER_REPLICA = 10**10, 200
+_GROUP, _SPARE_BYTES = 32, 2**23
 
 
 class TooLargeError(MemoryError, ValueError):
@@ -32,12 +35,14 @@ class Sizes(NamedTuple):
 
     pool: int  # Runs in progress at a time.
     lanes: int  # Replicas stepped side by side.
+    group: int  # Those of them that take their steps together. Rounding may depend on it.
     wave: int  # The most replicas that a run has in the queue and the lanes.
     litter: int  # Children that a run makes in a turn.
     turns: int  # Between two looks for finished runs.
     overhead: float  # What a turn costs besides its steps, in steps of all lanes.
     lanes_last: bool  # See `layout.py`.
     cheap: bool  # Whether launching a step's kernels costs more than XLA's best code gains.
+    fused: bool  # Whether a block of steps is one kernel; see `fusing.py`.
     operations: float  # In a step, with its level, sets and observables.
     run_bytes: int
     result_bytes: int
@@ -60,37 +65,41 @@ def choose_sizes(
 
     Memory must hold `copies` such pools and `n_results` results, by default `n_runs`.
     """
-    profile, platform, retiring = _profile(plan), plan.platform, _retiring(plan)
+    profile, platform = _profile(plan), plan.platform
+    fused = platform.serial and profile.cheap and profile.fusable
+    hosted = plan.chain.at_rest is not None  # Idle lanes are free, and a call to the host is dear.
+    turn = 0 if hosted else (_FUSED_TURN if fused else _TURN) / profile.operations
+    retiring = _retiring(plan)
     moving = 1 + (retiring - 1) / 3  # In a run at a time. A sweep thins out as its replicas arrive.
-    most_runs = min(n_runs, pool_size or max(1, platform.pool_bytes // profile.run_bytes))
-    cheap = profile.cheap
-    turn = (_FUSED_TURN if cheap and profile.fusable else _TURN) / profile.operations
-    limits = [platform.lanes, platform.lane_bytes / max(profile.point_bytes, 1), most_runs * moving]
-    if platform.serial:
-        # Wide lanes spread a turn's overhead, but idle while the last runs of a batch end.
-        per_run = moving / 2 if cheap else max(moving / 4, min(moving / 2, 1))
-        limits += [n_runs * per_run, max(32, math.sqrt(4 * turn * n_runs * moving))]
-        limits += [platform.lanes / 2] if cheap and profile.fusable else []
-    if (
-        hosted := plan.chain.at_rest is not None
-    ):  # Idle lanes are free, and each call to the host is dear.
-        limits, turn = [_HOST_BATCH, *limits[1:3]], 0
-    lanes = max(_VECTOR, 2 ** round(math.log2(min(limits))))
-    if platform.serial and profile.operations > _DEAR and lanes == _VECTOR and not hosted:
-        lanes = 1  # Most of so few would idle, and such a step fills the vectors by itself.
-    enough = max(64, math.ceil((1.5 if platform.serial else 1) * lanes / moving))
-    if platform.serial and n_runs <= 1.5 * enough:
-        enough = n_runs  # Runs that start together end together.
-    pool, least = min(most_runs, pool_size or enough), 32 if platform.serial else 2
+    room = pool_size or max(1, platform.pool_bytes // profile.run_bytes)
+    lanes, pool = _fitted(plan, profile, turn, n_runs, moving, min(n_runs, room))
+    pool = min(n_runs, pool_size) if pool_size else pool
+    group = min(lanes, _GROUP) if fused else lanes
+
+    # A job that is not large takes the usual sizes, whose code is likely to be compiled already.
+    usual = _power_of_two(min(platform.lane_bytes / max(profile.point_bytes, 1), _usual(profile)))
+    steps = _STEPS_PER_REPLICA * int(plan.n_rep) * n_runs
+    busy = min(lanes, usual, n_runs * moving)
+    loss = steps * profile.operations * ((min(usual, _GROUP) if fused else usual) + turn) / busy
+    if platform.serial and not hosted and (loss < _COMPILING or (fused and lanes >= _GROUP)):
+        lanes, group = usual, min(usual, _GROUP) if fused else usual
+        spare = max(n_runs, _SPARE_BYTES // profile.run_bytes)
+        pool = pool_size or min(3 * lanes // 2, spare, room)
+    batch = max(32 if platform.serial else 2, min(plan.capacity // 8, 128) * platform.serial)
+    batch = _power_of_two(retiring) if retiring > 2 * batch else batch
     sizes = Sizes(
         pool=pool,
         lanes=lanes,
-        wave=min(max(least, 4 * lanes // pool, int(2 * retiring)), plan.capacity, _LARGEST_WAVE),
-        litter=min(max(least, int(retiring)), plan.capacity),
-        turns=1 if plan.n_rep < 8 or plan.never_splits else platform.turns,
+        group=group,
+        wave=min(
+            max(batch * (2 - platform.serial), 4 * lanes // pool), plan.capacity, _LARGEST_WAVE
+        ),
+        litter=min(batch, plan.capacity),
+        turns=1 if plan.capacity < 8 or plan.never_splits else platform.turns,
         overhead=min(turn / lanes, 4),
         lanes_last=profile.small,
-        cheap=cheap,
+        cheap=profile.cheap,
+        fused=fused,
         operations=profile.operations,
         run_bytes=profile.run_bytes,
         result_bytes=profile.result_bytes,
@@ -103,6 +112,33 @@ def choose_sizes(
     if pool * (plan.capacity + 32) >= 2**31:
         raise ValueError("pool_size times n_rep must be below 2**31; lower pool_size.")
     return sizes
+
+
+def _fitted(
+    plan: Plan, profile: _Profile, turn: float, n_runs: int, moving: float, most_runs: int
+) -> tuple[int, int]:
+    """The lanes and the pool that suit this very job."""
+    platform, hosted = plan.platform, plan.chain.at_rest is not None
+    limits = [platform.lane_bytes / max(profile.point_bytes, 1), most_runs * moving]
+    limits.append(_HOST_BATCH if hosted else platform.lanes)
+    if platform.serial and not hosted:
+        # Wide lanes spread a turn's overhead, but idle while the last runs of a batch end.
+        per_run = moving / 2 if profile.cheap else max(moving / 4, min(moving / 2, 1))
+        limits += [n_runs * per_run, max(32, math.sqrt(4 * turn * n_runs * moving))]
+    lanes = _power_of_two(min(limits))
+    if platform.serial and profile.operations > _DEAR and lanes == _VECTOR and not hosted:
+        lanes = 1  # Most of so few would idle, and such a step fills the vectors by itself.
+    enough = max(64, math.ceil((1.5 if platform.serial else 1) * lanes / moving))
+    together = platform.serial and n_runs <= 1.5 * enough  # Runs that start together end together.
+    return lanes, most_runs if together else min(most_runs, enough)
+
+
+def _usual(profile: _Profile) -> int:
+    return 32 if not profile.cheap else 128 if profile.fusable else 64
+
+
+def _power_of_two(n: float) -> int:
+    return max(_VECTOR, 2 ** round(math.log2(n)))
 
 
 def pools_that_fit(sizes: Sizes) -> int:
@@ -142,7 +178,7 @@ def _profile(plan: Plan) -> _Profile:
 def _retiring(plan: Plan) -> float:
     """About how many replicas retire at an iteration."""
     rule = plan.level_rule
-    if isinstance(rule, rules.KthLowest):
+    if isinstance(rule, Lowest | rules.KthLowest):
         return max(rule.k, plan.n_rep * plan.chain.tying)
     if isinstance(rule, rules.RandomSubset):
         return max(1, plan.n_rep * rule.k / (rule.size + 1))

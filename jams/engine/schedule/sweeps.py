@@ -1,7 +1,7 @@
 """Levels for the runs that have nothing left to move, and waves of replicas for the queue."""
 
 import functools
-from typing import Any
+from typing import Any, cast
 
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -18,7 +18,7 @@ from jams.engine.schedule.pool import ON_TRIAL, STEP_BITS, Pool, Setup
 
 def send_waves(setup: Setup, pool: Pool, queue: Queue) -> tuple[Pool, Queue]:
     """Queue some waiting replicas of each run that has none away."""
-    plan, k = setup.plan, climbing.small_k(setup.plan)
+    plan, rule = setup.plan, cast(Any, setup.plan.level_rule)
 
     def compute_level(row: Pool) -> tuple[Pool, None]:
         run = levels.compute_level(plan, row.run)
@@ -28,9 +28,10 @@ def send_waves(setup: Setup, pool: Pool, queue: Queue) -> tuple[Pool, Queue]:
         pool, queue = both
 
         def one(row: Pool) -> tuple[Pool, tuple[Array, Array]]:
-            if k:  # The twin needs no visit of its own: in mid-sweep, it is told not to climb.
+            if plan.climbs:
+                # In the middle of a sweep the bar must stay, so the 0th lowest level is asked for.
                 read = functools.partial(take, both[0].index.levels, rows.index)
-                wanted = jnp.where(row.n_waiting == 0, k, 0)
+                wanted = jnp.where(row.n_waiting == 0, rule.k, 0)
                 run, index = climbing.compute_level(plan, wanted, row.run, row.index, read)
                 row = row._replace(run=run, index=index).wait_for(levels.to_move(run))
             return _wave(setup, row)
@@ -44,7 +45,7 @@ def send_waves(setup: Setup, pool: Pool, queue: Queue) -> tuple[Pool, Queue]:
         return pool, queue._replace(jobs=jobs, tail=tail)
 
     due = (pool.run.phase <= REDRAWING) & (pool.n_away == 0)
-    if not k:
+    if not plan.climbs:
         swept = due & (pool.n_waiting == 0)
         pool, _ = for_each(swept, lambda rows, pool: rows.update(compute_level, pool)[0], pool)
         due &= (pool.run.phase <= REDRAWING) & (pool.n_waiting > 0)

@@ -7,53 +7,72 @@ every depth. Here a run waits for its own replicas only.
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
+from jams.engine.kernels.fusing import new_kernel
 from jams.engine.schedule import branching, lanes, redraw, sweeps
 from jams.engine.schedule.lanes import IDLE, Lanes, Queue
 from jams.engine.schedule.pool import NO_FAILURE, Pool, Setup
 
-_LONGEST_BLOCK = 128
+_LONGEST_BLOCK, _FADING = 128, 0.98
+
+
+class Counts(NamedTuple):
+    """In steps of one lane, but for the stops."""
+
+    recent_steps: Float[Array, ""]  # A fading sum of those that busy lanes have taken,
+    recent_stops: Float[Array, ""]  # and one of the times that they have stopped.
+    n_steps: Float[Array, ""]  # Of all lanes in use, busy or not.
+    effort: Float[Array, ""]  # The same, with the turns' overhead.
 
 
 class Work(NamedTuple):
     pool: Pool
     queue: Queue
     lanes: Lanes
-    # Fading sums of the steps that busy lanes have taken, and of their stops.
-    recent: tuple[Float[Array, ""], Float[Array, ""]]
+    counts: Float[Array, " 4"]  # The `Counts`.
 
 
 def new_work(setup: Setup, pool: Pool) -> Work:
-    return Work(pool, *lanes.empty(setup), (jnp.zeros(()), jnp.zeros(())))
+    return Work(pool, *lanes.empty(setup), jnp.zeros(4))
 
 
 def turn(setup: Setup, work: Work, may_split: Any = True) -> Work:
-    pool, queue, in_lanes, (n_steps, n_stops) = work
+    pool, queue, in_lanes, counts = work
     pool = branching.branch(setup, pool, may_split)
-    pool, queue = sweeps.send_waves(setup, pool, queue)
-    queue, in_lanes = lanes.load(setup, pool, queue, in_lanes)
-    length, kept = block(setup, work), pool.run.records
-    n_steps = 0.98 * n_steps + (length * jnp.sum(in_lanes.place != IDLE, dtype=jnp.int32)).astype(
-        float
+    pool, queue = sweeps.send_waves(setup, pool, queue._replace(head=new_kernel(queue.head)))
+    queue, in_lanes = lanes.load(setup, pool, queue._replace(head=new_kernel(queue.head)), in_lanes)
+    n_lanes, n_busy = (
+        lanes.n_in_use(setup, in_lanes),
+        jnp.sum(in_lanes.place != IDLE, dtype=jnp.int32),
     )
-    in_lanes, paths = lanes.step(setup, in_lanes, kept.paths, length)
-    if setup.plan.redraw_crossing:
-        in_lanes, paths = redraw.try_more(setup, in_lanes, paths, length)
-    pool, in_lanes, n = lanes.unload(setup, pool.with_records(paths=paths), in_lanes)
+    length = _block(setup, Counts(*counts), n_lanes)
+
+    def move(group: Lanes, paths: Any) -> tuple[Lanes, Any]:
+        group, paths = lanes.step(setup, group, paths, length)
+        if setup.plan.redraw_crossing:
+            return redraw.try_more(setup, group, paths, length)
+        return group, paths
+
+    in_lanes, paths = lanes.by_groups(setup, move, n_lanes, in_lanes, pool.run.records.paths)
+    in_lanes = in_lanes._replace(place=new_kernel(in_lanes.place))
+    pool, in_lanes, n_stops = lanes.unload(setup, pool.with_records(paths=paths), in_lanes)
 
     run = pool.run.end((pool.n_away == 0) & (pool.failure != NO_FAILURE), pool.failure & 15)
-    return Work(
-        pool._replace(run=run), queue, in_lanes, (n_steps, 0.98 * n_stops + n.astype(float))
-    )
+    new = jnp.array([length * n_busy, n_stops, length * n_lanes, length * n_lanes], float)
+    new += np.array([0, 0, 0, setup.sizes.overhead * setup.sizes.lanes], counts.dtype)
+    counts = counts * np.array([_FADING, _FADING, 1, 1], counts.dtype) + new
+    return Work(pool._replace(run=run), queue, in_lanes, counts)
 
 
-def block(setup: Setup, work: Work) -> Any:
+def _block(setup: Setup, counts: Counts, n_lanes: Any) -> Any:
     """The steps in a turn. A lane that stops idles for half of them, and a turn has an overhead.
 
     The sum of the two losses is least at the square root below.
     """
     if setup.plan.platform.block is not None:
         return setup.plan.platform.block
-    best = jnp.sqrt(2 * setup.sizes.overhead * work.recent[0] / (work.recent[1] + 1))
+    overhead = setup.sizes.overhead * setup.sizes.lanes / jnp.maximum(n_lanes, 1).astype(float)
+    best = jnp.sqrt(2 * overhead * counts.recent_steps / (counts.recent_stops + 1))
     return jnp.clip(best + 0.5, 1, _LONGEST_BLOCK).astype(jnp.int32)
