@@ -69,6 +69,6 @@ def useful_share(problem: Problem, *, n_runs: int, **options: Any) -> float:
     """Of the steps that the lanes of one worker take, the share that some run needs."""
     plan = make_plan(problem, **options)
     sizes = choose_sizes(plan, n_runs, None)
-    worker = Worker(jax.random.key(0), Layout(plan, sizes, 1, sizes.pool))
+    worker = Worker(jax.random.key(0), Layout(plan, sizes, 1, sizes.n_open))
     parts = Crew([worker], iter([range(n_runs)])).finish()
     return sum(float(part.n_steps.sum(dtype=float)) for _, part in parts) / worker.n_steps

@@ -39,7 +39,7 @@ def make_runs(plan: Plan, sizes: Sizes, key: PRNGKeyArray, n_runs: int) -> Resul
         return _in_one_loop(plan, sizes, key, n_runs)
     wanted = min(n_runs, n_runs * plan.n_rep // _REPLICAS_PER_WORKER)
     n_workers = max(1, min(n_threads(), wanted, pools_that_fit(sizes)))
-    layout = Layout(plan, sizes, n_workers, min(sizes.pool, -(-n_runs // n_workers)))
+    layout = Layout(plan, sizes, n_workers, min(sizes.n_open, -(-n_runs // n_workers)))
     workers, whole = [Worker(key, layout) for _ in range(n_workers)], None
     with Progress() as progress:
         progress.describe = watch = Watch(workers, n_runs)
@@ -77,7 +77,7 @@ def lay_out(
     copies = n_pools if jax.default_backend() == "cpu" else n_workers
     sizes = choose_sizes(plan, -(-n_runs // n_pools), pool_size, n_results=n_results, copies=copies)
     mesh = Mesh(np.array(devices), ("device",)) if len(devices) > 1 else None
-    return Layout(plan, sizes, n_workers, sizes.pool, mesh)
+    return Layout(plan, sizes, n_workers, sizes.n_open, mesh)
 
 
 def n_threads() -> int:

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Int, PyTree
 
@@ -16,6 +17,7 @@ from jams.engine.kernels import platforms
 from jams.engine.kernels.arrays import choose, masked, put, take, zeros
 from jams.engine.kernels.fusing import once
 from jams.engine.kernels.rewriting import rewritten
+from jams.engine.kernels.slotsets import WORD
 
 Carry = TypeVar("Carry")
 
@@ -75,26 +77,39 @@ class Rows(NamedTuple):
 
 
 def for_each(
-    mask: Bool[Array, " rows"], body: Callable[[Rows, Carry], Carry], carry: Carry, most: Any = None
+    mask: Bool[Array, " rows"],
+    body: Callable[[Rows, Carry], Carry],
+    carry: Carry,
+    most: Any = None,
+    *,
+    in_order: bool = False,
 ) -> tuple[Carry, Int[Array, ""]]:
     """Visit the rows where `mask` holds, or at `most` so many of them. Also returns how many."""
     most = len(mask) if most is None else most
     if platforms.current().serial:
-
-        def note(i: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
-            """Without a branch to mispredict: a row that is not wanted is overwritten."""
-            listed, n = found
-            return put(listed, (n,), i), n + take(counts, i)
-
+        words = 4 * -(-len(mask) // (4 * WORD))
+        chosen = slotsets.of(once(lambda: mask)) if in_order else _dealt(mask, words)
+        n = jnp.minimum(slotsets.count(chosen), most)
         # From a list of one, XLA would lift the visit out of its loop, and make it in every turn.
-        counts, nothing = mask.astype(jnp.int32), jnp.zeros(len(mask) + 1, jnp.int32)
-        listed, n = _count_to(len(mask), note, (nothing, jnp.int32(0)))
-        n = jnp.minimum(n, most)
-        return _count_to(n, lambda i, c: body(Rows(take(listed, i), i, None), c), carry), n
+        listed = slotsets.first(chosen, n, len(mask) + 1)
+
+        def visit(i: Array, carry: Carry) -> Carry:
+            row = take(listed, i)
+            row = row if in_order else (row & (WORD - 1)) * words + (row >> 5)
+            return body(Rows(row, i, None), carry)
+
+        return _count_to(n, visit, carry), n
     rank = jnp.cumsum(mask, dtype=jnp.int32) - 1
     mask = mask if isinstance(most, int) else mask & (rank < most)
     rows = Rows(jnp.arange(len(mask), dtype=jnp.int32), rank, mask)
     return body(rows, carry), mask.sum(dtype=jnp.int32)
+
+
+def _dealt(mask: Bool[Array, " rows"], words: int) -> slotsets.SlotSet:
+    """A set whose members are dealt to the words in turn, which is the quickest to pack."""
+    padded = jnp.pad(mask, (0, -len(mask) % words))
+    bits = np.uint32(1) << (np.arange(len(padded), dtype=np.uint32) // words)
+    return lax.reduce_or(once(lambda: jnp.where(padded, bits, 0)).reshape(-1, words), (0,))
 
 
 def put_all(tree: Carry, index: tuple[Array, ...], values: PyTree) -> Carry:

@@ -63,11 +63,18 @@ def threefry(key: Words, a: ArrayLike, b: ArrayLike) -> Words:
     y = jnp.asarray(b).astype(jnp.uint32) + keys[1]
     for group in range(1, 6):
         for bits in _ROTATIONS[(group - 1) % 2]:
-            x = x + y
-            y = ((y << bits) | (y >> (32 - bits))) ^ x
+            x = _add(x, y)
+            left = lax.shift_left(y, np.uint32(bits))
+            y = lax.bitwise_or(left, lax.shift_right_logical(y, np.uint32(32 - bits)))
+            y = lax.bitwise_xor(y, x) if y.shape == x.shape else y ^ x
         x = x + keys[group % 3]
         y = y + keys[(group + 1) % 3] + group
     return Words(x, y)
+
+
+def _add(x: Array, y: Array) -> Array:
+    """`lax` traces several times as quickly as an operator, but does not broadcast."""
+    return lax.add(x, y) if x.shape == y.shape else x + y
 
 
 def _rolled(key: Words, a: int, b: ArrayLike) -> Words:

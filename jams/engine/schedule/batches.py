@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Int
 
 from jams.engine.algorithm.run import OVER
 from jams.engine.kernels.arrays import anywhere, put, take, zeros
-from jams.engine.kernels.fusing import fused, new_kernel
+from jams.engine.kernels.fusing import fused
 from jams.engine.kernels.loops import Rows, for_each
 from jams.engine.kernels.noise import Words
 from jams.engine.request.plan import Plan
@@ -70,7 +70,7 @@ def run_all(
 ) -> tuple[Result, Any]:
     """Runs from `first` on in one loop, and `seen = look(seen, runs)` after every few turns."""
     setup = Setup(plan, sizes._replace(pool=min(sizes.pool, n_runs)))
-    order = Order(base, None, n_runs, sizes.pool, first)
+    order = Order(base, None, n_runs, sizes.n_open, first)
 
     def cycle(carry: tuple[Work, Report, Any]) -> tuple[Work, Report, Any]:
         work, report = _cycle(setup, order, *carry[:2])
@@ -162,7 +162,7 @@ def _begin(setup: Setup, order: Order, work: Work, size: int) -> tuple[Work, Rep
 def _cycle(setup: Setup, order: Order, work: Work, report: Report) -> tuple[Work, Report]:
     n_turns = setup.sizes.turns
     pool, report = _start_runs(setup, order, work.pool, report)
-    pool = pool._replace(stall=new_kernel(pool.stall))
+    pool = pool._replace(stall=setup.new_kernel(pool.stall))
     work, one = work._replace(pool=pool), lambda _, work: turn(setup, work)
     work = one(0, work) if n_turns == 1 else lax.fori_loop(0, n_turns, one, work)
     pool, report = _finish_runs(setup, order, work.pool, report)

@@ -99,7 +99,7 @@ def _options(plan: Plan, arguments: Any) -> tuple[tuple[str, Any], ...]:
     if jax.default_backend() != "cpu" or any(map(_is_staged, _leaves((plan, arguments)))):
         return ()
     large = n_bytes(plan.chain.point_like) >= _LARGE_STATE
-    fused = any(isinstance(x, Sizes) and x.fused for x in arguments)
+    fused = any(isinstance(x, Sizes) and x.fused and x.divided for x in arguments)
     passes = ",".join([_THREADS] * (not large) + [_JOINING] * fused)
     return (*_CPU_OPTIONS, ("xla_disable_hlo_passes", passes)) if passes else _CPU_OPTIONS
 

@@ -87,7 +87,8 @@ def load(setup: Setup, pool: Pool, queue: Queue, lanes: Lanes) -> tuple[Queue, L
             place, tries = jnp.where(redraws, REDRAWS, place), take(runs.replicas.tries, row, slot)
         return idle.put(lanes, Lanes(row, slot, words, bar, replica, place, replica.time, tries))
 
-    lanes, n = for_each(lanes.place == IDLE, fill, lanes, most=queue.tail - queue.head)
+    idle, in_groups = lanes.place == IDLE, setup.sizes.group < setup.sizes.lanes
+    lanes, n = for_each(idle, fill, lanes, queue.tail - queue.head, in_order=in_groups)
     return queue._replace(head=queue.head + n), lanes
 
 

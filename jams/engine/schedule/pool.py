@@ -9,6 +9,7 @@ from jams._arguments import INT32_MAX
 from jams.engine.algorithm import estimates
 from jams.engine.algorithm.run import Run, start
 from jams.engine.kernels import slotsets
+from jams.engine.kernels.fusing import new_kernel
 from jams.engine.kernels.noise import Words
 from jams.engine.kernels.slotsets import SlotSet
 from jams.engine.request.plan import Plan
@@ -35,6 +36,9 @@ class Setup(NamedTuple):
     @property
     def lanewise(self) -> Lanewise:
         return Lanewise(self.plan.chain, self.sizes)
+
+    def new_kernel(self, x: Array) -> Array:
+        return new_kernel(x) if self.sizes.divided else x
 
 
 class Pool(NamedTuple):

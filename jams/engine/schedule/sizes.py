@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jams import rules
-from jams._lifting import remembered
+from jams._lifting import Count, remembered
 from jams._machine import as_size, device_memory
 from jams.engine.kernels import cost, fusing, layout
 from jams.engine.kernels.arrays import n_bytes
@@ -19,10 +19,11 @@ _VECTOR, _LARGEST_WAVE, _HOST_BATCH = 8, 2**18, 1024
 
 # What a turn costs whatever its lanes do, in the operations of `cost.py`, with the step in the
 # bookkeeping's kernel and outside it. Fitted on a CPU; a factor of 2 either way changes little.
-_FUSED_TURN, _TURN, _CHEAP = 25_000, 75_000, 3000
+_FUSED_TURN, _TURN, _CHEAP = 50_000, 75_000, 3000
 _DEAR = 100_000
-# What compiling costs in those operations, and a guess at the steps of a run for each replica.
-_COMPILING, _STEPS_PER_REPLICA = 10**10, 200
+# A job is large if it takes some three times as long as compiling. Before it has run, that rests on
+# guesses: its steps for each replica, and the engine's own operations in a step.
+_LARGE_JOB, _STEPS, _BOOKKEEPING = 3 * 10**10, 200, 400
 _GROUP, _SPARE_BYTES = 32, 2**23
 
 
@@ -33,7 +34,8 @@ class TooLargeError(MemoryError, ValueError):
 class Sizes(NamedTuple):
     """The sizes and the form of one compiled loop."""
 
-    pool: int  # Runs in progress at a time.
+    pool: int  # Room for runs in progress.
+    n_open: int  # How much of it to use. It is a `Count`.
     lanes: int  # Replicas stepped side by side.
     group: int  # Those of them that take their steps together. Rounding may depend on it.
     wave: int  # The most replicas that a run has in the queue and the lanes.
@@ -43,6 +45,7 @@ class Sizes(NamedTuple):
     lanes_last: bool  # See `layout.py`.
     cheap: bool  # Whether launching a step's kernels costs more than XLA's best code gains.
     fused: bool  # Whether a block of steps is one kernel; see `fusing.py`.
+    divided: bool  # Whether a turn is several kernels, which compile sooner and run a tenth slower.
     operations: float  # In a step, with its level, sets and observables.
     run_bytes: int
     result_bytes: int
@@ -72,23 +75,25 @@ def choose_sizes(
     retiring = _retiring(plan)
     moving = 1 + (retiring - 1) / 3  # In a run at a time. A sweep thins out as its replicas arrive.
     room = pool_size or max(1, platform.pool_bytes // profile.run_bytes)
-    lanes, pool = _fitted(plan, profile, turn, n_runs, moving, min(n_runs, room))
-    pool = min(n_runs, pool_size) if pool_size else pool
+    lanes, n_open = _fitted(plan, profile, turn, n_runs, moving, min(n_runs, room))
+    pool = n_open = min(n_runs, pool_size) if pool_size else n_open
     group = min(lanes, _GROUP) if fused else lanes
 
-    # A job that is not large takes the usual sizes, whose code is likely to be compiled already.
+    # A job takes the usual sizes, whose code may be compiled already, unless its own would pay.
     usual = _power_of_two(min(platform.lane_bytes / max(profile.point_bytes, 1), _usual(profile)))
-    steps = _STEPS_PER_REPLICA * int(plan.n_rep) * n_runs
-    busy = min(lanes, usual, n_runs * moving)
-    loss = steps * profile.operations * ((min(usual, _GROUP) if fused else usual) + turn) / busy
-    if platform.serial and not hosted and (loss < _COMPILING or (fused and lanes >= _GROUP)):
-        lanes, group = usual, min(usual, _GROUP) if fused else usual
-        spare = max(n_runs, _SPARE_BYTES // profile.run_bytes)
-        pool = pool_size or min(3 * lanes // 2, spare, room)
+    usual_group, steps = min(usual, _GROUP) if fused else usual, _STEPS * int(plan.n_rep) * n_runs
+    busy = min(n_runs * moving, lanes)
+    idling = profile.operations * (max(usual_group, busy) + turn) / busy
+    small = steps * (idling + _BOOKKEEPING) < _LARGE_JOB
+    if divided := platform.serial and not hosted and small:
+        lanes, group, spare = usual, usual_group, _SPARE_BYTES // profile.run_bytes
+        pool = pool_size or min(max(128, 3 * lanes // 2), max(n_runs, spare), room)
+        n_open = min(pool, n_runs if n_runs <= pool else max(64, math.ceil(1.5 * lanes / moving)))
     batch = max(32 if platform.serial else 2, min(plan.capacity // 8, 128) * platform.serial)
     batch = _power_of_two(retiring) if retiring > 2 * batch else batch
     sizes = Sizes(
         pool=pool,
+        n_open=Count(n_open),
         lanes=lanes,
         group=group,
         wave=min(
@@ -100,6 +105,7 @@ def choose_sizes(
         lanes_last=profile.small,
         cheap=profile.cheap,
         fused=fused,
+        divided=divided,
         operations=profile.operations,
         run_bytes=profile.run_bytes,
         result_bytes=profile.result_bytes,
@@ -134,7 +140,7 @@ def _fitted(
 
 
 def _usual(profile: _Profile) -> int:
-    return 32 if not profile.cheap else 128 if profile.fusable else 64
+    return 32 if not profile.cheap else 256 if profile.fusable else 64
 
 
 def _power_of_two(n: float) -> int:

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jams.engine.kernels.fusing import new_kernel
 from jams.engine.schedule import branching, lanes, redraw, sweeps
 from jams.engine.schedule.lanes import IDLE, Lanes, Queue
 from jams.engine.schedule.pool import NO_FAILURE, Pool, Setup
@@ -41,8 +40,10 @@ def new_work(setup: Setup, pool: Pool) -> Work:
 def turn(setup: Setup, work: Work, may_split: Any = True) -> Work:
     pool, queue, in_lanes, counts = work
     pool = branching.branch(setup, pool, may_split)
-    pool, queue = sweeps.send_waves(setup, pool, queue._replace(head=new_kernel(queue.head)))
-    queue, in_lanes = lanes.load(setup, pool, queue._replace(head=new_kernel(queue.head)), in_lanes)
+    pool, queue = sweeps.send_waves(setup, pool, queue._replace(head=setup.new_kernel(queue.head)))
+    queue, in_lanes = lanes.load(
+        setup, pool, queue._replace(head=setup.new_kernel(queue.head)), in_lanes
+    )
     n_lanes, n_busy = (
         lanes.n_in_use(setup, in_lanes),
         jnp.sum(in_lanes.place != IDLE, dtype=jnp.int32),
@@ -56,7 +57,7 @@ def turn(setup: Setup, work: Work, may_split: Any = True) -> Work:
         return group, paths
 
     in_lanes, paths = lanes.by_groups(setup, move, n_lanes, in_lanes, pool.run.records.paths)
-    in_lanes = in_lanes._replace(place=new_kernel(in_lanes.place))
+    in_lanes = in_lanes._replace(place=setup.new_kernel(in_lanes.place))
     pool, in_lanes, n_stops = lanes.unload(setup, pool.with_records(paths=paths), in_lanes)
 
     run = pool.run.end((pool.n_away == 0) & (pool.failure != NO_FAILURE), pool.failure & 15)
