@@ -58,6 +58,12 @@ def lifted(tree: Value) -> Value:
     return jax.tree.map(one, tree, is_leaf=lambda node: isinstance(node, Traced))
 
 
+def reusable(function: Callable[..., Value]) -> Callable[..., Value]:
+    """`equinox.filter_jit`, whose code serves all arguments of one form."""
+    jitted = eqx.filter_jit(function)
+    return functools.wraps(function)(lambda *arguments: jitted(*lifted(arguments)))
+
+
 def remembered(function: Callable[..., Value]) -> Callable[..., Value]:
     """Cache a function whose value depends on the form of its arguments, and on no number."""
     slot: Any = functools.lru_cache(256)(lambda _: [])

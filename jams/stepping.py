@@ -1,6 +1,5 @@
 """One run, an iteration at a time, to watch the replicas climb."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -10,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
 from jams._arguments import as_key
-from jams.engine import Plan, Sizes, choose_sizes, compiled, make_plan, noise, single
+from jams.engine import Plan, Sizes, choose_sizes, compiled, make_plan, noise, parking, single
 from jams.problem import Problem
 from jams.result import Result
 from jams.rules import Replicas
@@ -59,9 +58,7 @@ def init(key: PRNGKeyArray, problem: Problem, *, n_rep: int, **options: Any) -> 
 
     The options are those of `jams.run`, without `n_runs` and `pool_size`.
     """
-    plan = make_plan(problem, n_rep=n_rep, **options)
-    if plan.equal_weights:  # The replicas are on show, so there are no spare slots.
-        plan = dataclasses.replace(plan, capacity=int(plan.n_rep))
+    plan = parking.without_spare_slots(make_plan(problem, n_rep=n_rep, **options))
     # Only arrays may be leaves of a system, or `scan` could not carry it.
     arrays, rest = eqx.partition(plan, eqx.is_array)
     leaves, structure = jax.tree.flatten(rest)

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, PRNGKeyArray
 
+from jams._lifting import reusable
 from jams._rows import concatenate, rows
 from jams._tracing import Traced, stamp, trace
 from jams.analysis.summary import summarize_one
@@ -196,19 +197,19 @@ def default_optimizer(n_rounds: int) -> Any:
     return optax.adam(optax.cosine_decay_schedule(1e-2, n_rounds * UPDATES, alpha=0.02))
 
 
-@eqx.filter_jit
+@reusable
 def _encode(markov: Chain, encode: Traced, states: State) -> tuple[Array, Array]:
     return jax.vmap(encode)(states), jax.vmap(markov.level)(Point(states, {}))
 
 
-@eqx.filter_jit
+@reusable
 def starts_of(markov: Chain, key: PRNGKeyArray) -> tuple[State, Array]:
     """Some draws of x0, and where they lie."""
     starts = jax.vmap(markov.start)(noise.threefry(noise.words_of(key), jnp.arange(256), 0))
     return starts.state, jax.vmap(markov.place)(starts)
 
 
-@eqx.filter_jit
+@reusable
 def _predicted_log_p(markov: Chain, level: Traced, key: PRNGKeyArray) -> Array:
     states, place = starts_of(markov, key)
     log_q = jax.vmap(level)(states)

@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Float
 from numpy.typing import NDArray
 
 from jams._arguments import as_function, blaming, describe
+from jams._lifting import reusable
 from jams._tracing import trace
 from jams.engine import is_traced
 from jams.static.inputs import Inputs, in_order
@@ -121,6 +122,6 @@ def _each_score(score: Score, normals: Array) -> Array:
     return jax.vmap(score, (0, None))(normals, True)
 
 
-@eqx.filter_jit
+@reusable
 def _call(function: Callable[..., Any], normals: NDArray) -> Any:
     return function(normals)

@@ -20,7 +20,8 @@ class Checkpoint:
 
     def __init__(self, store: Store, layout: Layout, shard: tuple[int, int]) -> None:
         self._store, self._path = store, path_of(store, "runs-{}-of-{}".format(*shard))
-        row = parking.parked_like(no_work(layout.plan, layout.sizes))
+        exact = parking.without_spare_slots(layout.plan)  # Size classes are no part of the format.
+        self._row = row = parking.parked_like(no_work(exact, layout.sizes))
         number = jax.ShapeDtypeStruct((), np.int32)
         one = {"parked": row, "numbers": number, "results": batches.results_like(*layout[:2])}
         self._empty = jax.tree.map(lambda x: np.zeros((0, *x.shape), x.dtype), one)
@@ -52,7 +53,7 @@ class Checkpoint:
     def save(self, ledger: Ledger, parked: dict[int, Any]) -> None:
         """`parked` must be as of the last runs that the ledger has received."""
         is_stored, (numbers, results) = self._is_stored(), ledger.unstored()
-        self._parked |= parked
+        self._parked |= {n: parking.resized(row, self._row) for n, row in parked.items()}
         held = set(numbers.tolist())
         self._finished = {
             n: x for n, x in self._finished.items() if n not in held and not is_stored(n)

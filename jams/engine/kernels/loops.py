@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Int, PyTree
 
-from jams.engine.kernels import platforms
+from jams.engine.kernels import platforms, slotsets
 from jams.engine.kernels.arrays import choose, masked, put, take, zeros
 from jams.engine.kernels.fusing import once
 from jams.engine.kernels.rewriting import rewritten

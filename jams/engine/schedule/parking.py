@@ -4,6 +4,7 @@ A parked run is a row of the pool that needs no lane. Noise is addressed by slot
 goes on as it would have, in any pool.
 """
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -49,12 +50,29 @@ def parked_like(work: Work) -> Pool:
     return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), pool)
 
 
+def without_spare_slots(plan: Plan) -> Plan:
+    return dataclasses.replace(plan, capacity=int(plan.n_rep)) if plan.equal_weights else plan
+
+
+def resized(row: Pool, like: Pool) -> Pool:
+    """A parked run with more spare slots, or fewer."""
+
+    def one(path: Any, x: np.ndarray, wanted: Any) -> np.ndarray:
+        empty = np.inf if getattr(path[-1], "name", "") == "max_level" else 0
+        new = np.full(wanted.shape, empty, x.dtype)
+        both = tuple(map(slice, np.minimum(x.shape, new.shape).astype(int)))
+        new[both] = x[both]
+        return new
+
+    return jax.tree.map_with_path(one, row._replace(index=None), like)._replace(index=row.index)
+
+
 def resumed(plan: Plan, work: Work, waiting: list[Pool], n_open: int) -> Work:
     """With runs that are taken from `waiting`, until `n_open` are in progress."""
     pool: Any = jax.tree.map(np.array, work.pool)
     vacant = np.flatnonzero(pool.number == VACANT)
     for i in vacant[: min(len(waiting), max(n_open - len(pool.number) + len(vacant), 0))]:
-        row = waiting.pop(0)
+        row = resized(waiting.pop(0), parked_like(work))
         row = row._replace(index=climbing.index_of(plan, row.run))
         for into, value in zip(jax.tree.leaves(pool), jax.tree.leaves(row), strict=True):
             into[i] = value
