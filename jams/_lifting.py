@@ -58,9 +58,9 @@ def lifted(tree: Value) -> Value:
     return jax.tree.map(one, tree, is_leaf=lambda node: isinstance(node, Traced))
 
 
-def reusable(function: Callable[..., Value]) -> Callable[..., Value]:
+def reusable(function: Callable[..., Value], **options: Any) -> Callable[..., Value]:
     """`equinox.filter_jit`, whose code serves all arguments of one form."""
-    jitted = eqx.filter_jit(function)
+    jitted = eqx.filter_jit(function, **options)
     return functools.wraps(function)(lambda *arguments: jitted(*lifted(arguments)))
 
 
@@ -188,7 +188,7 @@ def _evaluated(closed: Any, numbers: dict[Spot, Any], *inputs: Any) -> list[Any]
 
 
 def _applied(jaxpr: core.Jaxpr, equation: core.JaxprEqn, operands: list[Any]) -> list[Any]:
-    given = [core.Var(atom.aval) for atom in equation.invars]
+    given: list[Any] = [core.Var(atom.aval) for atom in equation.invars]
     alone = jaxpr.replace(
         constvars=[],
         invars=given,

@@ -92,10 +92,14 @@ QUESTIONS = {
         jams.transition_time(KEY, well(beta, -1.0), dt=0.1 / beta, n_exits=8, **o).time.mean
     ),
     "static_problem": static,
-    "sensitivity": lambda beta, **o: (
+    "sensitivity": lambda beta, n_runs, **o: (
         (
             jams.sensitivity(
-                KEY, lambda b: dataclasses.replace(well(3.0), step=well(b).step), beta, **o
+                KEY,
+                lambda b: dataclasses.replace(well(3.0), step=well(b).step),
+                beta,
+                n_runs=40,
+                **o,
             )
         ).summary.mean
     ),

@@ -14,6 +14,7 @@ from experiments.benchmarks import user_models
 from experiments.benchmarks.user_models import Case
 from jams._timing import Contestant, race, timed, use_one_core
 from jams.engine.kernels import fusing, layout, rewriting
+from jams.engine.request import plan
 from jams.engine.schedule import climbing, compiling, sizes
 
 
@@ -29,9 +30,9 @@ PATHS: dict[str, tuple[Any, str, Any, str, Any]] = {
         layout, "_plainer", lambda _: None, "gaussian_hills", user_models.gaussian_hills,
     ),
     "draws in loops of their own": (
-        rewriting, "_replacement", lambda x: x, "learned_force", user_models.learned_force,
+        rewriting, "faster", lambda _: None, "learned_force", user_models.learned_force,
     ),
-    "climbing": (climbing, "small_k", lambda _: None, "drift, k = 10", lambda: drift(k=10)),
+    "climbing": (plan, "_climbs", lambda *_: False, "drift, k = 10", lambda: drift(k=10)),
     "its floors": (
         climbing, "_MANY_REPLICAS", 10**9, "drift, n_rep = 5,000",
         lambda: drift(n_rep=5000, n_runs=16),
@@ -41,7 +42,8 @@ PATHS: dict[str, tuple[Any, str, Any, str, Any]] = {
 
 def contestant(case: Case, *patches: Any) -> Contestant:
     """Compiled while the patches hold, with the options of a call outside `jit`."""
-    options = dict(filter(compiling._is_known, (*compiling._CPU_OPTIONS, compiling._ONE_THREAD)))
+    wanted = (*compiling._CPU_OPTIONS, ("xla_disable_hlo_passes", compiling._THREADS))
+    options: dict[str, Any] = {name: x for name, x in wanted if compiling._is_known((name, x))}
     sample = jax.jit(lambda key: jams.run(key, case[0], **case[1]), compiler_options=options)
     jax.clear_caches()
     with contextlib.ExitStack() as stack:

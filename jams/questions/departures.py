@@ -3,7 +3,7 @@
 import dataclasses
 import itertools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -12,8 +12,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Int, PRNGKeyArray
 
 from jams._numerics import random_below
-from jams._rows import concatenate
-from jams.engine import Place, Point, StartByRun, take
+from jams._rows import concatenate, rows
+from jams.engine import Place, Point, StartByRun, n_bytes, take
 from jams.problem import Problem, State
 from jams.questions.exits import Asked, Counting, Exits, follow_exits, in_one_row, sample_exits
 from jams.store.arrays import load_arrays, save_arrays
@@ -24,7 +24,7 @@ from jams.studies.identity import X0, fingerprint_of_x0
 # Each group has its own exits and its own runs, so the spread among groups holds both errors.
 GROUPS = 128
 BLOCKS = 40  # With few groups, so many blocks of each count as independent.
-_FILE = "_exits.zip"
+_SPARE_BYTES = 2**22
 # If fewer first legs than this come to A, exits are too slow to wait for.
 FEW_RETURN = 0.02
 
@@ -48,10 +48,11 @@ class FromGroup(StartByRun):
     edges: Int[ArrayLike, " groups+1"]
     recipe: Any = None  # All that sets the exits. A study knows them by it, however many they are.
     by_randint: bool = eqx.field(static=True, default=False)  # As the first release drew.
+    n_groups: Any = None  # If the tables have spare rows, so that their shapes are always the same.
 
     def __call__(self, key: PRNGKeyArray, run: ArrayLike = 0) -> State:
         edges, states = jax.tree.map(jnp.asarray, (self.edges, self.states))
-        group = jnp.asarray(run) % (len(edges) - 1)
+        group = self._group(run)
         if self.by_randint:
             row = jax.random.randint(key, (), edges[group], edges[group + 1])
             return jax.tree.map(
@@ -62,12 +63,16 @@ class FromGroup(StartByRun):
     def family(self, key: PRNGKeyArray, run: ArrayLike, most: Array) -> tuple[Array, Array]:
         """A block of consecutive exits, so that a run's variance holds that of its exits too."""
         edges = jnp.asarray(self.edges)
-        group = jnp.asarray(run) % (len(edges) - 1)
+        group = self._group(run)
         size = edges[group + 1] - edges[group]
         length = -(-size // jnp.minimum(BLOCKS, most))
         whole, rest = (x.astype(float) for x in jnp.divmod(size, length))
         kinship = (whole * length**2 + rest**2) / size.astype(float) ** 2
         return random_below(key, size) // length, kinship
+
+    def _group(self, run: ArrayLike) -> Array:
+        n_groups = np.size(self.edges) - 1 if self.n_groups is None else self.n_groups
+        return jnp.asarray(run) % n_groups
 
     def stands_for(self) -> Callable[[PRNGKeyArray], Any]:
         if self.recipe is None:
@@ -82,11 +87,11 @@ class FirstStage:
     asked: Asked
     n_exits: int
     starts: State | None
+    file: ClassVar[str] = "_exits.zip"
 
     def placeholder(self) -> FromGroup:
         """It has the fingerprint of the `x0` to come, so a folder can be checked beforehand."""
-        like = self.asked.plan.chain.point_like.state
-        states = jax.tree.map(lambda x: np.zeros((1, *x.shape), x.dtype), like)
+        states = jax.tree.map(lambda x: np.zeros((1, *x.shape), x.dtype), self._state_like)
         return FromGroup(states, np.arange(2, dtype=np.int32), self._recipe)
 
     def made(self, n_runs: int, store: Store | None) -> tuple[Departures, FromGroup]:
@@ -98,7 +103,7 @@ class FirstStage:
             if store is not None:
                 facts = {"study": store.manifest["study"], "n_groups": found.n_groups}
                 facts |= {"counting": found.counting.name, "legs": found.legs is not None}
-                save_arrays(store.path / _FILE, facts, (found.exits, found.legs))
+                save_arrays(store.path / self.file, facts, (found.exits, found.legs))
         for path in [] if store is None else store.path.glob(f"{PREFIX}exits-*.zip"):
             if int(path.stem.rpartition("-")[2]) < len(found.exits.wait):
                 path.unlink(missing_ok=True)
@@ -123,6 +128,10 @@ class FirstStage:
             "It does not hold them, and they depend on x0, n_exits, starts, the first n_runs and "
             "the machine's rounding. Repeat the original call, or pass another folder as out."
         )
+
+    @property
+    def _state_like(self) -> State:
+        return self.asked.plan.chain.point_like.state
 
     @property
     def _recipe(self) -> Any:
@@ -153,12 +162,12 @@ class FirstStage:
         return sample_exits(asked, chains, max(self.n_exits, 50))._replace(states=None)
 
     def _loaded(self, store: Store) -> Departures | None:
-        if (found := load_arrays(store.path / _FILE)) is None:
+        if (found := load_arrays(store.path / self.file)) is None:
             return None
         facts, leaves = found
         if facts["study"] != store.manifest["study"]:
-            raise ValueError(f"{store.path / _FILE} belongs to another study. Move it out.")
-        exits = Exits(self.asked.plan.chain.point_like.state, *itertools.repeat(np.zeros(0), 5))
+            raise ValueError(f"{store.path / self.file} belongs to another study. Move it out.")
+        exits = Exits(self._state_like, *itertools.repeat(np.zeros(0), 5))
         structure = jax.tree.structure(
             (exits, exits._replace(states=None) if facts["legs"] else None)
         )
@@ -172,4 +181,11 @@ def _counting(legs: Exits | None) -> Counting:
 
 
 def _start_of(found: Departures, recipe: Any) -> FromGroup:
-    return FromGroup(in_one_row(found.exits.states), found.edges.astype(np.int32), recipe)
+    states, edges = in_one_row(found.exits.states), found.edges.astype(np.int32)
+    spare = GROUPS - found.n_groups
+    n_rows = spare * found.exits.from_a.shape[1]
+    if recipe is None or n_rows * n_bytes(states) > _SPARE_BYTES * edges[-1]:
+        return FromGroup(states, edges, recipe)
+    states = rows(states, np.minimum(np.arange(edges[-1] + n_rows), edges[-1] - 1))
+    edges = np.pad(edges, (0, spare), mode="edge")
+    return FromGroup(states, edges, recipe, n_groups=np.int32(found.n_groups))

@@ -24,6 +24,7 @@ from jams.engine import (
     Plan,
     Point,
     choose,
+    choose_sizes,
     compiled,
     n_bytes,
     noise,
@@ -43,7 +44,7 @@ Duration = Callable[[State], ArrayLike]
 
 # The chains take a new key after so many steps. Stored studies rest on this number.
 STEPS_PER_KEY = 4096
-_SECONDS_PER_CALL, _BYTES_PER_SECOND, _LEAST_PART = 0.25, 1e8, 16
+_SECONDS_PER_CALL, _BYTES_PER_SECOND, _LEAST_PART, _USUAL_PART = 0.25, 1e8, 16, 64
 
 
 class Counting(enum.IntEnum):
@@ -195,21 +196,24 @@ def _simulate(asked: Asked, chains: _Chains, one_cycle: bool) -> Exits:
 
 
 def _advance_on_cores(asked: Asked, key: PRNGKeyArray, chains: _Chains, rules: Any) -> _Chains:
-    """Equal parts of the chains share one compilation."""
+    """Parts of one size share a compilation. With a cheap step, that size is always the same."""
     n_chains = len(chains.number)
     most = min(asked.n_threads, n_chains // _LEAST_PART)
-    n_parts = max((n for n in range(1, most + 1) if n_chains % n == 0), default=1)
+    size = n_chains // max((n for n in range(1, most + 1) if n_chains % n == 0), default=1)
+    if choose_sizes(asked.plan, 1, None).cheap and n_chains <= 2 * _USUAL_PART:
+        size = _USUAL_PART
 
     def advance(part: _Chains) -> _Chains:
         return jax.device_get(_advance(asked.plan, key, asked.duration, part, rules))
 
-    if n_parts == 1:
+    if size == n_chains:
         return advance(chains)
-    parts = np.split(np.arange(n_chains), n_parts)
+    parts = np.minimum(np.arange(n_chains + -n_chains % size), n_chains - 1).reshape(-1, size)
     own = chains._replace(n_keys=None, time=None)  # type: ignore[arg-type]
     shared: dict[str, Any] = {"n_keys": chains.n_keys, "time": chains.time}
     moved = map_on_cores(advance, [rows(own, which)._replace(**shared) for which in parts])
     whole = concatenate([part._replace(n_keys=None, time=None) for part in moved])
+    whole = rows(whole, slice(n_chains))
     return whole._replace(n_keys=chains.n_keys, time=max(part.time for part in moved))
 
 

@@ -1,5 +1,6 @@
 """Whether float32 can tell failure from safety, judged on the pilot's failing samples."""
 
+import operator
 from collections.abc import Sequence
 
 import jax
@@ -7,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import NDArray
 
+from jams._lifting import reusable
+from jams._tracing import trace
 from jams.static.marginals import Table
 from jams.static.scoring import Score
 
@@ -16,6 +19,9 @@ REMEDY = (
     "Measure the inputs and the score from nearby origins, or call "
     'jax.config.update("jax_enable_x64", True) first.'
 )
+
+
+_call_once = reusable(operator.call, compiler_options={"xla_backend_optimization_level": 0})
 
 
 def check_precision(
@@ -57,7 +63,6 @@ def _in_float64(score: Score, inputs: NDArray, otherwise: NDArray) -> NDArray:
 
     try:
         with jax.enable_x64(True), jax.numpy_dtype_promotion("standard"):
-            each = jax.jit(jax.vmap(one), compiler_options={"xla_backend_optimization_level": 0})
-            return np.asarray(each(inputs))
+            return np.asarray(_call_once(trace(jax.vmap(one), inputs), inputs))
     except Exception:  # It is written for float32 alone. Then only its last rounding is known.
         return otherwise + np.spacing(otherwise.astype(np.float32)) / 4

@@ -79,7 +79,7 @@ class Worker:
             report = jax.device_get(report)
         seconds = time.monotonic() - began
         counts = batches.Counts(*np.asarray(self._work.counts).T)
-        if (spent := counts.effort.max()) > 0:
+        if (spent := float(counts.effort.max())) > 0:
             pace = spent * self._seconds / max(seconds, 1e-6)
             self._effort = min(pace, 32 * max(self._effort, spent), 2**20 * sizes.lanes)
         self.n_steps += float(counts.n_steps.sum())

@@ -158,8 +158,7 @@ def make_plan(
     unseen = type(level_rule) in (rules.KthLowest, rules.FixedLevels) and record == Record()
     if classical and unseen and type(stopping_rule) in (type(None), rules.AfterIterations):
         capacity = _size_class(chain, n_rep)
-    climbs = type(level_rule) is rules.KthLowest and (capacity <= _CLIMBED_SLOTS or k <= _CLIMBED_K)
-    climbs &= platform.serial and classical and not redraw_crossing
+    climbs = platform.serial and classical and not redraw_crossing and _climbs(level_rule, capacity)
     any_k = type(level_rule) is rules.KthLowest and (climbs or k > 1)
     return Plan(
         chain=chain,
@@ -177,6 +176,10 @@ def make_plan(
         record=record,
         platform=platform,
     )
+
+
+def _climbs(rule: Any, capacity: int) -> bool:
+    return type(rule) is rules.KthLowest and (capacity <= _CLIMBED_SLOTS or rule.k <= _CLIMBED_K)
 
 
 def _size_class(chain: Chain, n_rep: int) -> int:
