@@ -4,63 +4,23 @@ Describe a Markov chain as a `Problem`, estimate the probability that it reaches
 B before A with `run` or `study`, and read the answer with `summarize`.
 """
 
-from jams import analysis, coordinates, dynamics, models, observables, plots, rules
-from jams._version import __version__
-from jams.analysis.sweeps import summarize
-from jams.learning.driver import learn_level
-from jams.learning.learned import LearnedLevel, load_level
-from jams.learning.tilting import TiltedProblem, tilted
-from jams.observables import Observable
-from jams.problem import Problem
-from jams.questions.horizon import with_horizon
-from jams.questions.sensitivities import Sensitivity, sensitivity
-from jams.questions.tails import TailCurve, tail_curve
-from jams.questions.transitions import TransitionTime, transition_time
-from jams.result import Record, Result, Status
-from jams.sampling import direct_mc, run
-from jams.static.problem import StaticProblem, static_problem
-from jams.stepping import System, init, step
-from jams.store.folder import load
-from jams.studies.comparison import Comparison, compare
-from jams.studies.driver import Study, study
+import importlib.util
+from typing import TYPE_CHECKING, Any
 
-__all__ = [
-    "Comparison",
-    "LearnedLevel",
-    "Observable",
-    "Problem",
-    "Record",
-    "Result",
-    "Sensitivity",
-    "StaticProblem",
-    "Status",
-    "Study",
-    "System",
-    "TailCurve",
-    "TiltedProblem",
-    "TransitionTime",
-    "__version__",
-    "analysis",
-    "compare",
-    "coordinates",
-    "direct_mc",
-    "dynamics",
-    "init",
-    "learn_level",
-    "load",
-    "load_level",
-    "models",
-    "observables",
-    "plots",
-    "rules",
-    "run",
-    "sensitivity",
-    "static_problem",
-    "step",
-    "study",
-    "summarize",
-    "tail_curve",
-    "tilted",
-    "transition_time",
-    "with_horizon",
-]
+if TYPE_CHECKING:
+    from jams._public import *  # noqa: F403
+else:
+
+    def __getattr__(name: str) -> Any:
+        """Names are loaded at the first use, so a worker of plain Python never imports JAX."""
+        if importlib.util.find_spec(f"jams.{name}") if name.isidentifier() else False:
+            return importlib.import_module(f"jams.{name}")
+        if not name.startswith("_") or name in ("__all__", "__version__"):
+            public = importlib.import_module("jams._public")
+            globals().update({x: getattr(public, x) for x in ("__all__", *public.__all__)})
+        if name not in globals():
+            raise AttributeError(f"module 'jams' has no attribute {name!r}")
+        return globals()[name]
+
+    def __dir__() -> list[str]:
+        return sorted({*__getattr__("__all__"), *globals()})

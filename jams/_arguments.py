@@ -102,7 +102,8 @@ def blaming(name: str, arguments: str | Callable[[], str]) -> Iterator[None]:
     except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
         raise TypeError(
             f"{name} cannot be traced by JAX: use jax.numpy in place of numpy and math, "
-            "jnp.where in place of `if`, and & | ~ in place of `and`, `or`, `not`."
+            "jnp.where in place of `if`, and & | ~ in place of `and`, `or`, `not`. "
+            "For a simulator that is plain Python, use jams.external_problem."
         ) from error
     except (TypeError, ValueError, IndexError, KeyError) as error:
         kind = ValueError if isinstance(error, ValueError) else TypeError

@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
 from jams._arguments import as_function, as_scalar
@@ -68,3 +69,67 @@ def _as_state(x0: Any) -> State:
         raise TypeError(
             f"x0 must be a pytree of arrays or numbers, or a function key -> state; got {x0!r}."
         ) from error
+
+
+class ExternalProblem(Problem):
+    """A `Problem` from `jams.external_problem`. Its functions are plain Python, run by workers."""
+
+    timeout: float | None
+
+    def __init__(
+        self,
+        step: Callable[[np.random.Generator, Any], Any],
+        x0: Any,
+        level: Callable[[Any], Any],
+        in_a: Callable[[Any], Any],
+        in_b: Callable[[Any], Any],
+        z_max: Float[ArrayLike, ""] = math.inf,
+        timeout: float | None = None,
+    ) -> None:
+        functions = {"step": step, "level": level, "in_a": in_a, "in_b": in_b}
+        for name, function in functions.items():
+            if not callable(function):
+                form = "(rng, state) -> state" if name == "step" else "of a state"
+                raise TypeError(f"{name} must be a function {form}; got {function!r}.")
+            setattr(self, name, function)
+        self.x0, self.z_max = x0, as_scalar("z_max", z_max, finite=False)
+        self.timeout = timeout and float(as_scalar("timeout", timeout, positive=True))
+
+
+def external_problem(
+    step: Callable[[np.random.Generator, Any], Any],
+    x0: Any,
+    level: Callable[[Any], Any],
+    in_a: Callable[[Any], Any],
+    in_b: Callable[[Any], Any],
+    z_max: float = math.inf,
+    *,
+    timeout: float | None = None,
+) -> ExternalProblem:
+    """The probability of B before A, for a simulator that is not written in JAX.
+
+    Workers run the functions: by default a process on each core, or those of an `executor`.
+    Each gets its own copy of them, so set-up behind `functools.cache` happens once in a worker.
+
+    Args:
+        step: `step(rng, state) -> state`, with a `numpy.random.Generator`. It may change the
+            state in place, and must return it.
+        x0: The start, which is anything that can be pickled, or a function of an `rng`.
+        level: The reaction coordinate, `state -> number`.
+        in_a: Whether a state is in A.
+        in_b: Whether a state is in B.
+        z_max: Splitting stops once the level passes this value.
+        timeout: A step that takes more seconds than this fails the call. Default: no limit.
+    """
+    if timeout is not None:
+        as_scalar("timeout", timeout, positive=True)
+    return ExternalProblem(step, x0, level, in_a, in_b, z_max, timeout)
+
+
+def refuse_external(problem: Problem) -> None:
+    if isinstance(problem, ExternalProblem):
+        raise TypeError(
+            "problem is external, and this needs one that JAX can trace: jit, vmap, grad, tilts, "
+            "learning and jams.init all compile the step, but workers run an external one as plain "
+            "Python. Use jams.run or jams.study outside of them, or write the step in JAX."
+        )

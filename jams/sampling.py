@@ -10,9 +10,10 @@ from jams._arguments import as_count, as_key
 from jams.engine import MAX_PATH_LENGTH, MAX_REDRAWS, choose_sizes, is_traced, make_plan
 from jams.gradients.rule import differentiable_runs
 from jams.observables import Observable
-from jams.problem import Problem
+from jams.problem import ExternalProblem, Problem, refuse_external
 from jams.result import Record, Result
 from jams.workers.progress import Progress
+from jams.workers.staffing import Staff
 
 
 def run(
@@ -34,6 +35,8 @@ def run(
     max_redraws: int = MAX_REDRAWS,
     pool_size: int | None = None,
     progress: bool | None = None,
+    executor: Any = None,
+    n_workers: int | None = None,
 ) -> Result:
     """Estimate P(B before A) by Adaptive Multilevel Splitting, `n_runs` times over.
 
@@ -63,6 +66,9 @@ def run(
         pool_size: The number of runs in progress at a time. It affects speed
             and memory only. Default: chosen from the state's size and the platform.
         progress: Whether to show it, outside `jit`. Default: on a terminal or in a notebook.
+        executor: For an external problem, a `concurrent.futures.Executor` or a Dask `Client`
+            whose workers take the steps. Default: processes on this machine.
+        n_workers: How many of those there are. Default: the executor's, or one for each core.
     """
     options: dict[str, Any] = dict(
         n_rep=n_rep,
@@ -78,6 +84,16 @@ def run(
         max_iterations=max_iterations,
         max_redraws=max_redraws,
     )
+    if isinstance(problem, ExternalProblem):
+        if is_traced(key):
+            refuse_external(problem)
+        key, n_runs = as_key(key), as_count("n_runs", n_runs)
+        with Progress(show=progress), Staff(problem, options, executor, n_workers) as staff:
+            return staff.make_runs(key, n_runs, pool_size)
+    if executor is not None or n_workers is not None:
+        raise TypeError(
+            "executor and n_workers are for an external problem; for others, use study."
+        )
     plan = make_plan(problem, **options)
     n_runs = as_count("n_runs", n_runs, most=2**63)
     pool_size = None if pool_size is None else as_count("pool_size", pool_size)
@@ -97,6 +113,8 @@ def direct_mc(
     max_path_length: int = MAX_PATH_LENGTH,
     pool_size: int | None = None,
     progress: bool | None = None,
+    executor: Any = None,
+    n_workers: int | None = None,
 ) -> Result:
     """Estimate P(B before A) by direct Monte Carlo, the baseline for `run`.
 
@@ -114,4 +132,6 @@ def direct_mc(
         max_path_length=max_path_length,
         pool_size=pool_size,
         progress=progress,
+        executor=executor,
+        n_workers=n_workers,
     )

@@ -7,10 +7,12 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
+from jams.analysis.tables import printable
 from jams.cli import commands
 from jams.cli.cache import compilation_cached
 from jams.cli.parser import UsageError, parse
 from jams.cli.problems import in_users_code, one_line
+from jams.remote.dispatching import StepError
 
 _FAILED, _MISUSED = 1, 2
 
@@ -35,6 +37,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except Exception as error:
         if os.environ.get("JAMS_TRACEBACK"):
             raise
+        if isinstance(error, StepError):  # It happened in another process.
+            print(*map(printable, str(error).splitlines()[3:]), sep="\n", file=sys.stderr)
         print(f"jams: error: {in_users_code(error)}{one_line(error)}", file=sys.stderr)
         return _MISUSED if isinstance(error, UsageError) else _FAILED
 

@@ -138,7 +138,9 @@ def _add_sampling(parser: argparse.ArgumentParser, *, several: bool) -> None:
     _add_shared(ams)
     ams.add_argument("--max-iterations", type=whole, metavar="N", help="(300 n_rep / k)")
     ams.add_argument("--pool-size", type=whole, metavar="N", help="runs in progress in a pool")
-    ams.add_argument("--workers", type=whole, metavar="N", help="threads (one to a core)")
+    ams.add_argument(
+        "--workers", type=whole, metavar="N", help="threads or processes (one to a core)"
+    )
 
     stop = parser.add_argument_group("stopping, at the first of")
     stop.add_argument("--runs", type=whole, metavar="N", help="(1000 if no goal is given)")

@@ -10,6 +10,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import cloudpickle
+
 from jams import models
 from jams.analysis.tables import printable
 from jams.cli.parameters import arguments_for
@@ -59,6 +61,7 @@ def _from_file(model: str) -> Any:
     module = sys.modules[_MODULE] = importlib.util.module_from_spec(spec)
     try:
         loader.exec_module(module)
+        cloudpickle.register_pickle_by_value(module)  # A worker cannot import it by this name.
     except (SyntaxError, ValueError) as error:
         if isinstance(error, SyntaxError) or "null bytes" in str(error):
             _refuse_encodings(path, error)

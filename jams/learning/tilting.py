@@ -15,7 +15,7 @@ from jams.learning.learned import LearnedLevel
 from jams.learning.rounds import Z_MAX
 from jams.learning.steering import ARRIVED, Guide
 from jams.learning.trials import Contest, Trials
-from jams.problem import Problem, State
+from jams.problem import Problem, State, refuse_external
 
 # Sets the trial runs apart from those of `jams.run`, even if it is given the same key.
 _TAG = int.from_bytes(b"tilt")
@@ -106,6 +106,7 @@ def tilted(
 
 def _parts(source: Any, log_committor: Any) -> tuple[Problem, Any, dict[str, Problem]]:
     """The problem, its committor, and the ways to do without a tilt."""
+    refuse_external(source)
     if isinstance(source, LearnedLevel):
         if log_committor is not None:
             raise TypeError("A learned level is the committor: leave log_committor out.")

@@ -148,18 +148,25 @@ class FirstStage:
 
     def _exits(self, asked: Asked, chains: range) -> Exits:
         if self.starts is None:
-            return sample_exits(asked, chains, self.n_exits)
-        return follow_exits(asked, self.starts)
+            return self._sampled(asked, chains, self.n_exits)
+        return self._followed(asked)
 
     def _legs(self, chains: range) -> Exits | None:
-        x0, chain = self.problem.x0, self.asked.plan.chain
-        if not callable(x0):
-            state = jax.tree.map(lambda x, y: x.astype(y.dtype), x0, chain.point_like.state)
-            if chain.place(Point(state, {})) == Place.IN_A:
-                return None
+        if not callable(self.problem.x0) and self._starts_in_a():
+            return None
         key = jax.random.fold_in(self.asked.key, int.from_bytes(b"legs"))
         asked = self.asked._replace(key=key, counting=Counting.ALONE)
-        return sample_exits(asked, chains, max(self.n_exits, 50))._replace(states=None)
+        return self._sampled(asked, chains, max(self.n_exits, 50))._replace(states=None)
+
+    def _starts_in_a(self) -> bool:
+        state = jax.tree.map(lambda x, y: x.astype(y.dtype), self.problem.x0, self._state_like)
+        return bool(self.asked.plan.chain.place(Point(state, {})) == Place.IN_A)
+
+    def _sampled(self, asked: Asked, numbers: range, n_exits: int) -> Exits:
+        return sample_exits(asked, numbers, n_exits)
+
+    def _followed(self, asked: Asked) -> Exits:
+        return follow_exits(asked, self.starts)
 
     def _loaded(self, store: Store) -> Departures | None:
         if (found := load_arrays(store.path / self.file)) is None:

@@ -172,7 +172,7 @@ def _simulate(asked: Asked, chains: _Chains, one_cycle: bool) -> Exits:
             began, before = time.monotonic(), int(chains.time)
             with original_errors():
                 chains = _advance_on_cores(asked, own_key, chains, rules)
-                _refuse_failures(plan, np.asarray(chains.place), np.asarray(chains.age))
+                refuse_failures(plan, np.asarray(chains.place), np.asarray(chains.age))
             speed = (last_time - before) / max(time.monotonic() - began, 1e-6)
             budget = max(1, min(int(speed * seconds), 32 * budget))
             if last_time == asked.steps_per_key:
@@ -217,7 +217,7 @@ def _advance_on_cores(asked: Asked, key: PRNGKeyArray, chains: _Chains, rules: A
     return whole._replace(n_keys=chains.n_keys, time=max(part.time for part in moved))
 
 
-def _refuse_failures(plan: Plan, place: np.ndarray, age: np.ndarray) -> None:
+def refuse_failures(plan: Plan, place: np.ndarray, age: np.ndarray) -> None:
     stuck, limit = place[age > plan.max_path_length], int(np.asarray(plan.max_path_length))
     if place.max() >= Place.NOT_FINITE:
         raise ValueError(f"Sampling the exits from A failed. {Status(place.max()).message}")

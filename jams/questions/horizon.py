@@ -1,7 +1,9 @@
 """Reaching B in time. A chain together with its clock is a Markov chain again."""
 
+import dataclasses
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -16,7 +18,8 @@ from jams._densities import Transition, Witnessing, has_witness, transition, wit
 from jams.dynamics.jumps import Jumps, censored
 from jams.dynamics.repeating import Repeated, repeated
 from jams.engine import Chain, GaussianStep
-from jams.problem import Problem, State, as_problem
+from jams.problem import ExternalProblem, Problem, State, as_problem
+from jams.remote import plain
 
 Timed = tuple[State, Int[Array, ""]]
 
@@ -48,12 +51,14 @@ def with_horizon(
     """
     problem = as_problem(problem)
     # Mistakes are best reported in terms of the user's own state.
-    state = Chain(problem, {}).point_like.state
+    state = None if isinstance(problem, ExternalProblem) else Chain(problem, {}).point_like.state
     if (n_steps is None) == (time is None):
         raise TypeError("Pass n_steps, or time for a jump process, and not both.")
     own_level = None if level is None else as_function("level", level, "(x, t) -> scalar")
     if z_max is None:
         z_max = problem.z_max if level is None else math.inf
+    if isinstance(problem, ExternalProblem):
+        return _of_external(problem, n_steps, time, level, z_max)
     if time is not None:
         return _until(problem, state, as_scalar("time", time), own_level, z_max)
     if not isinstance(n_steps, jax.core.Tracer):
@@ -86,6 +91,27 @@ def _until(problem: Problem, state: State, time: Any, level: Any, z_max: ArrayLi
     )
 
 
+def _of_external(problem: Any, n_steps: Any, time: Any, level: Any, z_max: Any) -> Problem:
+    parts = {name: getattr(problem, name) for name in ("step", "x0", "level", "in_a", "in_b")}
+    x0 = problem.x0
+    if time is None:
+        end = span = as_count("n_steps", n_steps, least=0, most=INT32_MAX - 1)
+        parts |= {x: partial(plain.of_state, parts[x]) for x in ("level", "in_a", "in_b")}
+        parts["step"] = partial(plain.timed_step, problem.step)
+        parts["x0"] = partial(plain.timed_start, x0) if callable(x0) else (x0, 0)
+    elif callable(x0) or (isinstance(x0, tuple) and len(x0) == 2):
+        end = float(as_scalar("time", time))  # type: ignore[assignment]
+        span = end - (0 if callable(x0) else x0[1])
+        parts["step"] = partial(plain.censored_step, problem.step, end)
+    else:
+        raise ValueError(
+            f"time is a deadline for a state (x, time); got {x0!r}. For other chains, pass n_steps."
+        )
+    parts["in_a"] = plain.Deadline(parts["in_a"], parts["in_b"], end, span)
+    parts |= {} if level is None else {"level": partial(plain.of_both, level)}
+    return dataclasses.replace(problem, **parts, z_max=z_max)
+
+
 def _ending_at(step: Any, time: Any) -> Any:
     if isinstance(step, Repeated):
         return repeated(_ending_at(step.step, time), step.n)
@@ -94,6 +120,8 @@ def _ending_at(step: Any, time: Any) -> Any:
 
 def before_the_horizon(in_a: Callable[[State], ArrayLike]) -> Callable[[State], ArrayLike]:
     """The user's own A. A state at the horizon is in the problem's A too, and yet it counts."""
+    if isinstance(in_a, plain.Deadline):
+        return before_the_horizon(in_a.in_a)
     if isinstance(in_a, Deadline):
         return Partial(_of_state, before_the_horizon(in_a.in_a))
     return before_the_horizon(in_a.in_a) if isinstance(in_a, Closing) else in_a
@@ -101,6 +129,8 @@ def before_the_horizon(in_a: Callable[[State], ArrayLike]) -> Callable[[State], 
 
 def horizon_of(problem: Problem) -> float | None:
     """In steps, or in time from the start."""
+    if isinstance(problem.in_a, plain.Deadline):
+        return problem.in_a.span
     if isinstance(problem.in_a, Closing):
         return float(problem.in_a.time) - (0 if callable(problem.x0) else float(problem.x0[1]))
     return int(np.asarray(problem.in_a.n_steps)) if isinstance(problem.in_a, Deadline) else None

@@ -7,6 +7,7 @@ retire at levels just above z estimate it, so the curve costs no extra steps.
 import dataclasses
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -21,11 +22,13 @@ from jams.analysis.tables import Rows, Tabular
 from jams.analysis.tally import FEW_RUNS, Floats
 from jams.engine import ByFamily, Chain
 from jams.observables import Observable, final_state, max_level
-from jams.problem import Problem, State, as_problem
+from jams.problem import ExternalProblem, Problem, State, as_problem
 from jams.questions.horizon import before_the_horizon, horizon_of
+from jams.remote import plain
 from jams.static.problem import StaticProblem
 from jams.static.stages import Sample
 from jams.studies.driver import study
+from jams.workers.simulator import as_plain
 
 _ROWS_SHOWN = 11
 
@@ -145,7 +148,8 @@ def tail_curve(
         asked, passed = problem, _of_a_draw(problem, quantity, grid)
         name = "score" if quantity is None else "quantity"
     else:
-        (asked, passed), name = _of_a_path(problem, quantity, grid), "maximum"
+        of_a_path = _of_an_external_path if isinstance(problem, ExternalProblem) else _of_a_path
+        (asked, passed), name = of_a_path(problem, quantity, grid), "maximum"
     few = 0 < as_count("n_runs", options.get("n_runs") or 0, least=0) < FEW_RUNS
     runs = study(key, asked, observables={"tail": ByFamily(passed, few)}, **options)
     summary = runs.summary
@@ -193,6 +197,16 @@ def _of_a_path(
     asked = dataclasses.replace(problem, in_b=in_b, z_max=z_max, level=Partial(_at, problem.level))
     highest = max_level(Partial(_outside, before_the_horizon(problem.in_a), of))
     return asked, dataclasses.replace(highest, value=Partial(_passed, grid, problem.in_a))
+
+
+def _of_an_external_path(
+    problem: Problem, quantity: Callable[..., Any] | None, grid: Floats
+) -> tuple[Problem, Observable]:
+    of = problem.level if quantity is None else as_plain(quantity)
+    in_b = partial(plain.in_b_or_above, problem.in_b, of, float(grid[-1]))
+    asked = dataclasses.replace(problem, in_b=in_b, z_max=problem.z_max if quantity else grid[-1])
+    highest = max_level(partial(plain.outside, before_the_horizon(problem.in_a), of))
+    return asked, dataclasses.replace(highest, value=partial(plain.passed, grid, problem.in_a))
 
 
 def _of_a_draw(

@@ -1,7 +1,9 @@
 """`jams.transition_time`: the mean time from x0 to B."""
 
+import contextlib
 import dataclasses
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -17,13 +19,16 @@ from jams.analysis.tables import Rows, Tabular
 from jams.dynamics.shared import constant
 from jams.engine import MAX_PATH_LENGTH, make_plan
 from jams.observables import Observable
-from jams.problem import Problem, State
+from jams.problem import ExternalProblem, Problem, State
 from jams.questions.departures import FirstStage
 from jams.questions.exits import Asked, Duration, Stopped
+from jams.questions.external_exits import ExternalStage
 from jams.questions.hill import estimated
-from jams.studies.driver import SAVED, claim, study
+from jams.remote import plain
+from jams.studies.driver import SAVED, claim, of_runs, study
 from jams.studies.stopping import Stop
 from jams.workers.progress import Progress
+from jams.workers.simulator import Simulator
 from jams.workers.spreading import n_threads
 
 
@@ -96,7 +101,7 @@ def transition_time(
         n_exits: The exits kept from each plain chain. It first makes half as
             many again, which must be enough to forget x0.
         starts: Your own exits from A, in the order sampled, as a state with a
-            leading axis. They replace the plain chains' exits.
+            leading axis. They replace the plain chains' exits. For an external problem, a list.
         max_path_length: The most steps in a path, or in one stay in A.
         **options: Those of `jams.study`, but not `observables`. `max_time` and `out` apply to
             both stages.
@@ -104,19 +109,14 @@ def transition_time(
     if "observables" in options:
         raise TypeError("observables is not an option of transition_time; use jams.study for them.")
     stop = Stop(options.get("max_time"), saves=options.get("out") is not None)
-    plan = make_plan(problem, n_rep=n_rep, max_path_length=max_path_length)
-    markov, n_runs = plan.chain, as_count("n_runs", n_runs)
-    duration = markov.scalar("dt", _as_duration(dt))
+    n_runs, n_exits = as_count("n_runs", n_runs), as_count("n_exits", n_exits)
     exit_key, run_key = jax.random.split(as_key(key))
-    starts = None if starts is None else _as_starts(starts, markov.point_like.state)
-    threads = n_threads() if options.get("n_workers") is None else options["n_workers"]
-    asked = Asked(plan, exit_key, duration, stop=stop, n_threads=as_count("n_workers", threads))
-    stage = FirstStage(problem, asked, as_count("n_exits", n_exits), starts)
-
-    elapsed = Observable(Partial(_start_clock, duration), Partial(_tick, duration), _read_clock)
     options |= {"n_rep": n_rep, "n_runs": n_runs, "max_path_length": max_path_length}
-    options |= {"observables": {"time": elapsed}}
-    with Progress(show=options.get("progress")) as line:
+    with Progress(show=options.get("progress")) as line, contextlib.ExitStack() as stack:
+        if isinstance(problem, ExternalProblem):
+            stage = _external_stage(problem, options, dt, exit_key, stop, n_exits, starts, stack)
+        else:
+            stage = _traced_stage(problem, options, dt, exit_key, stop, n_exits, starts)
         store = claim(run_key, dataclasses.replace(problem, x0=stage.placeholder()), **options)
         with stop:
             try:
@@ -134,13 +134,58 @@ def transition_time(
         runs = study(run_key, from_exits, **options)
     if not runs.n_runs or (runs.n_runs < n_runs and not runs.summary.nonzero_share):
         return _unfinished(runs.stopped_by, store is not None, from_exits)
-    found = estimated(departures, runs, plan.n_rep)
+    found = estimated(departures, runs, stage.asked.plan.n_rep)
     if runs.stopped_by in ("interrupt", "max_time"):
         note = f"Only {runs.n_runs:,} of {n_runs:,} runs count." + f" {SAVED}" * (store is not None)
         found["warnings"] += (note,)
     return TransitionTime(
         **found, n_runs=runs.n_runs, stopped_by=runs.stopped_by, problem=from_exits
     )
+
+
+def _traced_stage(
+    problem: Problem,
+    options: dict[str, Any],
+    dt: Any,
+    key: Any,
+    stop: Stop,
+    n_exits: int,
+    starts: Any,
+) -> FirstStage:
+    """It also adds the clock of the second stage to the `options`."""
+    plan = make_plan(problem, n_rep=options["n_rep"], max_path_length=options["max_path_length"])
+    duration = plan.chain.scalar("dt", _as_duration(dt))
+    starts = None if starts is None else _as_starts(starts, plan.chain.point_like.state)
+    threads = n_threads() if options.get("n_workers") is None else options["n_workers"]
+    asked = Asked(plan, key, duration, stop=stop, n_threads=as_count("n_workers", threads))
+    elapsed = Observable(Partial(_start_clock, duration), Partial(_tick, duration), _read_clock)
+    options["observables"] = {"time": elapsed}
+    return FirstStage(problem, asked, n_exits, starts)
+
+
+def _external_stage(
+    problem: ExternalProblem,
+    options: dict[str, Any],
+    dt: Any,
+    key: Any,
+    stop: Stop,
+    n_exits: int,
+    starts: Any,
+    stack: contextlib.ExitStack,
+) -> FirstStage:
+    """The same. Both stages get the same workers, which last as long as the `stack`."""
+    if starts is not None and (not hasattr(starts, "__len__") or len(starts := list(starts)) < 2):
+        raise ValueError(f"starts must be a list of two or more states; got {starts!r}.")
+    duration = (
+        dt if callable(dt) else partial(plain.constant, float(as_scalar("dt", dt, positive=True)))
+    )
+    clock = partial(plain.start_clock, duration), partial(plain.tick, duration), plain.read_clock
+    options["observables"] = {"time": Observable(*clock)}
+    executor, n_workers = options.get("executor"), options.get("n_workers")
+    simulator = Simulator(problem, of_runs(options), executor, n_workers, duration)
+    options["executor"] = stack.enter_context(contextlib.closing(simulator))
+    asked = Asked(simulator.plan_for(problem), key, duration, stop=stop)
+    return ExternalStage(problem, asked, n_exits, starts, simulator)
 
 
 def _unfinished(reason: str, stored: bool, problem: Problem | None) -> TransitionTime:

@@ -145,6 +145,7 @@ def static_problem(
     callback: bool = False,
     n_moves: int = 2,
     n_pilot: int = 500,
+    executor: Any = None,
 ) -> StaticProblem:
     """The problem of P(score(inputs) > threshold), for random inputs and no dynamics.
 
@@ -162,6 +163,8 @@ def static_problem(
         callback: Call `score` on the host, with a first axis of samples in NumPy's float64.
         n_moves: The moves of a sample at each stage. Try 10 if the runs are heavy-tailed.
         n_pilot: The pilot's samples. It evaluates the score three times for each, at each stage.
+        executor: With `callback`, a `concurrent.futures.Executor` or a Dask `Client`. Each batch
+            is shared among its workers, in the pilot and in every later run.
 
     Raises:
         ValueError: If the pilot meets a NaN, finds no input that passes the threshold, or finds
@@ -177,7 +180,7 @@ def static_problem(
     if _drafting.get():
         raise _Drafted(Draft(score, float(threshold), law))
     tables = law.tables()
-    scorer = make_score(score, make_inputs(law, tables), float(threshold), callback)
+    scorer = make_score(score, make_inputs(law, tables), float(threshold), callback, executor)
     # NumPy's generator has nothing in common with that of the runs.
     rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
     n_pilot = as_count("n_pilot", n_pilot, least=20)

@@ -15,7 +15,9 @@ from jams._arguments import as_function, blaming, describe
 from jams._lifting import reusable
 from jams._tracing import trace
 from jams.engine import is_traced
+from jams.remote.scattering import Scattered
 from jams.static.inputs import Inputs, in_order
+from jams.workers.simulator import as_plain, workers_for
 
 # Takes rows of normals, and gives their scores as the chain will see them.
 Batched = Callable[[NDArray], NDArray]
@@ -65,10 +67,16 @@ class Score(eqx.Module):
         return lambda u: np.asarray(_call(scores, u))
 
 
-def make_score(function: Any, inputs: Inputs, threshold: float, callback: bool) -> Score:
+def make_score(
+    function: Any, inputs: Inputs, threshold: float, callback: bool, executor: Any = None
+) -> Score:
     if not isinstance(callback, bool):
         raise TypeError(f"callback must be True or False; got {callback!r}.")
+    if executor is not None and not callback:
+        raise TypeError("executor is for a score on the host: pass callback=True as well.")
     function = as_function("score", function, "inputs -> number")
+    if executor is not None:
+        function = Scattered(as_plain(function), workers_for(executor, None))
     return Score(_OnHost(function, threshold, inputs.names) if callback else function, inputs)
 
 

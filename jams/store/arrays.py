@@ -2,6 +2,7 @@
 
 import io
 import json
+import math
 import zipfile
 from pathlib import Path
 from typing import Any
@@ -15,14 +16,14 @@ FORMAT, VERSION = "jams-arrays", 1
 
 
 def save_arrays(path: Path, facts: dict[str, Any], tree: Any) -> None:
-    """A zip of `facts.json` and of each leaf's bytes. It holds no pickle."""
+    """A zip of `facts.json` and of each leaf's bytes. An array of objects must hold `bytes`."""
     leaves = [np.asarray(leaf) for leaf in jax.tree.leaves(tree)]
     forms = [[leaf.dtype.name, leaf.shape] for leaf in leaves]
     with zipfile.ZipFile(data := io.BytesIO(), "w") as archive:
         head = {"format": FORMAT, "version": VERSION, "arrays": forms, "facts": facts}
         archive.writestr("facts.json", json.dumps(head))
         for i, leaf in enumerate(leaves):
-            archive.writestr(f"{i}.bin", leaf.astype(leaf.dtype.newbyteorder("<")).tobytes())
+            archive.writestr(f"{i}.bin", _encoded(leaf))
     publish(path, data.getvalue(), replace=True)
 
 
@@ -35,10 +36,25 @@ def load_arrays(path: Path) -> tuple[dict[str, Any], list[np.ndarray]] | None:
             if (head["format"], head["version"]) != (FORMAT, VERSION):
                 raise LookupError("a later jams may have written it")
             return head["facts"], [
-                np.frombuffer(archive.read(f"{i}.bin"), np.dtype(name)).reshape(shape)
+                _decoded(archive.read(f"{i}.bin"), np.dtype(name), shape)
                 for i, (name, shape) in enumerate(head["arrays"])
             ]
     except FileNotFoundError:
         return None
     except (zipfile.BadZipFile, LookupError, ValueError, TypeError, NotImplementedError) as error:
         raise ValueError(f"{path} cannot be read ({error}). {remedy}") from error
+
+
+def _encoded(array: np.ndarray) -> bytes:
+    if not array.dtype.hasobject:
+        return array.astype(array.dtype.newbyteorder("<")).tobytes()
+    return b"".join([np.array([*map(len, array.flat)], "<i8").tobytes(), *array.flat])
+
+
+def _decoded(data: bytes, dtype: np.dtype, shape: list[int]) -> np.ndarray:
+    if not dtype.hasobject:
+        return np.frombuffer(data, dtype).reshape(shape)
+    lengths = np.frombuffer(data, "<i8", math.prod(shape))
+    ends = lengths.nbytes + np.cumsum(lengths)
+    parts = [data[end - n : end] for end, n in zip(ends, lengths, strict=True)]
+    return np.array(parts, object).reshape(shape)

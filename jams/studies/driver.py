@@ -5,7 +5,7 @@ import functools
 import inspect
 import os
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, Literal
 
@@ -18,7 +18,6 @@ from jams._rows import concatenate
 from jams.analysis.summary import Z_95, Summary, summary_of
 from jams.analysis.tables import Rows, Tabular, from_log
 from jams.analysis.tally import FEW_RUNS, Tally
-from jams.engine import make_plan
 from jams.problem import Problem
 from jams.result import Result
 from jams.store.folder import MANIFEST, PathLike, Store
@@ -27,11 +26,9 @@ from jams.studies.ledger import Ledger
 from jams.studies.rechecking import recheck
 from jams.studies.resuming import Checkpoint
 from jams.studies.stopping import Stop, Timer
-from jams.workers.crew import Crew
 from jams.workers.progress import Progress
-from jams.workers.spreading import lay_out
+from jams.workers.staffing import AnyCrew, Staff
 from jams.workers.watching import Watch
-from jams.workers.worker import Layout, Worker
 
 Reason = Literal["n_runs", "max_time", "target_error", "interrupt", "failure"]
 SAVED = "All work so far is saved. Repeat the call to go on."
@@ -97,6 +94,7 @@ def study(
     n_workers: int | None = None,
     pool_size: int | None = None,
     progress: bool | None = None,
+    executor: Any = None,
     **options: Any,
 ) -> Study:
     """Make the runs of `jams.run` on every core and device, until a goal is met.
@@ -123,15 +121,14 @@ def study(
         shard: `(i, n)` makes only every n-th chunk, from chunk i, for job arrays
             that share `out`. Under `jax.distributed` each process is a shard.
         n_workers: Threads, each with a pool on every local device. Default: as
-            many as fill a CPU's cores.
+            many as fill a CPU's cores. For an external problem or an executor, its workers.
         pool_size: As in `jams.run`, for each pool.
         progress: Whether to show it. Default: on a terminal or in a notebook.
+        executor: A `concurrent.futures.Executor` or a Dask `Client`, whose workers make the runs.
         **options: Those of `jams.run`, such as `k` and `observables`, but not `record`.
     """
     began, stop = time.monotonic(), Stop(max_time, saves=out is not None)
-    key, plan = as_key(key), make_plan(problem, n_rep=n_rep, **options)
-    if any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves((key, plan))):
-        raise TypeError("study drives runs from the host; under jit or vmap, use jams.run.")
+    key, options = as_key(key), options | {"n_rep": n_rep}
     if options.get("record") is not None:
         raise ValueError("record is not kept by a study. jams.run with the same key records runs.")
     _check_out(out)
@@ -139,25 +136,22 @@ def study(
     together = shard is None and jax.process_count() > 1
     shard = _as_shard((jax.process_index(), jax.process_count()) if together else shard, goal, out)
     chunk = _as_chunk(chunk, n_runs and goal.n_runs, out)
-    layout = lay_out(
-        plan,
-        n_runs=-(-goal.n_runs // shard[1]),
-        n_results=goal.n_runs if n_runs and out is None else min(chunk, goal.n_runs),
-        n_workers=None if n_workers is None else as_count("n_workers", n_workers),
-        pool_size=None if pool_size is None else as_count("pool_size", pool_size),
-    )
 
-    with Progress(show=progress) as line:
-        store = None
+    with Progress(show=progress) as line, Staff(problem, options, executor, n_workers) as staff:
+        if any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves((key, staff.plan))):
+            raise TypeError("study drives runs from the host; under jit or vmap, use jams.run.")
+        n_results = goal.n_runs if n_runs and out is None else min(chunk, goal.n_runs)
+        layout, store = staff.lay_out(-(-goal.n_runs // shard[1]), n_results, pool_size), None
         if out is not None:
-            description = describe_study(plan, problem, options, key, chunk)
-            store = Store.open_or_create(out, description)
+            store, description = _opened(out, staff, key, chunk)
             check_same(store, description)
-            recheck(store, plan, key, description["fingerprints"])
+            recheck(store, staff.plan, key, description["fingerprints"])
         ledger = Ledger(goal.n_runs, chunk, shard, store)
         with stop:
-            checkpoint = None if store is None else Checkpoint(store, layout, shard)
-            reason = _make_runs(key, layout, ledger, checkpoint, goal, line)
+            external = staff.simulator is not None
+            checkpoint = None if store is None else Checkpoint(store, layout, shard, external)
+            new_crew = functools.partial(staff.crew, key, layout)
+            reason = _make_runs(new_crew, ledger, checkpoint, goal, line)
             tally = ledger.tally
             if store is not None and shard[1] > 1:
                 line.say("waiting for the other shards")
@@ -172,17 +166,32 @@ def claim(key: PRNGKeyArray, problem: Problem, **options: Any) -> Store | None:
 
     An older folder's fingerprint of x0 is left to the caller.
     """
-    parameters = inspect.signature(study).parameters
-    own = {name: options.pop(name) for name in list(options) if name in parameters}
-    plan, out = make_plan(problem, n_rep=own["n_rep"], **options), own.get("out")
+    out = options.get("out")
+    staff = Staff(problem, of_runs(options), options.get("executor"), options.get("n_workers"))
     _check_out(out)
     if out is None:
         return None
-    chunk = _as_chunk(own.get("chunk"), as_count("n_runs", own["n_runs"]), out)
-    description = describe_study(plan, problem, options, key, chunk)
-    store = Store.open_or_create(out, description)
+    chunk = _as_chunk(options.get("chunk"), as_count("n_runs", options["n_runs"]), out)
+    store, description = _opened(out, staff, key, chunk)
     check_same(store, description, but=() if "revision" in store.manifest else [X0])
     return store
+
+
+def of_runs(options: dict[str, Any]) -> dict[str, Any]:
+    """Those of a study's options that say what a run is."""
+    own = inspect.signature(study).parameters.keys() - {"n_rep"}
+    return {name: value for name, value in options.items() if name not in own}
+
+
+def _opened(out: PathLike, staff: Staff, key: PRNGKeyArray, chunk: int) -> tuple[Store, Any]:
+    """The folder, and the description of the study that is asked for."""
+    problem: Any = staff.problem
+    if staff.simulator is None:
+        description = describe_study(staff.plan, problem, staff.options, key, chunk)
+    else:
+        description = describe_study(staff.plan, *staff.simulator.of_handles(problem), key, chunk)
+        description["fingerprints"] |= staff.simulator.fingerprints(problem)
+    return Store.open_or_create(out, description), description
 
 
 @dataclasses.dataclass(frozen=True)
@@ -207,8 +216,7 @@ class _Goal:
 
 
 def _make_runs(
-    key: PRNGKeyArray,
-    layout: Layout,
+    new_crew: Callable[..., tuple[AnyCrew, Sequence[Any]]],
     ledger: Ledger,
     checkpoint: Checkpoint | None,
     goal: _Goal,
@@ -220,10 +228,9 @@ def _make_runs(
     reason, crew = _count(ledger, goal), None
     try:
         if reason is None:
-            workers = [Worker(key, layout) for _ in range(layout.n_workers)]
+            crew, watched = new_crew(ledger.missing(), parked, done)
             total = None if goal.n_runs == INT32_MAX else ledger.n_own
-            line.describe = watch = Watch(workers, total, n_stored + len(done))
-            crew = Crew(workers, ledger.missing(), parked, done)
+            line.describe = watch = Watch(watched, total, n_stored + len(done))
             reason = _drive(crew, ledger, checkpoint, goal, watch)
     finally:
         if checkpoint is not None and reason in ("n_runs", "target_error", "failure"):
@@ -234,7 +241,7 @@ def _make_runs(
 
 
 def _drive(
-    crew: Crew, ledger: Ledger, checkpoint: Checkpoint | None, goal: _Goal, watch: Watch
+    crew: AnyCrew, ledger: Ledger, checkpoint: Checkpoint | None, goal: _Goal, watch: Watch
 ) -> Reason:
     stop, timer = goal.stop, Timer()
     try:

@@ -18,10 +18,14 @@ from jams.workers.worker import Layout, no_work
 class Checkpoint:
     """Each shard writes a file of its own, and takes its runs from any."""
 
-    def __init__(self, store: Store, layout: Layout, shard: tuple[int, int]) -> None:
+    def __init__(
+        self, store: Store, layout: Layout, shard: tuple[int, int], external: bool
+    ) -> None:
         self._store, self._path = store, path_of(store, "runs-{}-of-{}".format(*shard))
         exact = parking.without_spare_slots(layout.plan)  # Size classes are no part of the format.
-        self._row = row = parking.parked_like(no_work(exact, layout.sizes))
+        self._row = row = parking.parked_like(no_work(exact, layout.sizes).pool)
+        if external:  # Its states go along, as a pickle.
+            row = row._replace(index=np.empty(1, object))
         number = jax.ShapeDtypeStruct((), np.int32)
         one = {"parked": row, "numbers": number, "results": batches.results_like(*layout[:2])}
         self._empty = jax.tree.map(lambda x: np.zeros((0, *x.shape), x.dtype), one)

@@ -21,7 +21,7 @@ _NO_RUNS: Indices = np.empty(0, np.int64)
 _PATIENCE, _TINY = 2.0, 1e-30
 
 # JAX's context managers hold for one thread, so workers enter the caller's again.
-_SETTINGS: tuple[Any, ...] = (
+SETTINGS: tuple[Any, ...] = (
     jax.enable_x64,
     jax.numpy_dtype_promotion,
     jax.numpy_rank_promotion,
@@ -32,11 +32,11 @@ _SETTINGS: tuple[Any, ...] = (
 
 def with_settings(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
     """The function, for another thread to call with this one's settings."""
-    values = [setting.value for setting in _SETTINGS]
+    values = [setting.value for setting in SETTINGS]
 
     def call(argument: Any) -> Any:
         with contextlib.ExitStack() as stack:
-            for setting, value in zip(_SETTINGS, values, strict=True):
+            for setting, value in zip(SETTINGS, values, strict=True):
                 stack.enter_context(setting(value))
             return function(argument)
 

@@ -1,6 +1,6 @@
 """How many workers to use, for one call of `jams.run` and for a study."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -40,16 +40,22 @@ def make_runs(plan: Plan, sizes: Sizes, key: PRNGKeyArray, n_runs: int) -> Resul
     wanted = min(n_runs, n_runs * plan.n_rep // _REPLICAS_PER_WORKER)
     n_workers = max(1, min(n_threads(), wanted, pools_that_fit(sizes)))
     layout = Layout(plan, sizes, n_workers, min(sizes.n_open, -(-n_runs // n_workers)))
-    workers, whole = [Worker(key, layout) for _ in range(n_workers)], None
+    workers = [Worker(key, layout) for _ in range(n_workers)]
+    return jax.device_put(gathered(Crew(workers, iter([range(n_runs)])).finish(), workers, n_runs))
+
+
+def gathered(reports: Iterator[tuple[Any, Result]], watched: Sequence[Any], n_runs: int) -> Result:
+    """The reports in the order of their runs, with progress shown meanwhile."""
+    whole: Any = None
     with Progress() as progress:
-        progress.describe = watch = Watch(workers, n_runs)
-        for index, part in Crew(workers, iter([range(n_runs)])).finish():
+        progress.describe = watch = Watch(watched, n_runs)
+        for index, part in reports:
             watch.count(part)
             if whole is None:
                 whole = jax.tree.map(lambda x: np.empty((n_runs, *x.shape[1:]), x.dtype), part)
             for into, found in zip(jax.tree.leaves(whole), jax.tree.leaves(part), strict=True):
                 into[index] = found
-    return jax.device_put(whole)
+    return whole
 
 
 @compiled

@@ -1,18 +1,19 @@
 """What the line of progress says about a crew, even while no run has finished."""
 
 import math
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from jams.result import Result
 from jams.workers.progress import Pace
-from jams.workers.worker import Worker
 
 
 class Watch:
     """A `Describe`. `n_runs` is None if the number of runs is open."""
 
-    def __init__(self, workers: list[Worker], n_runs: int | None, n_done: int = 0) -> None:
+    def __init__(self, workers: Sequence[Any], n_runs: int | None, n_done: int = 0) -> None:
         self._workers, self._n_runs, self._n_done = workers, n_runs, n_done
         self._n_steps, self._depth, self._pace = 0.0, 0.0, Pace()
         self.estimate = ""  # Of the finished runs, for the caller to set.

@@ -91,7 +91,8 @@ class Worker:
         return queue[waiting], *rows((report.numbers, report.results), finished)
 
     def outlook(self) -> batches.Outlook | None:
-        return None if self.snapshot is None else batches.outlook(self.snapshot)
+        work = self.snapshot
+        return None if work is None else batches.outlook(work.pool, work.lanes)
 
     def parked(self, snapshot: Any) -> dict[int, Any]:
         """The runs that were in progress then, by number."""
@@ -101,7 +102,10 @@ class Worker:
         """Take as many parked runs from the list as there is room for."""
         plan, _, _, n_open, mesh = self._layout
         n_before = len(waiting)
-        works = [parking.resumed(plan, work, waiting, n_open) for work in self._each(self._work)]
+        works = [
+            work._replace(pool=parking.resumed(plan, work.pool, waiting, n_open))
+            for work in self._each(self._work)
+        ]
         self._work = self._placed(
             jax.tree.map(lambda *x: np.stack(x), *works) if mesh else works[0]
         )

@@ -95,7 +95,11 @@ def _rolled(key: Words, a: int, b: ArrayLike) -> Words:
 
 def words_of(key: PRNGKeyArray) -> Words:
     """64 bits that stand for a key of any kind."""
-    data = jax.random.key_data(key).astype(jnp.uint32).ravel()
+    return words_of_data(jax.random.key_data(key))
+
+
+def words_of_data(data: Array) -> Words:
+    data = data.astype(jnp.uint32).ravel()
     words = Words(data[0], data[-1])
     for i in range(1, data.size - 1):
         words = threefry(words, data[i], i)
@@ -117,6 +121,14 @@ def address(run: Words, purpose: Purpose, iteration: Array | int, slot: Array | 
     first, second, iteration, slot = jnp.broadcast_arrays(*run, iteration, slot)
     slot = slot.astype(jnp.uint32) | (int(purpose) << _SLOT_BITS)
     return Words(first ^ iteration.astype(jnp.uint32), second ^ slot)
+
+
+def host_address(first: Any, second: Any, purpose: Any, iteration: Any, slot: Any) -> np.ndarray:
+    """`address` in NumPy, with both words in one."""
+    first, second, purpose, iteration, slot = (
+        np.asarray(x).astype(np.uint64) for x in (first, second, purpose, iteration, slot)
+    )
+    return (first ^ iteration) << 32 | (second ^ (slot | purpose << _SLOT_BITS))
 
 
 def uniform_below(key: Words, n: Int[Array, "..."]) -> Int[Array, "..."]:

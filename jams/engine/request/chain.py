@@ -18,7 +18,7 @@ from jams.engine.kernels.noise import Words
 from jams.engine.request import checks, clock
 from jams.engine.request.steering import Steering, first_tilt, next_tilt, shifted
 from jams.observables import Observable
-from jams.problem import Problem, State
+from jams.problem import Problem, State, refuse_external
 from jams.result import Status
 
 _SHORT = 32
@@ -129,6 +129,7 @@ class Chain(eqx.Module):
     def __init__(
         self, problem: Problem, observables: dict[str, Observable], n_rep: int = 1
     ) -> None:
+        refuse_external(problem)
         step, run = problem.step, jax.ShapeDtypeStruct((), jnp.int32)
         trace_x0 = checks.drawing if callable(problem.x0) else checks.with_key
         self.x0 = trace_x0("x0", Partial(_start, problem.x0), run)

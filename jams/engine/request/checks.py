@@ -46,7 +46,8 @@ def drawing(name: str, function: Callable[..., Any], argument: Any) -> Traced:
     if draws_elsewhere(found, lambda: with_key(name, function, argument)):
         raise ValueError(
             f"{name} ignores its key, yet changes from call to call. Noise from numpy.random or "
-            "random is drawn only once, while JAX traces: use jax.random with the key."
+            "random is drawn only once, while JAX traces: use jax.random with the key, or "
+            "jams.external_problem for a simulator that is plain Python."
         )
     return found
 

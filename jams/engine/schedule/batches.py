@@ -125,8 +125,8 @@ def vacated(zeroed: Work) -> Work:
     )
 
 
-def outlook(work: Work) -> Outlook:
-    pool, run, busy = work.pool, work.pool.run, np.asarray(work.pool.number) != VACANT
+def outlook(pool: Pool, moving: lanes.Lanes | None = None) -> Outlook:
+    run, busy = pool.run, np.asarray(pool.number) != VACANT
 
     def of_busy(x: Array) -> np.ndarray:
         return np.asarray(x)[busy]
@@ -134,9 +134,10 @@ def outlook(work: Work) -> Outlook:
     n_working = np.bitwise_count(of_busy(run.working)).sum(axis=-1)
     n_empty = run.replicas.time.shape[-1] - n_working
     n_in_b = np.sum(of_busy(run.replicas.max_level) == np.inf, axis=-1) - n_empty
-    in_lanes = np.asarray(work.lanes.replica.time) - np.asarray(work.lanes.began)
-    n_steps = in_lanes[np.asarray(work.lanes.place) != lanes.IDLE].sum(dtype=float)
-    n_steps += np.sum(of_busy(pool.steps[0]) * 2.0**STEP_BITS + of_busy(pool.steps[1]))
+    n_steps = np.sum(of_busy(pool.steps[0]) * 2.0**STEP_BITS + of_busy(pool.steps[1]))
+    if moving is not None:
+        taken = np.asarray(moving.replica.time) - np.asarray(moving.began)
+        n_steps += taken[np.asarray(moving.place) != lanes.IDLE].sum(dtype=float)
     in_b = n_in_b / np.maximum(n_working, 1)
     return Outlook(of_busy(run.level), of_busy(run.log_weight.value), in_b, np.array([n_steps]))
 
@@ -147,29 +148,30 @@ def _no_work(setup: Setup) -> Work:
     return vacated(new_work(setup, zeros(row, setup.sizes.pool)))
 
 
-def _begin(setup: Setup, order: Order, work: Work, size: int) -> tuple[Work, Report]:
-    zero = jnp.int32(0)
-    results = zeros(jax.eval_shape(lambda row: result_of(setup, row), take(work.pool, zero)), size)
+def no_report(setup: Setup, order: Order, pool: Pool, size: int | None = None) -> Report:
+    zero, size = jnp.int32(0), size or setup.sizes.pool
+    results = zeros(jax.eval_shape(lambda row: result_of(setup, row), take(pool, zero)), size)
     numbers = None if order.numbers is None else jnp.zeros(size, jnp.int32)
-    n_open = jnp.sum(work.pool.number != VACANT, dtype=jnp.int32)
+    return Report(numbers, results, zero, zero, jnp.sum(pool.number != VACANT, dtype=jnp.int32))
+
+
+def _begin(setup: Setup, order: Order, work: Work, size: int) -> tuple[Work, Report]:
     counts = work.counts * np.array([1, 1, 0, 0], work.counts.dtype)
-    work = work._replace(
-        lanes=lanes.with_valid_states(setup, order.base, work.lanes), counts=counts
-    )
-    return work, Report(numbers, results, zero, zero, n_open)
+    in_lanes = lanes.with_valid_states(setup, order.base, work.lanes)
+    return work._replace(lanes=in_lanes, counts=counts), no_report(setup, order, work.pool, size)
 
 
 def _cycle(setup: Setup, order: Order, work: Work, report: Report) -> tuple[Work, Report]:
     n_turns = setup.sizes.turns
-    pool, report = _start_runs(setup, order, work.pool, report)
+    pool, report = start_runs(setup, order, work.pool, report)
     pool = pool._replace(stall=setup.new_kernel(pool.stall))
     work, one = work._replace(pool=pool), lambda _, work: turn(setup, work)
     work = one(0, work) if n_turns == 1 else lax.fori_loop(0, n_turns, one, work)
-    pool, report = _finish_runs(setup, order, work.pool, report)
+    pool, report = finish_runs(setup, order, work.pool, report)
     return work._replace(pool=pool), report
 
 
-def _start_runs(setup: Setup, order: Order, pool: Pool, report: Report) -> tuple[Pool, Report]:
+def start_runs(setup: Setup, order: Order, pool: Pool, report: Report) -> tuple[Pool, Report]:
     """A run that has passed its trial starts again, before any new one."""
     vacant = pool.number == VACANT
     again = (pool.run.phase == OVER) & ~vacant
@@ -190,7 +192,7 @@ def _start_runs(setup: Setup, order: Order, pool: Pool, report: Report) -> tuple
     return pool, report._replace(n_started=report.n_started + n, n_open=report.n_open + n)
 
 
-def _finish_runs(setup: Setup, order: Order, pool: Pool, report: Report) -> tuple[Pool, Report]:
+def finish_runs(setup: Setup, order: Order, pool: Pool, report: Report) -> tuple[Pool, Report]:
     def each(rows: Rows, found: tuple[Any, Result]) -> tuple[Any, Result]:
         number, result = rows.take(pool.number), rows.map(lambda row: result_of(setup, row), pool)
         if report.numbers is None:

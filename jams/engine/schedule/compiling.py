@@ -64,6 +64,24 @@ def compiled(
     return call
 
 
+def bound(function: Callable[..., Value], plan: Plan, *first: Any) -> Callable[..., Value]:
+    """`compiled`, for a host that calls it thousands of times a second with other arrays."""
+    leaves, structure = jax.tree.flatten(lifted((plan, *first)))
+    rest = tuple(None if eqx.is_array(x) else x for x in leaves)
+    call = _flat_jit(function, rest, structure, _options(plan, first))
+    return functools.partial(call, jax.device_put([*filter(eqx.is_array, leaves)]))
+
+
+@functools.lru_cache(64)
+def _flat_jit(function: Callable[..., Any], rest: Any, structure: Any, options: Any) -> Any:
+    def call(arrays: list[Any], *arguments: Any) -> Any:
+        given = iter(arrays)
+        leaves = [next(given) if x is None else x for x in rest]
+        return function(*jax.tree.unflatten(structure, leaves), *arguments)
+
+    return jax.jit(call, compiler_options=dict(filter(_is_known, options)) or None)
+
+
 def _refusing_derivatives(arrays: Any) -> Any:
     return jax.tree.map(lambda x: _OPAQUE.bind(x) if eqx.is_inexact_array(x) else x, arrays)
 

@@ -38,15 +38,19 @@ def parked(work: Work) -> dict[int, Pool]:
     pool = pool._replace(
         n_waiting=pool.n_waiting + pool.n_away, n_away=0 * pool.n_away, wave=0 * pool.wave + 1
     )
+    return by_number(pool)
+
+
+def by_number(pool: Pool) -> dict[int, Pool]:
     return {
         int(pool.number[i]): jax.tree.map(lambda x, i=i: x[i], pool)
         for i in np.flatnonzero(pool.number != VACANT)
     }
 
 
-def parked_like(work: Work) -> Pool:
+def parked_like(pool: Pool) -> Pool:
     """The shapes of a parked run."""
-    pool = work.pool._replace(index=None)
+    pool = pool._replace(index=None)
     return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), pool)
 
 
@@ -67,13 +71,13 @@ def resized(row: Pool, like: Pool) -> Pool:
     return jax.tree.map_with_path(one, row._replace(index=None), like)._replace(index=row.index)
 
 
-def resumed(plan: Plan, work: Work, waiting: list[Pool], n_open: int) -> Work:
+def resumed(plan: Plan, pool: Any, waiting: list[Pool], n_open: int) -> Pool:
     """With runs that are taken from `waiting`, until `n_open` are in progress."""
-    pool: Any = jax.tree.map(np.array, work.pool)
+    pool = jax.tree.map(np.array, pool)
     vacant = np.flatnonzero(pool.number == VACANT)
     for i in vacant[: min(len(waiting), max(n_open - len(pool.number) + len(vacant), 0))]:
-        row = resized(waiting.pop(0), parked_like(work))
+        row = resized(waiting.pop(0), parked_like(pool))
         row = row._replace(index=climbing.index_of(plan, row.run))
         for into, value in zip(jax.tree.leaves(pool), jax.tree.leaves(row), strict=True):
             into[i] = value
-    return work._replace(pool=pool)
+    return pool

@@ -1,0 +1,8 @@
+"""Steps for `jams.external_problem` from other people's simulators. Each returns `(step, x0)`."""
+
+from jams.external.commands import from_command
+from jams.external.with_ase import from_ase
+from jams.external.with_openmm import from_openmm
+from jams.remote.dispatching import StepError
+
+__all__ = ["StepError", "from_ase", "from_command", "from_openmm"]

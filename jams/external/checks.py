@@ -1,0 +1,12 @@
+"""Checks that the adapters share. They do without JAX, like all else that a worker imports."""
+
+from numbers import Integral
+from typing import Any
+
+
+def as_steps(n_steps: Any) -> int:
+    if isinstance(n_steps, bool) or not isinstance(n_steps, Integral):
+        raise TypeError(f"n_steps must be a whole number; got {n_steps!r}.")
+    if n_steps < 1:
+        raise ValueError(f"n_steps must be at least 1; got {n_steps}.")
+    return int(n_steps)

@@ -1,0 +1,117 @@
+"""An OpenMM `Simulation`, stepped by OpenMM itself."""
+
+import secrets
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jams._extras import require
+from jams.external.checks import as_steps
+
+
+class Snapshot(NamedTuple):
+    """In OpenMM's units: nm and ps."""
+
+    positions: np.ndarray
+    velocities: np.ndarray
+    box: np.ndarray
+    time: float
+    rest: str | None  # The context's parameters and the integrator's variables, if there are any.
+
+
+def from_openmm(
+    simulation: Any, *, n_steps: int = 1
+) -> tuple[Callable[[np.random.Generator, Snapshot], Snapshot], Snapshot]:
+    """A step of `n_steps` of the simulation's integrator, and its present state.
+
+    Each worker builds one `Context`, on the same platform, with a seed of its own. A context
+    cannot be seeded again, so the runs are right in law and not repeatable. A state has
+    `positions`, `velocities`, `box` and `time`.
+    """
+    openmm = require("openmm", "openmm")
+    if not isinstance(context := getattr(simulation, "context", simulation), openmm.Context):
+        raise TypeError(f"simulation must be an OpenMM Simulation or Context; got {simulation!r}.")
+    integrator, platform = context.getIntegrator(), context.getPlatform()
+    plain = ("Langevin", "LangevinMiddle", "Brownian", "Verlet")
+    has_rest = type(integrator).__name__.removesuffix("Integrator") not in plain
+    step = _Step(
+        *map(openmm.XmlSerializer.serialize, (context.getSystem(), integrator)),
+        platform.getName(),
+        {name: platform.getPropertyValue(context, name) for name in platform.getPropertyNames()},
+        as_steps(n_steps),
+        has_rest or len(context.getParameters()) > 0,
+    )
+    try:
+        return step, step.read(context)
+    except openmm.OpenMMException as error:
+        raise ValueError(f"simulation has no state to start from: {error}") from error
+
+
+class _Step:
+    def __init__(
+        self, system: str, integrator: str, platform: str, properties: Any, n: int, has_rest: bool
+    ) -> None:
+        self._recipe, self._n, self._has_rest = (
+            (system, integrator, platform, properties),
+            n,
+            has_rest,
+        )
+        self._context: Any = None
+        self._last: Snapshot | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Step, (*self._recipe, self._n, self._has_rest)
+
+    def __call__(self, rng: np.random.Generator, state: Snapshot) -> Snapshot:
+        if self._context is None:
+            self._build()
+        if state is not self._last:
+            self._write(state)
+        self._last = None
+        self._integrator.step(self._n)
+        self._last = state = self.read(self._context)
+        if not np.isfinite(state.positions).all():
+            raise FloatingPointError("A position is not finite. Try a smaller time step.")
+        return state
+
+    def read(self, context: Any) -> Snapshot:
+        """Its arrays cannot be written to, since the context would not learn of a change."""
+        import openmm
+
+        found, rest = context.getState(getPositions=True, getVelocities=True), None
+        if self._has_rest:
+            others = context.getState(getParameters=True, getIntegratorParameters=True)
+            rest = openmm.XmlSerializer.serialize(others)
+        getters = (found.getPositions, found.getVelocities, found.getPeriodicBoxVectors)
+        arrays = [np.array(get(asNumpy=True)._value) for get in getters]
+        for array in arrays:
+            array.flags.writeable = False
+        return Snapshot(*arrays, found.getTime()._value, rest)  # type: ignore[call-arg]
+
+    def _write(self, state: Snapshot) -> None:
+        import openmm
+
+        if state.rest is not None:
+            self._context.setState(openmm.XmlSerializer.deserialize(state.rest))
+        if self._is_periodic:
+            self._context.setPeriodicBoxVectors(*state.box)
+        self._context.setTime(state.time)
+        self._context.setPositions(state.positions)
+        self._context.setVelocities(state.velocities)
+
+    def _build(self) -> None:
+        """The seeds come from the system, so no two workers share one, even after a resume."""
+        import openmm
+
+        system, self._integrator = map(openmm.XmlSerializer.deserialize, self._recipe[:2])
+        inner = range(getattr(self._integrator, "getNumIntegrators", int)())
+        for part in (self._integrator, *map(self._integrator_at, inner), *system.getForces()):
+            if hasattr(part, "setRandomNumberSeed"):
+                part.setRandomNumberSeed(1 + secrets.randbelow(2**31 - 1))
+        platform = openmm.Platform.getPlatformByName(self._recipe[2])
+        self._is_periodic = system.usesPeriodicBoundaryConditions()
+        self._context = openmm.Context(system, self._integrator, platform, self._recipe[3])
+
+    def _integrator_at(self, i: int) -> Any:
+        return self._integrator.getIntegrator(i)

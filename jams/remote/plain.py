@@ -1,0 +1,103 @@
+"""Plain Python twins of the functions that jams wraps round a user's own."""
+
+import copy
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+OfState = Callable[[Any], Any]
+
+
+def zero(x: Any) -> int:
+    return 0
+
+
+def nothing(x: Any) -> None:
+    return None
+
+
+def count(s: int, x: Any) -> int:
+    return s + 1
+
+
+def keep(s: Any, x: Any) -> Any:
+    return s
+
+
+def running_max(level: OfState, s: Any, x: Any) -> Any:
+    return np.maximum(s, level(x))
+
+
+def at_end(function: OfState, s: None, x: Any) -> Any:
+    return function(x)
+
+
+def flatten(x: Any) -> Any:
+    if not isinstance(x, dict | tuple | list):
+        return np.asarray(x, float)
+    parts = [x[name] for name in sorted(x)] if isinstance(x, dict) else x
+    return np.concatenate([np.ravel(flatten(part)) for part in parts])
+
+
+def constant(value: float, x: Any) -> float:
+    return value
+
+
+def start_clock(duration: OfState, x: Any) -> tuple[float, float]:
+    return 0.0, float(duration(x))
+
+
+def tick(duration: OfState, clock: tuple[float, float], x: Any) -> tuple[float, float]:
+    return clock[0] + clock[1], float(duration(x))
+
+
+def read_clock(clock: tuple[float, float], x: Any) -> float:
+    return clock[0]
+
+
+def timed_step(step: Callable[..., Any], rng: Any, state: Any) -> Any:
+    return step(rng, state[0]), state[1] + 1
+
+
+def timed_start(x0: OfState, rng: Any) -> Any:
+    return x0(rng), 0
+
+
+def censored_step(step: Callable[..., Any], deadline: float, rng: Any, state: Any) -> Any:
+    x, following = copy.deepcopy(state[0]), step(rng, state)
+    return (x, deadline) if following[1] > deadline else following
+
+
+def of_state(function: OfState, state: Any) -> Any:
+    return function(state[0])
+
+
+def of_both(function: Callable[..., Any], state: Any) -> Any:
+    return function(*state)
+
+
+class Deadline(NamedTuple):
+    """The set A of a problem with a horizon, for the state `(x, time)`."""
+
+    in_a: OfState
+    in_b: OfState
+    end: float
+    span: float
+
+    def __call__(self, state: Any) -> bool:
+        return bool(self.in_a(state) or (state[1] >= self.end and not self.in_b(state)))
+
+
+def outside(in_a: OfState, of: OfState, x: Any) -> float:
+    return -math.inf if in_a(x) else float(of(x))
+
+
+def in_b_or_above(in_b: OfState, of: OfState, top: float, x: Any) -> bool:
+    return bool(in_b(x) or of(x) > top)
+
+
+def passed(grid: Any, in_a: OfState, maximum: float, last: Any) -> Any:
+    above = maximum > grid
+    return np.append(above, not above[-1] and not in_a(last))

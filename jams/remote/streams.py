@@ -1,0 +1,85 @@
+"""A replica's noise, by its address, for the `rng` and for NumPy's and Python's global generators.
+
+A replica may be sent out several times at one address. It then carries the generators' states
+along, so its path does not depend on where its stretches were cut.
+"""
+
+import hashlib
+import random
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.random.bit_generator import ISpawnableSeedSequence
+
+_UNUSED = 624  # The position of a Mersenne twister that has just been seeded.
+
+
+class Mark(NamedTuple):
+    """Where a stream stands."""
+
+    address: int
+    own: tuple[int, int, int, int]
+    n_spawned: int
+    shared: Any  # The global generators' states, if they were used.
+
+
+class _Seed(ISpawnableSeedSequence):
+    """It does what `SeedSequence` does in a fifth of the time."""
+
+    def __init__(self, address: int, n_spawned: int = 0) -> None:
+        self.address, self.n_spawned = address, n_spawned
+        self.bits = hashlib.blake2b(address.to_bytes(16)).digest()
+
+    def generate_state(self, n_words: int, dtype: Any = np.uint32) -> Any:
+        return np.frombuffer(self.bits, dtype, n_words).copy()
+
+    def spawn(self, n_children: int) -> Any:
+        first, self.n_spawned = self.n_spawned, self.n_spawned + n_children
+        keys = range(first, self.n_spawned)
+        return [np.random.SeedSequence(self.address, spawn_key=(i,)) for i in keys]
+
+
+class Stream:
+    """With `shared`, it takes over the global generators too."""
+
+    def __init__(self, address: int, mark: Mark | None, shared: bool) -> None:
+        mark = mark if mark is not None and mark.address == address else None
+        self._seed, self._shared = _Seed(address, mark.n_spawned if mark else 0), shared
+        self._bits = np.random.PCG64(self._seed)  # type: ignore[arg-type]
+        self.rng = np.random.Generator(self._bits)
+        if mark is not None:
+            state, step, has_half, half = mark.own
+            self._bits.state = {
+                "bit_generator": "PCG64",
+                "state": {"state": state, "inc": step},
+                "has_uint32": has_half,
+                "uinteger": half,
+            }
+        if shared:
+            self._take_over(mark and mark.shared)
+
+    def mark(self) -> Mark:
+        found: Any = self._bits.state
+        own = (*found["state"].values(), found["has_uint32"], found["uinteger"])
+        return Mark(self._seed.address, own, self._seed.n_spawned, self._global_states())  # type: ignore[arg-type]
+
+    def _take_over(self, states: Any) -> None:
+        if states is not None:
+            np.random.set_state(states[0])
+            random.setstate(states[1])
+        else:
+            np.random.seed(np.frombuffer(self._seed.bits, np.uint32, 4, 32))
+            random.seed(int.from_bytes(self._seed.bits[48:]))
+
+    def _global_states(self) -> Any:
+        if not self._shared:
+            return None
+        ours, theirs = np.random.get_state(legacy=False), random.getstate()
+        return None if _is_fresh(ours, theirs) else (ours, theirs)
+
+
+def _is_fresh(ours: Any, theirs: Any) -> bool:
+    """Seeding from several words sets the first of a twister's own to 2**31."""
+    state = ours["state"]
+    first, place = state["key"][0] if "key" in state else 0, state.get("pos")
+    return (first, place, theirs[1][0], theirs[1][-1]) == (2**31, _UNUSED) * 2

@@ -1,0 +1,107 @@
+"""The runs of a JAX problem on an executor. A task is some whole runs."""
+
+import contextlib
+import pickle
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from jams._rows import concatenate
+from jams.engine import batches, make_plan, noise
+from jams.problem import Problem
+from jams.remote.dispatching import Dispatcher
+from jams.remote.executors import Workers
+from jams.remote.packing import parcel_of
+from jams.remote.serving import Session
+from jams.result import Result
+from jams.workers.crew import SETTINGS, Crew
+from jams.workers.numbering import Numbers
+from jams.workers.worker import Indices, Layout, Worker
+
+_SENT = [setting for setting in SETTINGS if setting is not jax.default_device]
+_SECONDS, _MOST_RUNS = 5.0, 2**16  # In a task.
+
+
+class RemoteCrew:
+    """It can stand in for a `Crew`. Runs in progress stay with the workers, and are not saved."""
+
+    def __init__(
+        self,
+        key: PRNGKeyArray,
+        layout: Layout,
+        workers: Workers,
+        request: tuple[Problem, dict[str, Any]],
+        ranges: Iterator[range],
+        parked: Sequence[Any] = (),
+        done: Any = (),
+    ) -> None:
+        key_data = np.asarray(noise.words_of(key))
+        self._dispatcher = Dispatcher(workers, _Job(*request, key_data, layout.sizes), None)
+        self._dispatcher.terms = self._dispatcher.terms._replace(has_steps=False)
+        self._dispatcher.batch_seconds = 0.0
+        self._dispatcher.begin(_make_runs, lambda _: None)
+        self._numbers, self._halted = Numbers(ranges, done), False
+        self._size = int(layout.sizes.n_open)
+        like = batches.results_like(*layout[:2])
+        self._nothing = jax.tree.map(lambda x: np.zeros((0, *x.shape), x.dtype), like)
+
+    def start(self) -> None:
+        pass
+
+    def reports(self) -> Iterator[tuple[Indices, Result]]:
+        dispatcher = self._dispatcher
+        while not self._halted:
+            while dispatcher.n_jobs < dispatcher.workers.size and (
+                new := self._numbers.take(self._size)
+            ):
+                dispatcher.add(None, new)
+            if not dispatcher.n_jobs:
+                return
+            dispatcher.send()
+            found = [part for _, part in dispatcher.receive(0.2)]
+            if found and dispatcher.seconds_each < _SECONDS:
+                self._size = min(2 * self._size, _MOST_RUNS)
+            yield concatenate([(np.empty(0, np.int64), self._nothing), *found])
+
+    def close(self) -> None:
+        self._numbers.close()
+
+    def halt(self) -> None:
+        self._halted = True
+        self._dispatcher.cancel()
+
+    def outlook(self) -> batches.Outlook:
+        return batches.Outlook(*np.zeros((4, 0)))
+
+    def parked(self) -> dict[int, Any]:
+        return {}
+
+
+class _Job:
+    """All workers keep the driver's sizes and settings, since rounding may depend on them."""
+
+    def __init__(self, problem: Problem, options: dict[str, Any], key: Any, sizes: Any) -> None:
+        self.key, self.sizes, self.settings = key, sizes, [x.value for x in _SENT]
+        self.request = parcel_of((problem, options), None)[0].data or b""
+        self.layout: Layout | None = None
+
+
+def _make_runs(session: Session, numbers: list[int]) -> tuple[Indices, Result]:
+    job: _Job = session.model
+    with contextlib.ExitStack() as stack:
+        for setting, value in zip(_SENT, job.settings, strict=True):
+            stack.enter_context(setting(value))
+        if job.layout is None:  # Unpickled only now, or arrays of float64 might be rounded.
+            problem, options = pickle.loads(job.request)
+            job.layout = Layout(make_plan(problem, **options), job.sizes, 1, job.sizes.n_open)
+        worker = Worker(jax.random.wrap_key_data(job.key, impl="threefry2x32"), job.layout)
+        found = list(Crew([worker], _as_ranges(numbers)).finish())
+    return concatenate(found)
+
+
+def _as_ranges(numbers: list[int]) -> Iterator[range]:
+    parts = np.split(numbers, np.flatnonzero(np.diff(numbers) != 1) + 1)
+    return (range(part[0], part[-1] + 1) for part in parts)
