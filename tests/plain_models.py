@@ -4,7 +4,7 @@ import numpy as np
 
 import jams
 
-DRIFT_P, TANDEM_P = 3.59659e-4, 5.951121e-12
+DRIFT_P = 3.59659e-4
 
 
 def drift_step(rng, x):
@@ -17,7 +17,29 @@ def drift(step=drift_step, top=1.9, **options):
     )
 
 
-def tandem():
+def drift_p(top):
+    """By the midpoint rule."""
+    import scipy.stats  # Here, so that workers start quickly.
+
+    edges, normal = np.linspace(0.1, top, 1001), scipy.stats.norm(-0.1, 0.025**0.5)
+    below = normal.cdf(edges - np.append((edges[1:] + edges[:-1]) / 2, 1.0)[:, None])
+    moves, arrives = np.diff(below), 1 - below[:, -1]
+    return arrives[-1] + moves[-1] @ np.linalg.solve(np.eye(1000) - moves[:-1], arrives[:-1])
+
+
+def tandem_p(top):
+    states = [(a, b) for a in range(top) for b in range(top - a) if a + b]
+    system, arrives = np.eye(len(states)), np.zeros(len(states))
+    for i, (a, b) in enumerate(states):
+        served = (a - 1, b + 1) if a else (a, b), (a, max(b - 1, 0))
+        for following, chance in zip([(a + 1, b), *served], (0.1, 0.45, 0.45), strict=True):
+            arrives[i] += chance * (sum(following) == top)
+            if following in states:
+                system[i, states.index(following)] -= chance
+    return np.linalg.solve(system, arrives)[states.index((1, 0))]
+
+
+def tandem(top):
     def step(rng, queue):
         u = rng.random()
         if u < 0.1:
@@ -32,7 +54,7 @@ def tandem():
         return queue[0] + queue[1]
 
     return jams.external_problem(
-        step, np.array([1, 0]), total, lambda q: total(q) == 0, lambda q: total(q) >= 20
+        step, np.array([1, 0]), total, lambda q: total(q) == 0, lambda q: total(q) >= top
     )
 
 

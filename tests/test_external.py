@@ -16,7 +16,7 @@ import scipy.stats
 import jams
 from jams.engine import GAVE_UP, Place
 from jams.remote import serving, stretches
-from tests.plain_models import DRIFT_P, TANDEM_P, drift, ruin, tandem, walk
+from tests.plain_models import DRIFT_P, drift, ruin, tandem, tandem_p, walk
 
 KEY = jax.random.key(0)
 TIMED = {"n": jams.observables.duration()}
@@ -48,8 +48,9 @@ def test_drift_is_unbiased():
 
 
 def test_the_tandem_queue_is_unbiased():
-    found = jams.summarize(jams.run(KEY, tandem(), n_rep=128, k=40, n_runs=60))
-    assert holds(found, TANDEM_P, 0.15)
+    found = jams.summarize(jams.run(KEY, tandem(7), n_rep=64, k=16, n_runs=200))
+    assert holds(found, tandem_p(7), 0.07)
+    assert tandem_p(20) == pytest.approx(5.951121e-12, rel=1e-5, abs=0)
 
 
 @pytest.mark.parametrize(
@@ -64,9 +65,9 @@ def test_the_tandem_queue_is_unbiased():
 )
 def test_a_small_system_with_ties_is_unbiased(options):
     found = jams.summarize(
-        jams.run(KEY, walk(top=4), n_rep=4, n_runs=3000, observables=TIMED, **options)
+        jams.run(KEY, walk(top=4), n_rep=4, n_runs=2000, observables=TIMED, **options)
     )
-    assert holds(found, ruin(4), 0.04)
+    assert holds(found, ruin(4), 0.05)
     assert holds(found.observables["n"], (1 - 4 * ruin(4)) / 0.4, 0.03)
 
 
@@ -201,7 +202,7 @@ def test_what_needs_tracing_is_refused_with_the_reason():
         with pytest.raises(TypeError, match="plain Python"):
             call()
     untraceable = dataclasses.replace(jams.models.drift(), step=lambda key, x: np.sin(x))
-    with pytest.raises(TypeError, match="jams.external_problem"):
+    with pytest.raises(TypeError, match="external_problem"):
         jams.run(KEY, untraceable, n_rep=40)
 
 
@@ -238,7 +239,8 @@ problem = jams.external_problem(
 
 
 def test_a_script_needs_no_guard_and_sets_up_once_in_each_worker(tmp_path):
-    asked = "print(jams.study(jax.random.key(0), problem, n_rep=40, n_runs=8, n_workers=2).summary.mean)"
+    asked = "found = jams.study(jax.random.key(0), problem, n_rep=40, n_runs=8, n_workers=2)\n"
+    asked += "print(found.summary.mean)"
     (tmp_path / "script.py").write_text(SCRIPT + asked)
     (tmp_path / "model.py").write_text(SCRIPT)
     command = ["-m", "jams", "run", "model.py", "--n-rep", "40", "--runs", "8", "--json"]

@@ -11,7 +11,7 @@ from ase.calculators.calculator import Calculator
 from ase.md import Langevin, VelocityVerlet
 
 import jams
-from tests.plain_models import ruin
+from tests.plain_models import drift_p, ruin
 
 KEY = jax.random.key(0)
 
@@ -39,10 +39,10 @@ def along_x(step, x0, top):
 def test_openmm_gives_the_drift_models_value():
     integrator = openmm.BrownianIntegrator(1 / 8 / 0.008314462618, 1.0, 0.1)
     integrator.setRandomNumberSeed(7)  # Every worker must get another.
-    problem = along_x(*jams.external.from_openmm(particle(integrator)), 1.9)
-    found = jams.summarize(jams.run(KEY, problem, n_rep=64, k=16, n_runs=40))
-    # These runs are not repeatable, so the bounds are 6 errors wide.
-    assert 0.45 < found.mean / 3.59659e-4 < 1.9
+    problem = along_x(*jams.external.from_openmm(particle(integrator)), 1.2)
+    found = jams.summarize(jams.run(KEY, problem, n_rep=64, k=16, n_runs=30))
+    # These runs are not repeatable, so the bounds are 7 standard errors wide.
+    assert 0.7 < found.mean / drift_p(1.2) < 1.35
 
 
 def test_openmm_without_noise_is_refused():

@@ -13,6 +13,7 @@ from jax import lax
 from scipy import stats
 
 import jams
+from jams._lifting import lifted
 from jams.engine import Chain, make_plan, noise
 from jams.engine.kernels import editing, fusing, layout, rewriting
 from jams.engine.request import verifying
@@ -41,8 +42,8 @@ def test_random_programs_agree_with_plain_vmap(seed):
         point, time = jax.vmap(chain.start)(keys), jnp.arange(33)
         moved = jax.vmap(chain.move)(point, jax.vmap(chain.draw)(keys, time))
         plain = (moved, jax.vmap(chain.level)(point), jax.vmap(chain.place)(point))
-        sizes = Sizes(*[1] * 6, bool(seed % 4), True, *[1] * 3)
-        lanes = Lanewise(chain, sizes)
+        sizes = Sizes(*[1] * len(Sizes._fields))._replace(lanes_last=bool(seed % 4))
+        lanes = Lanewise(lifted(chain), sizes)
 
         def faster():
             x = lanes.enter(point)

@@ -11,7 +11,6 @@ from jams.questions.departures import FirstStage
 from jams.questions.exits import Asked, Counting, Exits, Stopped, refuse_failures
 from jams.remote import packing
 from jams.remote.chains import PlainChain, advance, place_of_x0
-from jams.remote.streams import Mark
 from jams.store.checkpoints import PREFIX, load_checkpoint, path_of, save_checkpoint
 from jams.studies.stopping import Timer
 from jams.workers.progress import Pace, Progress
@@ -89,12 +88,11 @@ def _new(asked: Asked, number: int, n_kept: int, n_skipped: int) -> PlainChain:
 
 
 def _stored(chain: PlainChain) -> bytes:
-    return pickle.dumps(vars(chain) | {"mark": chain.mark and tuple(chain.mark)})
+    return pickle.dumps(vars(chain))
 
 
 def _restored(data: bytes) -> PlainChain:
-    fields = pickle.loads(data)
-    return PlainChain(**fields | {"mark": fields["mark"] and Mark(*fields["mark"])})
+    return PlainChain(**pickle.loads(data))
 
 
 def _as_exits(chains: list[PlainChain]) -> Exits:

@@ -1,13 +1,15 @@
 """Handing items to workers in batches, and making them again, unchanged, if a worker is lost."""
 
 import collections
+import linecache
 import math
 import os
 import pickle
 import queue
+import re
 from collections.abc import Callable
 from concurrent.futures import Future
-from typing import Any, NamedTuple
+from typing import Any
 
 from jams.remote.executors import Workers
 from jams.remote.packing import Parcel, Unknown, parcel_of, unpacked
@@ -30,10 +32,7 @@ class StepError(RuntimeError):
     state: Any = None
 
 
-class _Job(NamedTuple):
-    tag: Any
-    item: Any
-    n_losses: int = 0
+_Job = tuple[Any, Any, int]  # A tag, an item, and how many workers were lost with it.
 
 
 class Dispatcher:
@@ -55,7 +54,7 @@ class Dispatcher:
         self._work, self._start_of, self.seconds_each = work, start_of, math.inf
 
     def add(self, tag: Any, item: Any) -> None:
-        self._waiting.append(_Job(tag, item))
+        self._waiting.append((tag, item, 0))
         self.n_jobs += 1
 
     def send(self) -> None:
@@ -66,10 +65,10 @@ class Dispatcher:
             n = min(most, math.ceil(len(self._waiting) / (places - len(self._sent))))
             n = min(n, math.ceil(self.n_jobs / places))
             jobs = [self._waiting.popleft()]
-            while len(jobs) < n and not (jobs[0].n_losses or self._waiting[0].n_losses):
+            while len(jobs) < n and not (jobs[0][2] or self._waiting[0][2]):
                 jobs.append(self._waiting.popleft())
             self._submit(jobs)
-            if jobs[0].n_losses:  # Nothing queues behind a suspect, or it would share the blame.
+            if jobs[0][2]:  # Nothing queues behind a suspect, or it would share the blame.
                 places, self.depth = size, 1
 
     def receive(self, patience: float) -> list[tuple[Any, Any]]:
@@ -98,14 +97,14 @@ class Dispatcher:
         return [found[i] for i in range(len(items))]
 
     def cancel(self) -> None:
-        for future in list(self._sent):
+        for future in [] if self.workers.is_own else list(self._sent):
             future.cancel()
 
     def _submit(self, jobs: list[_Job]) -> None:
         whole = self._n_with_data > 0 or len(self._parcel.data or b"") <= _SMALL_PARCEL
         self._n_with_data -= 1
         parcel = self._parcel if whole else Parcel(self._parcel.name, None)
-        task = (self._work, parcel, self.terms, [job.item for job in jobs])
+        task = (self._work, parcel, self.terms, [job[1] for job in jobs])
         future = self.workers.submit(serve, pickle.dumps(task, pickle.HIGHEST_PROTOCOL))
         self._sent[future] = jobs
         future.add_done_callback(self._answered.put)
@@ -117,10 +116,10 @@ class Dispatcher:
         except BaseException as error:
             if not self.workers.was_lost(error):
                 raise
-            if len(jobs) == 1 and jobs[0].n_losses >= _LOSSES:
+            if len(jobs) == 1 and jobs[0][2] >= _LOSSES:
                 text = f"Its worker crashed or hung, {_LOSSES} times over: {error}"
                 raise self._error(Failure(text, None, None), jobs[0]) from None
-            self._waiting.extendleft(job._replace(n_losses=job.n_losses + 1) for job in jobs)
+            self._waiting.extendleft((tag, item, n + 1) for tag, item, n in jobs)
             self._n_with_data = self.workers.size
             return []
         if isinstance(answer, Unknown):
@@ -136,17 +135,28 @@ class Dispatcher:
         self.seconds_each = (
             each if weight == 1 else (1 - weight) * self.seconds_each + weight * each
         )
-        return [(job.tag, outcome) for job, outcome in zip(jobs, answer.outcomes, strict=False)]
+        return [(job[0], outcome) for job, outcome in zip(jobs, answer.outcomes, strict=False)]
 
     def _error(self, failure: Failure, job: _Job) -> StepError:
         error = StepError(
             f"{failure.text.strip().splitlines()[-1]}\nThis ends the call, since new noise for the "
-            f"replica would bias p. The state is in this error's `state`.\n\n{failure.text}"
+            "replica would bias p. The state is in this error's `state`.\n\n"
+            + _with_source(failure.text)
         )
         try:
             state = failure.state and unpacked(failure.state, self.classes)
-            error.state = state if failure.state else self._start_of(job.item)
+            error.state = state if failure.state else self._start_of(job[1])
             error.__cause__ = (failure.error and unpacked(failure.error, self.classes)) or None
         except Exception:  # The text has the traceback, even if the exception cannot be rebuilt.
             pass
         return error
+
+
+def _with_source(traceback: str) -> str:
+    """A worker does not have the lines of a notebook's cells."""
+
+    def with_line(frame: re.Match[str]) -> str:
+        line = linecache.getline(frame[1], int(frame[2])).strip()
+        return frame[0] + f"    {line}\n" * bool(line)
+
+    return re.sub(r'  File "(.*)", line (\d+), in .*\n(?!    )', with_line, traceback)

@@ -7,10 +7,12 @@ their noise. NumPy's and Python's global generators go by name, and any other is
 import contextvars
 import functools
 import io
+import marshal
 import pickle
 import random
 import sys
 import threading
+import types
 import uuid
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -58,6 +60,9 @@ class _Pickler(cloudpickle.Pickler):
         elif isinstance(obj, _GENERATORS) and self.what is not None:
             self.is_plain = False
             return self._generator(obj)
+        elif isinstance(obj, types.CodeType):  # With its file's name, for tracebacks.
+            self.is_plain = False
+            return marshal.loads, (marshal.dumps(obj),)
         elif isinstance(obj, _CACHE) and _is_local(obj):
             return _cached, (obj.__wrapped__, obj.cache_parameters())
         elif isinstance(obj, getattr(sys.modules.get("jax.core"), "Tracer", ())):

@@ -33,7 +33,7 @@ def probe(session: Session, start: bytes) -> Findings:
     model: Model = session.model
     stream = session.stream(_FIRST)
     state = pickle.loads(start) if start else model.start(stream.rng)
-    uses_globals, first = stream.mark().shared is not None, packed(state)
+    uses_globals, first = stream.mark()[3] is not None, packed(state)
     number_of(model.level(state))
     folds = [fold.init(state) for fold in model.folds]
     plain, began = is_plain((state, folds)), time.monotonic()
@@ -44,7 +44,7 @@ def probe(session: Session, start: bytes) -> Findings:
         session.before_step(state)
         state = model.moved(stream.rng, state)
         mark = stream.mark()
-        return packed(state), mark[:3] != fresh[:3], mark.shared is not None
+        return packed(state), mark[:3] != fresh[:3], mark[3] is not None
 
     here, parts, draws, repeats, trace, n = first, False, False, True, hashlib.blake2b(), 0
     while n < _STEPS and not (n and time.monotonic() > began + _SECONDS):

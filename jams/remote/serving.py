@@ -14,17 +14,19 @@ import numpy as np
 
 from jams.remote import packing
 from jams.remote.packing import Parcel, Unknown
-from jams.remote.streams import Mark, Stream
+from jams.remote.streams import Mark, Stream, Tripwire
 
 SLICE = 2.0  # In seconds. A task returns at the first step after it, so that little can be lost.
 _globals_in_use = threading.Lock()
 _reseeded = False
+_wires: list[Tripwire] = []
 
 
 class Terms(NamedTuple):
-    """What a task must know besides its model. The checks before a call find the first two."""
+    """What a task must know besides its model. The checks before a call find the first three."""
 
     uses_globals: bool = True
+    repeats: bool = False  # Whether the same noise gives the same states.
     is_plain: bool = False  # Whether Python's own pickle takes its states.
     timeout: float | None = None
     has_steps: bool = True  # Otherwise no noise is seeded, and no state is looked for.
@@ -51,11 +53,28 @@ class Session:
     """A task's view of its worker."""
 
     def __init__(self, model: Any, terms: Terms, shared: bool) -> None:
-        self.model, self.is_plain, self._shared = model, terms.is_plain, shared
+        self.model, self.is_plain, self._shared = (
+            model,
+            terms.is_plain,
+            shared and terms.uses_globals,
+        )
+        self._wire = _tripwire() if shared and not self._shared and terms.repeats else None
         self.heartbeat = time.monotonic()
         self.deadline = self.heartbeat + SLICE
         self.watching = False
         self.last_state: bytes | None = None
+
+    def make(self, work: Callable[["Session", Any], Any], item: Any) -> Any:
+        """If it turns out to use the global generators, it is made again with them seeded.
+
+        That is no bias: up to its first use of them, it takes the same steps.
+        """
+        self.heartbeat = time.monotonic()
+        outcome = work(self, item)
+        if self._wire is None or not self._wire.is_tripped():
+            return outcome
+        self._wire, self._shared = None, True
+        return work(self, item)
 
     def stream(self, address: int, mark: Mark | None = None) -> Stream:
         return Stream(address, mark, self._shared)
@@ -69,6 +88,12 @@ class Session:
             self.last_state = packing.packed(state)
 
 
+def _tripwire() -> Tripwire:
+    if not _wires or _wires[0].is_tripped():
+        _wires[:] = [Tripwire()]
+    return _wires[0]
+
+
 def serve(task: bytes) -> bytes:
     """The one function that an executor is asked to call. It gets bytes, which none looks into."""
     return pickle.dumps(_answer(*pickle.loads(task)), pickle.HIGHEST_PROTOCOL)
@@ -80,7 +105,7 @@ def _answer(
     if (copy := packing.borrowed(parcel)) is None:
         return Unknown()
     # Threads share the global generators. Then they take turns, if the model is seen to use them.
-    alone = threading.current_thread() is threading.main_thread()
+    alone = threading.current_thread() is threading.main_thread() and terms.repeats
     shared = terms.has_steps and (terms.uses_globals or alone)
     outcomes: list[Any] = []
     failures: list[Failure] = []
@@ -90,9 +115,8 @@ def _answer(
         def batch() -> None:
             packing.classes.set(copy[1])
             for item in items:
-                session.heartbeat = time.monotonic()
                 try:
-                    outcomes.append(work(session, item))
+                    outcomes.append(session.make(work, item))
                 except (Exception, SystemExit) as error:
                     failures.append(
                         _failure(error, work if terms.has_steps else None, session, item)

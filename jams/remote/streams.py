@@ -6,7 +6,8 @@ along, so its path does not depend on where its stretches were cut.
 
 import hashlib
 import random
-from typing import Any, NamedTuple
+import secrets
+from typing import Any
 
 import numpy as np
 from numpy.random.bit_generator import ISpawnableSeedSequence
@@ -14,13 +15,9 @@ from numpy.random.bit_generator import ISpawnableSeedSequence
 _UNUSED = 624  # The position of a Mersenne twister that has just been seeded.
 
 
-class Mark(NamedTuple):
-    """Where a stream stands."""
-
-    address: int
-    own: tuple[int, int, int, int]
-    n_spawned: int
-    shared: Any  # The global generators' states, if they were used.
+# Where a stream stands: its address, the rng's state, the generators that it has spawned, and the
+# global generators' states if they were used.
+Mark = tuple[int, Any, int, Any]
 
 
 class _Seed(ISpawnableSeedSequence):
@@ -39,29 +36,36 @@ class _Seed(ISpawnableSeedSequence):
         return [np.random.SeedSequence(self.address, spawn_key=(i,)) for i in keys]
 
 
+class Tripwire:
+    """Tells in two microseconds whether the global generators were used. Seeding takes sixty."""
+
+    def __init__(self) -> None:
+        seed = secrets.randbits(128)
+        words = np.frombuffer(seed.to_bytes(16), np.uint32)
+        np.random.seed(words)
+        random.seed(seed)
+        self._twins = np.random.RandomState(words), random.Random(seed)
+
+    def is_tripped(self) -> bool:
+        ours, theirs = self._twins
+        return np.random.random() != ours.random() or random.random() != theirs.random()
+
+
 class Stream:
     """With `shared`, it takes over the global generators too."""
 
     def __init__(self, address: int, mark: Mark | None, shared: bool) -> None:
-        mark = mark if mark is not None and mark.address == address else None
-        self._seed, self._shared = _Seed(address, mark.n_spawned if mark else 0), shared
+        own, n_spawned, self._carried = mark[1:] if mark and mark[0] == address else (None, 0, None)
+        self._seed, self._shared = _Seed(address, n_spawned), shared
         self._bits = np.random.PCG64(self._seed)  # type: ignore[arg-type]
         self.rng = np.random.Generator(self._bits)
-        if mark is not None:
-            state, step, has_half, half = mark.own
-            self._bits.state = {
-                "bit_generator": "PCG64",
-                "state": {"state": state, "inc": step},
-                "has_uint32": has_half,
-                "uinteger": half,
-            }
+        if own is not None:
+            self._bits.state = own
         if shared:
-            self._take_over(mark and mark.shared)
+            self._take_over(self._carried)
 
     def mark(self) -> Mark:
-        found: Any = self._bits.state
-        own = (*found["state"].values(), found["has_uint32"], found["uinteger"])
-        return Mark(self._seed.address, own, self._seed.n_spawned, self._global_states())  # type: ignore[arg-type]
+        return self._seed.address, self._bits.state, self._seed.n_spawned, self._global_states()
 
     def _take_over(self, states: Any) -> None:
         if states is not None:
@@ -73,7 +77,7 @@ class Stream:
 
     def _global_states(self) -> Any:
         if not self._shared:
-            return None
+            return self._carried
         ours, theirs = np.random.get_state(legacy=False), random.getstate()
         return None if _is_fresh(ours, theirs) else (ours, theirs)
 

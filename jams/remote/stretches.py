@@ -9,7 +9,6 @@ import numpy as np
 
 from jams.remote.packing import packed
 from jams.remote.serving import Session
-from jams.remote.streams import Mark
 
 # Those of the engine's `Place`, and its mark for a crossing that was not found.
 BETWEEN, IN_A, IN_B, NOT_FINITE, GAVE_UP = 0, 1, 2, 4, -3
@@ -45,76 +44,68 @@ class Model(NamedTuple):
             raise TypeError("step returned None. Return the state, even if it is changed in place.")
         return following
 
+    def rounded(self, level: float) -> float:
+        most = _MOST[self.real]
+        return float(self.real(min(level, most))) if level >= -most else -math.inf
+
     def place(self, state: Any) -> int:
         return IN_A if self.in_a(state) else IN_B if self.in_b(state) else BETWEEN
 
 
-class Kept(NamedTuple):
-    """A replica between two stretches. The driver holds it, and never looks inside."""
-
-    path: bytes  # The state and the folds.
-    mark: Mark | None = None
-    before: bytes | None = None  # `path` a step earlier, from which a crossing is drawn again.
-    tries: int = 0
-    is_start: bool = False  # Then `path` is a state alone, or is empty and x0 gives one.
-
-
-class Stretch(NamedTuple):
-    kept: Kept
-    address: int
-    time: int
-    max_level: float
-    bar: float
-    redraws: bool
+# Plain tuples travel several times as quickly as named ones.
+# A stretch: the replica's bytes, whether they are a start, and its noise's address, its time, its
+# maximum, its bar and whether it draws its crossing again. An empty start stands for x0.
+Stretch = tuple[bytes, bool, int, int, float, float, bool]
+# Its outcome: the new bytes if any can go on from them; its place, time and steps, and whether it
+# is done; its maximum, preference, preference before and values; and the states to be recorded.
+Outcome = tuple[bytes | None, tuple[int, int, int, bool], list[float], list[bytes]]
 
 
-class Outcome(NamedTuple):
-    kept: Kept | None  # None if nothing can go on from it.
-    place: int
-    time: int
-    n_steps: int
-    done: bool  # Otherwise the worker's time was up.
-    numbers: list[float]  # The maximum, the preference, that before it, and the values.
-    states: list[bytes]  # The new ones, if they are recorded.
+def state_in(replica: bytes) -> bytes:
+    """Packed, with its folds."""
+    return pickle.loads(replica)[0]
 
 
 def make(session: Session, stretch: Stretch) -> Outcome:
     model: Model = session.model
-    kept, now, top = stretch.kept, stretch.time, stretch.max_level
-    stream = session.stream(stretch.address, kept.mark)
-    rng, walk, states = stream.rng, _Walk(session), []
-    if kept.is_start:
-        state = pickle.loads(kept.path) if kept.path else model.start(rng)
-        top = walk.begin(state)
+    replica, is_start, address, now, top, bar, redraws = stretch
+    # `before` is the path a step earlier, from which a crossing is drawn again.
+    path, mark, before, tries = (replica, None, None, 0) if is_start else pickle.loads(replica)
+    stream = session.stream(address, mark)
+    rng, walk, states, n_steps = stream.rng, _Walk(session), [], 0
+    if is_start:
+        top = model.rounded(walk.begin(pickle.loads(path) if path else model.start(rng)))
         states += walk.recorded(0)
     else:
-        walk.load(kept.path)
-    before, tries, n_steps = kept.before, kept.tries if stretch.redraws else 0, 0
+        walk.load(path)
 
-    if stretch.redraws and now > 0:
+    if redraws and now > 0:
         while not (done := tries >= (model.max_redraws or 0)) and not (n_steps and session.is_up()):
             walk.load(before)
-            level, tries, n_steps = walk.step(rng), tries + 1, n_steps + 1
-            if done := level > stretch.bar or walk.place in (IN_B, NOT_FINITE):
+            level, tries, n_steps = model.rounded(walk.step(rng)), tries + 1, n_steps + 1
+            if done := level > bar or walk.place in (IN_B, NOT_FINITE):
                 top, tries, states = level, 0, walk.recorded(now)
                 break
         else:
-            walk.load(kept.path)
+            walk.load(path)
             walk.place = GAVE_UP if done else BETWEEN
     else:
-        while not (done := walk.place or top > stretch.bar or now >= model.max_path_length):
-            if n_steps and session.is_up():
+        step, limit, recorded = walk.step, model.max_path_length, model.recorded
+        while not (done := walk.place or top > bar or now >= limit):
+            if n_steps and session.heartbeat > session.deadline:
                 break
-            before = None if model.max_redraws is None else walk.packed()
-            level, now, n_steps = walk.step(rng), now + 1, n_steps + 1
-            top = level if level > top else top
-            if now <= model.recorded:
+            if model.max_redraws is not None:
+                before = walk.packed()
+            level, now, n_steps = step(rng), now + 1, n_steps + 1
+            if level > top:
+                top = model.rounded(level)
+            if now <= recorded:
                 states += walk.recorded(now)
 
     numbers = [top, walk.preference(), walk.preference(before), *walk.values()]
     needed = walk.place == BETWEEN or model.max_redraws is not None
-    new = Kept(walk.packed(), stream.mark(), before, tries) if needed else None
-    return Outcome(new, walk.place, now, n_steps, bool(done), numbers, states)
+    new = pickle.dumps((walk.packed(), stream.mark(), before, tries)) if needed else None
+    return new, (walk.place, now, n_steps, bool(done)), numbers, states
 
 
 class _Walk:
@@ -122,7 +113,6 @@ class _Walk:
 
     def __init__(self, session: Session) -> None:
         self._session, self._model, self.place = session, session.model, BETWEEN
-        self._most = _MOST[self._model.real]
 
     def begin(self, state: Any) -> float:
         self.state, self.folds = state, [fold.init(state) for fold in self._model.folds]
@@ -162,10 +152,11 @@ class _Walk:
         ]
 
     def _look(self) -> float:
-        state, most = self.state, self._most
-        level = number_of(self._model.level(state))
-        self.place = NOT_FINITE if math.isnan(level) else self._model.place(state)
-        return float(self._model.real(min(level, most))) if level >= -most else -math.inf
+        state, model = self.state, self._model
+        if type(level := model.level(state)) is not float:
+            level = number_of(level)
+        self.place = model.place(state) if level == level else NOT_FINITE
+        return level
 
 
 _MOST = {real: float(np.finfo(real).max) for real in (np.float32, np.float64)}

@@ -142,7 +142,7 @@ class Simulator:
             start = b"" if starts is None else starts[0]
             found, *others = dispatcher.each([start] * min(2, dispatcher.workers.size))
         _judge(found, others)
-        changes = {"uses_globals": found.uses_globals, "is_plain": found.is_plain}
+        changes = {name: getattr(found, name) for name in ("uses_globals", "repeats", "is_plain")}
         dispatcher.terms = dispatcher.terms._replace(**changes)
         return found
 

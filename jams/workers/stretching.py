@@ -15,8 +15,7 @@ from jaxtyping import PRNGKeyArray
 from jams._arguments import INT32_MAX
 from jams._rows import concatenate, rows
 from jams.engine import batches, parking, tasks
-from jams.remote.streams import Mark
-from jams.remote.stretches import Kept, Outcome, Stretch, make
+from jams.remote.stretches import Outcome, Stretch, make, state_in
 from jams.result import Result
 from jams.workers.numbering import Numbers
 from jams.workers.simulator import Simulator
@@ -47,7 +46,7 @@ class StretchCrew:
         self._pool = tasks.empty(plan, sizes)
         self._away = np.zeros((sizes.pool, plan.capacity), bool)
         self._owners = [-1] * sizes.pool  # The number of each row's run.
-        self._kept: dict[int, Kept] = {}
+        self._kept: dict[int, bytes] = {}
         self._ids, self._n_in_use = itertools.count(), 0
         self._trails = Trails(simulator, plan) if simulator.model.recorded >= 0 else None
         self._halted = self._begun = False
@@ -91,10 +90,8 @@ class StretchCrew:
         found = parking.by_number(jax.device_get(self._pool))
         for number, row in found.items():
             ids = set(row.run.replicas.point.state.id.tolist()) & self._kept.keys()
-            plain = {
-                i: (k.path, k.mark and tuple(k.mark), *k[2:]) for i in ids if (k := self._kept[i])
-            }
-            found[number] = row._replace(index=np.array([pickle.dumps(plain)], object))
+            states = pickle.dumps({i: self._kept[i] for i in ids})
+            found[number] = row._replace(index=np.array([states], object))
         return found
 
     def _new_id(self) -> int:
@@ -123,14 +120,13 @@ class StretchCrew:
 
     def _n_bytes(self) -> int:
         newest = next(reversed(self._kept.values()), None)
-        return len(newest.path) * len(self._kept) if newest else 0
+        return len(newest) * len(self._kept) if newest else 0
 
     def _resume(self, n: int) -> None:
         chosen, self._parked = self._parked[:n], self._parked[n:]
         for i, row in enumerate(chosen):
             new = {old: (self._new_id(), k) for old, k in pickle.loads(row.index[0]).items()}
-            for id_, (path, mark, *rest) in new.values():
-                self._kept[id_] = Kept(path, mark and Mark(*mark), *rest)
+            self._kept.update(new.values())
             chosen[i] = row = jax.tree.map(np.array, row._replace(index=None))
             ids = row.run.replicas.point.state.id
             ids[:] = [new[x][0] if x in new else min(x, tasks.NOWHERE) for x in ids.tolist()]
@@ -150,7 +146,7 @@ class StretchCrew:
             whole[: len(arrived)] = [self._noted(*pair) for pair in arrived]
             self._away[whole[: len(arrived), 0], whole[: len(arrived), 1]] = False
             with np.errstate(over="ignore"):
-                real[: len(arrived)] = [_padded(x.numbers, width) for _, x in arrived]
+                real[: len(arrived)] = [_padded(x[2], width) for _, x in arrived]
         numbers = np.full(self._sizes.pool, -1, np.int32)
         numbers[: len(new)] = new
         before, arrivals = self._owners, tasks.Arrivals(whole, real)  # type: ignore[arg-type]
@@ -166,24 +162,19 @@ class StretchCrew:
         return [(index, results)]
 
     def _noted(self, tag: Any, outcome: Outcome) -> tuple[int, ...]:
-        _, row, slot, old = tag
-        needed = outcome.kept is not None or self._trails is not None
-        id_ = self._new_id() if needed else tasks.NOWHERE
-        if outcome.kept is not None:
-            self._kept[id_] = outcome.kept
+        (_, row, slot, old), (replica, counts, _, states), id_ = tag, outcome, tasks.NOWHERE
+        if replica is not None:
+            self._kept[id_ := self._new_id()] = replica
         if self._trails is not None:
-            self._trails.extend(old, id_, outcome)
-        return row, slot, id_, outcome.place, outcome.time, outcome.n_steps, outcome.done, 1
+            self._trails.extend(old, id_ := id_ or self._new_id(), counts[1], states)
+        return row, slot, id_, *counts, 1
 
     def _add_stretches(self) -> None:
-        moves = tasks.moves(self._pool, self._away)
+        moves, add = tasks.moves(self._pool, self._away), self._dispatcher.add
         self._away[moves.rows, moves.slots] = True
-        for row, slot, id_, now, top, bar, redraws, address in zip(
-            *(x.tolist() for x in moves), strict=True
-        ):
-            kept = self._kept[id_] if id_ > 0 else Kept(self._start(id_), is_start=True)
-            stretch = Stretch(kept, address, now, top, bar, redraws)
-            self._dispatcher.add((self._owners[row], row, slot, id_), stretch)
+        for row, slot, id_, *rest in zip(*(x.tolist() for x in moves), strict=True):
+            replica = self._kept[id_] if id_ > 0 else self._start(id_)
+            add((self._owners[row], row, slot, id_), (replica, id_ < 0, *rest))
         if len(self._kept) + len(self._trails or ()) > 1.1 * self._n_in_use + 8:
             self._forget()
 
@@ -201,10 +192,10 @@ class StretchCrew:
         self._n_in_use = len(self._kept) + len(self._trails or ())
 
     def _start_of(self, stretch: Stretch) -> Any:
-        if not (kept := stretch.kept).path:
-            return self._simulator.fixed_x0()
-        found = self._simulator.unpacked(kept.path)
-        return found if kept.is_start else found[0]
+        replica, is_start = stretch[:2]
+        if not is_start:
+            return self._simulator.unpacked(state_in(replica))[0]
+        return self._simulator.unpacked(replica) if replica else self._simulator.fixed_x0()
 
 
 def _padded(numbers: list[float], width: int) -> list[float]:

@@ -7,7 +7,6 @@ import jax
 import numpy as np
 
 from jams.engine import Plan, Run
-from jams.remote.stretches import Outcome
 from jams.result import Paths, Result
 from jams.workers.simulator import Simulator
 
@@ -30,9 +29,10 @@ class Trails:
     def __len__(self) -> int:
         return len(self._pieces)
 
-    def extend(self, old: int, new: int, outcome: Outcome) -> None:
-        first = min(outcome.time + 1, self._room) - len(outcome.states)
-        self._pieces[new] = _Piece(self._pieces.get(old), first, outcome.states)
+    def extend(self, old: int, new: int, time: int, states: list[bytes]) -> None:
+        """The `states` are the last ones up to `time`, or up to the end of the record."""
+        first = min(time + 1, self._room) - len(states)
+        self._pieces[new] = _Piece(self._pieces.get(old), first, states)
 
     def keep_only(self, ids: set[int]) -> None:
         self._pieces = {i: piece for i, piece in self._pieces.items() if i in ids}

@@ -56,11 +56,11 @@ class Moves(NamedTuple):
     rows: np.ndarray
     slots: np.ndarray
     ids: np.ndarray
+    addresses: np.ndarray  # Of their noise, as 64 bits.
     times: np.ndarray
     max_levels: np.ndarray
     bars: np.ndarray
     redraws: np.ndarray
-    addresses: np.ndarray  # Of their noise, as 64 bits.
 
 
 def for_tasks(plan: Plan) -> Plan:
@@ -90,15 +90,16 @@ def moves(pool: Pool, away: np.ndarray) -> Moves:
     run, phase = pool.run, np.asarray(pool.run.phase)
     bits = np.unpackbits(np.asarray(pool.waiting).view(np.uint8), axis=1, bitorder="little")
     due = bits[:, : away.shape[1]].view(bool) & ~away & (phase <= REDRAWING)[:, None]
-    at = rows, slots = np.nonzero(due)
+    at = rows, slots = np.divmod(np.flatnonzero(due), away.shape[1])
     redraws, replicas = phase[rows] == REDRAWING, run.replicas
     first, second, iteration, bars = (
         np.asarray(x)[rows] for x in (*run.key, run.iteration, run.bar)
     )
     purpose = np.where(redraws, noise.Purpose.REDRAW, noise.Purpose.STEP)
     addresses = noise.host_address(first, second, purpose, iteration, slots)
-    own = (np.asarray(x)[at] for x in (replicas.point.state.id, replicas.time, replicas.max_level))
-    return Moves(rows, slots, *own, bars, redraws, addresses)  # type: ignore[call-arg]
+    own = (replicas.point.state.id, replicas.time, replicas.max_level)
+    ids, times, max_levels = (np.asarray(x)[at] for x in own)
+    return Moves(rows, slots, ids, addresses, times, max_levels, bars, redraws)
 
 
 def _exchange(
