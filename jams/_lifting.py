@@ -17,7 +17,7 @@ import numpy as np
 from jax import lax
 from jax.extend import core
 
-from jams._tracing import AS_WRITTEN, Program, Traced, interned
+from jams._tracing import AS_WRITTEN, Program, Traced, frozen, interned
 
 Value = TypeVar("Value")
 Spot = Hashable  # Where in a jaxpr a number stands.
@@ -110,7 +110,7 @@ def _lifted(program: Program) -> tuple[Program, list[Any]]:
 def _numbers(closed: Any, *, counting: bool = False) -> Iterator[tuple[Spot, Any]]:
     """All that is lifted. A loop that is `counting` keeps its bounds, which XLA makes use of."""
     jaxpr = _open(closed)
-    yield from zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=False)
+    yield from zip(jaxpr.constvars, map(frozen, getattr(closed, "consts", ())), strict=False)
     for equation in jaxpr.eqns:
         name = equation.primitive.name
         for i, atom in enumerate(equation.invars):

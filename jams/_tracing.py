@@ -89,11 +89,11 @@ def trace(function: Callable[..., Any], *arguments: Any, shared: bool = True) ->
         return jax.tree.map(jnp.asarray, whole(*arguments))
 
     traced, shapes = jax.make_jaxpr(call, return_shape=True)(own, *arguments)
-    held = [*map(_copy, traced.consts)]
+    held = [*map(frozen, traced.consts)]
     constants = [x if _is_small_constant(x) else None for x in held]
     arrays = [x for x, constant in zip(held, constants, strict=True) if constant is None]
     program = Program(traced.jaxpr, constants, shapes, may_lift=shared)
-    return Traced([*arrays, *map(_copy, own.values())], interned(program) if shared else program)
+    return Traced([*arrays, *map(frozen, own.values())], interned(program) if shared else program)
 
 
 def interned(program: Program) -> Program:
@@ -179,8 +179,8 @@ def _key(value: Any, depth: int = 0) -> Any:
         hash(value)
     except TypeError:
         return _Same(value)
-    frozen = isinstance(value, eqx.Module) or _is_steady(type(value).__module__)
-    return (type(value), value) if frozen else _Same(value)
+    steady = isinstance(value, eqx.Module) or _is_steady(type(value).__module__)
+    return (type(value), value) if steady else _Same(value)
 
 
 def _is_steady(module: str) -> bool:
@@ -203,7 +203,7 @@ def _content(array: Any) -> Hashable:
     return array.dtype, array.shape, hashlib.blake2b(array.tobytes()).digest()
 
 
-def _copy(array: Any) -> Any:
+def frozen(array: Any) -> Any:
     """NumPy's arrays can change in place while a study is running."""
     return (
         array

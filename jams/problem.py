@@ -74,6 +74,8 @@ def _as_state(x0: Any) -> State:
 class ExternalProblem(Problem):
     """A `Problem` from `jams.external_problem`. Its functions are plain Python, run by workers."""
 
+    step: Any
+    x0: Any
     timeout: float | None
 
     def __init__(

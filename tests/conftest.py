@@ -37,7 +37,8 @@ XLA_OPTIONS = {
 # The longest files start first, so that both workers end together.
 LONGEST = (
     "gradients reference_values variants learning notebooks questions checkpoints tilting clocks "
-    "finite_chains compiled static docs faithful families static_inputs cli layout molecules"
+    "finite_chains compiled static docs faithful families static_inputs cli layout molecules "
+    "external external_faults reuse"
 )
 
 # `make test` leaves these out to stay within ten minutes, and `make test-long` runs them. Each is
@@ -61,6 +62,11 @@ LONG = """
     end_the_same[options1] test_a_transition_time_of_few_runs_is_extended
     test_one_run_gives_a_band test_rates_in_time_and_their_derivatives[ramp
     test_a_neighbour_list test_cli.py::test_compare
+    test_external_adapters.py test_drift_is_unbiased test_the_tandem_queue_is_unbiased
+    test_a_script_needs_no_guard where_stretches_are_cut[rng test_a_killed_driver test_dask_
+    ties_is_unbiased[preferential] ties_is_unbiased[redrawn] ties_is_unbiased[own_rule]
+    stretches[True] stored_and_extended[2] test_records_hold_whole_paths compiles_nothing[learn
+    test_a_tail_curve_and_a_comparison compiles_nothing[sens test_notebook[7 test_environments.py
     test_only_every_nth_state test_a_component_without_noise_may_not_move
 """
 

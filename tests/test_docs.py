@@ -35,6 +35,7 @@ def test_the_reference_has_every_public_name():
         jams.analysis,
         jams.coordinates,
         jams.dynamics,
+        jams.external,
         jams.models,
         jams.observables,
         jams.rules,

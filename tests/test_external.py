@@ -61,7 +61,7 @@ def test_the_tandem_queue_is_unbiased():
         dict(branching_rule=jams.rules.Preferential(lambda coins: len(coins) ** 2)),
         dict(level_rule=lambda key, replicas: replicas.max_level.min()),
     ],
-    ids=["classical", "redrawn", "preferential", "own rule"],
+    ids=["classical", "redrawn", "preferential", "own_rule"],
 )
 def test_a_small_system_with_ties_is_unbiased(options):
     found = jams.summarize(
@@ -119,7 +119,7 @@ def test_a_deadline_in_time_censors_the_last_jump(thread):
         arrival, ([], 0.0), lambda s: len(s[0]), lambda s: False, lambda s: len(s[0]) >= 6
     )
     result = jams.run(
-        KEY, jams.with_horizon(counting, time=1.0), n_rep=64, n_runs=60, executor=thread
+        KEY, jams.with_horizon(counting, time=1.0), n_rep=64, n_runs=300, executor=thread
     )
     assert holds(jams.summarize(result), scipy.stats.poisson.sf(5, 1), 0.07)
 

@@ -52,7 +52,7 @@ def plain_loop(problem: Any, n_steps: int) -> float:
 
 def per_step(problem: jams.Problem, **options: Any) -> float:
     """With the workers' start, and without compiling."""
-    jams.run(KEY, problem, **options | {"n_runs": 1, "max_path_length": 1})
+    jams.run(KEY, problem, max_path_length=1, **options)
     began = time.perf_counter()
     n_steps = float(np.sum(jams.run(KEY, problem, **options).n_steps))
     return (time.perf_counter() - began) / n_steps

@@ -89,6 +89,21 @@ def ising_lattice() -> Case:
     return problem, {"n_rep": 64, "k": 4, "n_runs": 64}
 
 
+def single_flips() -> Case:
+    """The same on 10 × 10 spins, with Metropolis's rule for one spin a step."""
+
+    def step(key: Array, spins: Array) -> Array:
+        u, v, chance = jax.random.uniform(key, (3,))
+        i, j = (10 * u).astype(int), (10 * v).astype(int)
+        field = 0.3 + spins[i - 9, j] + spins[i - 1, j] + spins[i, j - 9] + spins[i, j - 1]
+        flips = chance < jnp.exp(-1.2 * spins[i, j] * field)
+        return spins.at[i, j].multiply(jnp.where(flips, -1, 1))
+
+    start = jnp.full((10, 10), -1).at[:2, :2].set(1)
+    problem = jams.Problem(step, start, jnp.sum, lambda s: s.sum() < -98, lambda s: s.sum() > -56)
+    return problem, {"n_rep": 64, "k": 4, "n_runs": 32}
+
+
 def implicit_chain() -> Case:
     """Twelve stiffly coupled wells, by implicit Euler with two Newton steps."""
     coupling = 20 * (jnp.eye(12, k=1) + jnp.eye(12, k=-1))
@@ -140,6 +155,7 @@ CASES = (
     inner_loop,
     learned_force,
     ising_lattice,
+    single_flips,
     implicit_chain,
     polymer,
 )

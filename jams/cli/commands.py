@@ -60,6 +60,8 @@ def time(options: argparse.Namespace) -> int:
     if options.level is not None:
         problem = jams.load_level(options.level, problem).problem
     if options.figure is not None:
+        if isinstance(problem, jams.ExternalProblem):
+            raise UsageError("--figure needs a JAX problem. In Python, jams.run records the paths.")
         output.check_figure(options.figure)
     dt = (duration_of(problem.step) or 1.0) if options.step_time is None else options.step_time
     found = jams.transition_time(key, problem, dt=dt, **settings)

@@ -35,13 +35,10 @@ def from_openmm(
     integrator, platform = context.getIntegrator(), context.getPlatform()
     plain = ("Langevin", "LangevinMiddle", "Brownian", "Verlet")
     has_rest = type(integrator).__name__.removesuffix("Integrator") not in plain
-    step = _Step(
-        *map(openmm.XmlSerializer.serialize, (context.getSystem(), integrator)),
-        platform.getName(),
-        {name: platform.getPropertyValue(context, name) for name in platform.getPropertyNames()},
-        as_steps(n_steps),
-        has_rest or len(context.getParameters()) > 0,
-    )
+    system, moves = map(openmm.XmlSerializer.serialize, (context.getSystem(), integrator))
+    properties = {x: platform.getPropertyValue(context, x) for x in platform.getPropertyNames()}
+    has_rest |= len(context.getParameters()) > 0
+    step = _Step(system, moves, platform.getName(), properties, as_steps(n_steps), has_rest)
     try:
         return step, step.read(context)
     except openmm.OpenMMException as error:
@@ -87,7 +84,7 @@ class _Step:
         arrays = [np.array(get(asNumpy=True)._value) for get in getters]
         for array in arrays:
             array.flags.writeable = False
-        return Snapshot(*arrays, found.getTime()._value, rest)  # type: ignore[call-arg]
+        return Snapshot._make([*arrays, found.getTime()._value, rest])
 
     def _write(self, state: Snapshot) -> None:
         import openmm

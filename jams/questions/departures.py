@@ -191,7 +191,7 @@ def _start_of(found: Departures, recipe: Any) -> FromGroup:
     states, edges = in_one_row(found.exits.states), found.edges.astype(np.int32)
     spare = GROUPS - found.n_groups
     n_rows = spare * found.exits.from_a.shape[1]
-    if recipe is None or n_rows * n_bytes(states) > _SPARE_BYTES * edges[-1]:
+    if recipe is None or n_rows * n_bytes(states) > _SPARE_BYTES * int(edges[-1]):
         return FromGroup(states, edges, recipe)
     states = rows(states, np.minimum(np.arange(edges[-1] + n_rows), edges[-1] - 1))
     edges = np.pad(edges, (0, spare), mode="edge")

@@ -22,7 +22,7 @@ class Workers:
     is_own = False
 
     def __init__(self, executor: Any, size: int | None, default: int) -> None:
-        self._client = executor if hasattr(executor, "get_executor") else None
+        self._client: Any = executor if hasattr(executor, "get_executor") else None
         if self._client is None and not hasattr(executor, "submit"):
             raise TypeError(
                 "executor must be a concurrent.futures.Executor or a Dask Client; "

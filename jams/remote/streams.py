@@ -55,6 +55,7 @@ class Stream:
     """With `shared`, it takes over the global generators too."""
 
     def __init__(self, address: int, mark: Mark | None, shared: bool) -> None:
+        self._carried: Any
         own, n_spawned, self._carried = mark[1:] if mark and mark[0] == address else (None, 0, None)
         self._seed, self._shared = _Seed(address, n_spawned), shared
         self._bits = np.random.PCG64(self._seed)  # type: ignore[arg-type]

@@ -100,11 +100,9 @@ class Simulator:
         """What the engine is asked. Its step is never taken, and its level is that before x0."""
         ends = np.cumsum([0, *map(math.prod, self._shapes.values())]).tolist()
         starts, options = starts_of(problem), dict(self._options)
-        ids = np.int32(-1) if starts is None else -2 - np.arange(len(starts), dtype=np.int32)
-        real = jnp.result_type(float)
-        x0: Any = tasks.Handle(
-            ids, np.zeros(ids.shape, real), np.zeros((*ids.shape, ends[-1] or 1), real)
-        )  # type: ignore[arg-type]
+        ids: Any = np.int32(-1) if starts is None else -2 - np.arange(len(starts), dtype=np.int32)
+        values: Any = np.zeros((*ids.shape, ends[-1] or 1), jnp.result_type(float))
+        x0 = tasks.Handle(ids, values[..., 0], values)
         if starts is not None:
             x0 = dataclasses.replace(problem.x0, states=x0, recipe=None)
         given = options.get("observables")
