@@ -20,7 +20,7 @@ def test_a_random_policy_balances_a_gymnax_pole():
         return environment.reset_env(key, parameters)[1]
 
     def has_fallen(state):
-        return abs(state.theta) > parameters.theta_threshold_in_radians
+        return abs(state.theta) > 0.21
 
     def stays_up(key):
         first, rest = jax.random.split(key)

@@ -89,8 +89,8 @@ class LocalWorkers(Workers):
                 process.kill()
 
     def close(self) -> None:
-        for process in self._processes:
-            process.end()
+        while self._processes:
+            self._processes.pop().end()
         shutil.rmtree(self._scratch, ignore_errors=True)
 
 

@@ -147,7 +147,7 @@ def study(
             check_same(store, description)
             recheck(store, staff.plan, key, description["fingerprints"])
         ledger = Ledger(goal.n_runs, chunk, shard, store)
-        with stop:
+        with stop, staff:  # Its workers must be gone before a SIGTERM takes its course.
             external = staff.simulator is not None
             checkpoint = None if store is None else Checkpoint(store, layout, shard, external)
             new_crew = functools.partial(staff.crew, key, layout)

@@ -38,7 +38,7 @@ class RemoteCrew:
         parked: Sequence[Any] = (),
         done: Any = (),
     ) -> None:
-        key_data = np.asarray(noise.words_of(key))
+        key_data = np.array(noise.host_words_of(key))
         self._dispatcher = Dispatcher(workers, _Job(*request, key_data, layout.sizes), None)
         self._dispatcher.terms = self._dispatcher.terms._replace(has_steps=False)
         self._dispatcher.batch_seconds = 0.0

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 from numpy.typing import NDArray
 
 from jams._lifting import remembered
@@ -44,7 +44,7 @@ class Layout(NamedTuple):
 
 class Worker:
     def __init__(self, key: PRNGKeyArray, layout: Layout) -> None:
-        self._key, self._layout, sizes = key, layout, layout.sizes
+        self._base, self._layout, sizes = noise.host_words_of(key), layout, layout.sizes
         self._n_devices = 1 if layout.mesh is None else layout.mesh.size
         fitting = _RESULT_BYTES // sizes.result_bytes
         self._length = int(np.clip(fitting, sizes.pool, _QUEUE_PER_RUN * sizes.pool))
@@ -72,10 +72,11 @@ class Worker:
         room = self._n_devices * self._length
         padded = np.pad(offered, (0, room - len(offered)), constant_values=-1)
         queue = padded.astype(np.int32).reshape(-1, self._n_devices).T
+        offer = queue, (queue >= 0).sum(axis=1, dtype=np.int32)
         limits = (np.int32(n_open), np.asarray(self._effort, float), np.bool(more))
         began = time.monotonic()
         with original_errors():
-            self._work, report = _advance(plan, sizes, mesh, self._work, queue, self._key, limits)
+            self._work, report = _advance(plan, sizes, mesh, self._work, offer, self._base, limits)
             report = jax.device_get(report)
         seconds = time.monotonic() - began
         counts = batches.Counts(*np.asarray(self._work.counts).T)
@@ -125,11 +126,17 @@ no_work = remembered(batches.no_work)
 
 @compiled
 def _advance(
-    plan: Plan, sizes: Sizes, mesh: Mesh | None, work: Any, queue: Any, key: Array, limits: Any
+    plan: Plan,
+    sizes: Sizes,
+    mesh: Mesh | None,
+    work: Any,
+    offer: Any,
+    base: noise.Words,
+    limits: Any,
 ) -> tuple[Any, batches.Report]:
-    def on_device(work: Any, queue: Array, base: noise.Words, limits: Any) -> tuple[Any, Any]:
+    def on_device(work: Any, offer: Any, base: noise.Words, limits: Any) -> tuple[Any, Any]:
         n_open, effort, more = limits
-        order = batches.Order(base, queue[0], (queue >= 0).sum(dtype=np.int32), n_open)
+        order = batches.Order(base, offer[0][0], offer[1][0], n_open)
         work, report = batches.advance(plan, sizes, work, order, effort, more)
         return work, rows(report, None)
 
@@ -138,7 +145,7 @@ def _advance(
         return rows(work, None), report
 
     if mesh is None:
-        return on_device(work, queue, noise.words_of(key), limits)
+        return on_device(work, offer, base, limits)
     specs = (_EACH, _EACH, _ALL, _ALL)
     spread = jax.shard_map(on_each, mesh=mesh, in_specs=specs, out_specs=_EACH, check_vma=False)
-    return spread(work, queue, noise.words_of(key), limits)
+    return spread(work, offer, base, limits)

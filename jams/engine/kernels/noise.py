@@ -98,6 +98,12 @@ def words_of(key: PRNGKeyArray) -> Words:
     return words_of_data(jax.random.key_data(key))
 
 
+def host_words_of(key: PRNGKeyArray) -> Words:
+    """The usual kind of key needs no compiled code for that."""
+    data = np.asarray(jax.random.key_data(key), np.uint32).ravel()
+    return Words(*(data if data.size == 2 else np.array(words_of(key))))
+
+
 def words_of_data(data: Array) -> Words:
     data = data.astype(jnp.uint32).ravel()
     words = Words(data[0], data[-1])
@@ -154,12 +160,16 @@ def packed_normals(key: Words, counter: ArrayLike, like: Any) -> list[Inexact[Ar
     return packed
 
 
-def paired(words: Words) -> Inexact[Array, "..."]:
-    """The bits of both words in one complex number, for the same reason."""
+def paired(words: Words) -> Any:
+    """On a CPU, the bits of both words in one complex number, for the same reason."""
+    if not platforms.current().serial:
+        return words
     return lax.complex(*(lax.bitcast_convert_type(word, jnp.float32) for word in words))
 
 
-def unpaired(pair: Inexact[Array, "..."]) -> Words:
+def unpaired(pair: Any) -> Words:
+    if isinstance(pair, Words):
+        return pair
     return Words(*(lax.bitcast_convert_type(x, jnp.uint32) for x in (pair.real, pair.imag)))
 
 

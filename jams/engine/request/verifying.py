@@ -37,16 +37,26 @@ _PARTS: dict[str, Callable[[Chain], Any]] = {
 
 
 def verified(chain: Chain) -> Chain:
-    wrong = [f for name in _mismatches(chain) for f in _functions(_PARTS[name](chain))]
+    if not (names := _touched(chain)):
+        return chain
+    # Another level is the commonest change of form, and a plain one needs no new check.
+    checked = chain if "level" in names else eqx.tree_at(_PARTS["level"], chain, _no_level)
+    wrong = [f for name in _mismatches(checked, names) for f in _functions(_PARTS[name](chain))]
     return chain.map(lambda f: _as_written(f) if any(f is one for one in wrong) else f)
 
 
 @remembered
-def _mismatches(chain: Chain) -> tuple[str, ...]:
+def _touched(chain: Chain) -> tuple[str, ...]:
     is_touched = functools.partial(_is_touched, chain.is_small)
-    names = [name for name, part in _PARTS.items() if any(map(is_touched, _functions(part(chain))))]
-    if not names:
-        return ()
+    return tuple(x for x, part in _PARTS.items() if any(map(is_touched, _functions(part(chain)))))
+
+
+def _no_level(state: Any) -> float:
+    return 0.0
+
+
+@remembered
+def _mismatches(chain: Chain, names: tuple[str, ...]) -> tuple[str, ...]:
     tame = jax.tree.map(_stand_in, tamed(chain))
     try:
         found = _some_steps(tame, names)
@@ -81,7 +91,7 @@ def _compiled(function: Callable[[Any], Any], argument: Any) -> Any:
     return call.lower(arrays).compile(_QUICKLY)
 
 
-def _some_steps(chain: Chain, names: list[str]) -> dict[str, tuple[Any, Any]]:
+def _some_steps(chain: Chain, names: tuple[str, ...]) -> dict[str, tuple[Any, Any]]:
     """The noise comes from the host, since hashing it would take most of the compiling."""
     rng, word = np.random.default_rng(0), jax.ShapeDtypeStruct((), jnp.uint32)
     noise_like = jax.eval_shape(lambda w: ((k := noise.Words(w, w)), chain.draw(k, w)), word)
@@ -102,7 +112,9 @@ def _some_steps(chain: Chain, names: list[str]) -> dict[str, tuple[Any, Any]]:
     return jax.tree.map(lambda *x: np.stack(x), *found)
 
 
-def _both_forms(asked: tuple[Chain, list[str], Any]) -> tuple[Point, dict[str, tuple[Any, Any]]]:
+def _both_forms(
+    asked: tuple[Chain, tuple[str, ...], Any],
+) -> tuple[Point, dict[str, tuple[Any, Any]]]:
     (chain, names, (point, keys, drawn, is_first)), found = asked, {}
 
     def observe(point: Point, state: Any) -> Any:
