@@ -87,8 +87,9 @@ def choose_sizes(
     small = steps * (idling + _BOOKKEEPING) < _LARGE_JOB
     if divided := platform.serial and not hosted and small:
         lanes, group, spare = usual, usual_group, _SPARE_BYTES // profile.run_bytes
-        pool = pool_size or min(max(128, 3 * lanes // 2), max(n_runs, spare), room)
-        n_open = min(pool, n_runs if n_runs <= pool else max(64, math.ceil(1.5 * lanes / moving)))
+        pool = min(pool_size or max(128, 3 * lanes // 2), max(n_runs, spare), room)
+        enough = pool_size or max(64, math.ceil(1.5 * lanes / moving))
+        n_open = n_runs if n_runs <= pool else min(pool, enough)
     batch = max(32 if platform.serial else 2, min(plan.capacity // 8, 128) * platform.serial)
     batch = _power_of_two(retiring) if retiring > 2 * batch else batch
     sizes = Sizes(
