@@ -13,7 +13,7 @@ import jams
 from jams import models
 from jams.engine import choose_sizes, make_plan
 from jams.engine.algorithm import levels
-from jams.engine.schedule import climbing
+from jams.engine.request import plan
 from tests.helpers import KEY, OBSERVABLES, assert_same, ladder, walk
 from tests.test_variants import VARIANTS
 
@@ -39,7 +39,7 @@ def test_climbing_is_the_twin_of_the_level_computation(monkeypatch, n_rep, k):
         return jams.run(KEY, walk(z_max=1.5), **options)
 
     fast, calls, compute_level = sample(), [], levels.compute_level
-    monkeypatch.setattr(climbing, "small_k", lambda plan: None)
+    monkeypatch.setattr(plan, "_climbs", lambda *_: False)
     monkeypatch.setattr(levels, "compute_level", lambda *a: calls.append(1) or compute_level(*a))
     # Another size of pool is another compilation.
     monkeypatch.setattr(jams, "run", functools.partial(jams.run, pool_size=2))
@@ -90,18 +90,19 @@ def reachable(text, name):
 
 def assert_no_turn_copies_the_replicas(text, turn):
     turn = reachable(text, turn)
-    assert re.search(r"f32\[(64,100|6400)\]\S* (scatter|dynamic-update-slice)\(", turn)
-    assert not re.search(r"\[(6400|64,100|64,32,4)\]\S* copy\(", turn)
+    assert re.search(r"f32\[(64,128|8192)\]\S* (scatter|dynamic-update-slice)\(", turn)
+    assert not re.search(r"\[(8192|64,128|64,32,4)\]\S* copy\(", turn)
 
 
-def test_memory_grows_with_neither_path_length_nor_runs_and_the_turns_are_one_kernel():
+def test_memory_grows_with_neither_path_length_nor_runs_and_a_large_job_is_one_kernel():
     small = compile_drift(n_runs=1000, max_path_length=100)
     large = compile_drift(n_runs=10**6, max_path_length=10**9)
     temporary = [c.memory_analysis().temp_size_in_bytes for c in (small, large)]
     assert temporary[1] < 1.1 * temporary[0] < 10**6
-    text = small.as_text()
-    loop = max(re.findall(r"body=(%[\w.-]+)", text), key=lambda name: len(reachable(text, name)))
-    assert_no_turn_copies_the_replicas(text, loop)
+    for text in (small.as_text(), large.as_text()):
+        bodies = re.findall(r"body=(%[\w.-]+)", text)
+        loop = max(bodies, key=lambda name: len(reachable(text, name)))
+        assert_no_turn_copies_the_replicas(text, loop)
     kernels = re.findall(r"to_apply=(%[\w.-]+).*xla_cpu_small_call", text)
     assert any(f"{loop} " in reachable(text, kernel) for kernel in kernels)
 

@@ -1,6 +1,7 @@
 """What the workers of an external problem cost, against a plain Python loop in the same run."""
 
 import argparse
+import contextlib
 import heapq
 import itertools
 import pickle
@@ -16,10 +17,11 @@ import numpy as np
 
 import jams
 from experiments import tables
-from jams.remote import dispatching
+from jams.remote import dispatching, serving
 from jams.remote.serving import Answer
 
 KEY = jax.random.key(0)
+_STEPS_SIMULATED = 160  # By each of many workers.
 
 
 def drift(wait: Callable[[], Any] = int, ballast: int = 0) -> jams.Problem:
@@ -69,7 +71,7 @@ def speed() -> None:
         plain = plain_loop(problem, int(1 / (seconds + 1e-5)))
         for n in counts:
             ours = per_step(
-                problem, n_rep=100 if n_runs > 1 else 50, k=k, n_runs=n_runs, n_workers=n
+                problem, n_rep=50 if n_runs > 1 else 30, k=k, n_runs=n_runs, n_workers=n
             )
             tables.row(
                 f"{1e6 * plain:,.0f} µs", n_runs, k, n, f"{1e6 * ours:,.1f}", f"{ours / plain:.2f}"
@@ -105,6 +107,8 @@ class Cluster:
 
     def submit(self, function: Callable[[bytes], bytes], task: bytes) -> Future[Any]:
         now, future = self.now(), Future[Any]()
+        if now > _STEPS_SIMULATED * self._step:
+            raise TimeoutError  # That is enough to tell.
         answer = pickle.loads(function(task))
         if isinstance(answer, Answer):
             n_steps = sum(x[1][2] for x in answer.outcomes if type(x) is tuple)
@@ -127,24 +131,29 @@ class Cluster:
         return real(dispatcher, 0)
 
     def busy(self) -> float:
-        """Over the middle half of the time, apart from the ramps at both ends."""
-        end = max(end for _, end in self.spans)
-        spans = np.clip(self.spans, end / 4, 3 * end / 4)
-        return float(np.diff(spans).sum() / (self._max_workers * end / 2))
+        """Over the second half of the time so far."""
+        now = self.now()
+        return float(
+            np.diff(np.clip(self.spans, now / 2, now)).sum() / (self._max_workers * now / 2)
+        )
 
 
 def simulated(step: float, **options: Any) -> float:
     cluster, real = Cluster(1000, step, latency=0.005), dispatching.Dispatcher.receive
-    with mock.patch.object(dispatching.Dispatcher, "receive", lambda *a: cluster.receive(real, *a)):
-        jams.run(KEY, drift(), n_rep=100, k=20, n_runs=256, executor=cluster, **options)
+    with (
+        mock.patch.object(dispatching.Dispatcher, "receive", lambda *a: cluster.receive(real, *a)),
+        mock.patch.object(serving, "_taking_over", contextlib.nullcontext),
+        contextlib.suppress(TimeoutError),
+    ):
+        jams.run(KEY, drift(), n_rep=100, k=20, executor=cluster, pool_size=256, **options)
     return cluster.busy()
 
 
 def many_workers() -> None:
     tables.header("simulated workers", "step", "busy")
-    simulated(0.01, max_path_length=1)  # It compiles.
-    for step in (0.01, 0.02, 0.04, 0.08, 0.16):
-        busy = simulated(step, max_iterations=12)
+    simulated(1e3, max_path_length=1)  # It compiles.
+    for step in (0.02, 0.04, 0.08, 0.16):
+        busy = simulated(step, n_runs=10**5)
         tables.row("1,000", f"{1e3 * step:.0f} ms", f"{busy:.0%}")
         if busy >= 0.8:
             return

@@ -12,7 +12,7 @@ from jams.engine.algorithm import families, records
 from jams.engine.algorithm.asking import view
 from jams.engine.algorithm.run import Run
 from jams.engine.kernels import slotsets
-from jams.engine.kernels.arrays import masked, scaled, take
+from jams.engine.kernels.arrays import masked, scaled, take, total
 from jams.engine.kernels.loops import sum_first
 from jams.engine.kernels.slotsets import Slots
 from jams.engine.request.plan import Plan
@@ -35,7 +35,7 @@ def estimate(plan: Plan, run: Run, n_steps: Float[Array, ""]) -> Result:
     log_p, share = log_unit + log_ratio(mass, plan.n_rep), jnp.where(mass > 0, 1 / mass, 0.0)
     given_b = scaled(share, _sums(in_b, weight, values))
     retired = retire_all(plan, run._replace(low=run.working)).retired
-    observables = {name: total.value for name, total in retired.items()}
+    observables = {name: found.value for name, found in retired.items()}
     spread = None
     if (trees := _with_families(plan, run, seen.working, log_unit)) is not None:
         deviations = {name: value - given_b[name][None] for name, value in values.items()}
@@ -110,8 +110,8 @@ def _weights(plan: Plan, run: Run, among: Bool[Array, " slots"]) -> tuple[Array,
     log_weight = sum(own[1:], own[0])
     largest = jnp.where(among, log_weight, -jnp.inf).max(initial=jnp.finfo(log_weight.dtype).min)
     weight = masked(among, jnp.exp(log_weight - largest))
-    return run.log_weight.value + largest, weight.sum(), weight
+    return run.log_weight.value + largest, total(weight), weight
 
 
 def _sums(among: Bool[Array, " n"], weight: Array, values: Values) -> Values:
-    return {name: x.sum(axis=0) for name, x in masked(among, scaled(weight, values)).items()}
+    return {name: total(x) for name, x in masked(among, scaled(weight, values)).items()}

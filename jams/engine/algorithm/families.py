@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jams import rules
 from jams._numerics import Sum
+from jams.engine.kernels import arrays
 from jams.engine.kernels.arrays import masked, scaled
 from jams.engine.kernels.loops import sum_by
 from jams.engine.kernels.noise import Words
@@ -90,7 +91,7 @@ def finish(
     """`shares` are the slots' parts of p̂, and `deviations` their values less `given_b`."""
     terms = (shares, scaled(shares, masked(shares > 0, deviations)))
     sums = terms if family is None else sum_by(family, terms, plan.capacity)
-    squares, variances = jax.tree.map(lambda x: (x**2).sum(axis=0), sums)
+    squares, variances = jax.tree.map(lambda x: arrays.total(x**2), sums)
     log_factor, seen = trees.log_factor.value + trees.log_founders, squares > 0
     unknown = {
         name: jnp.full(x.shape, jnp.nan, float) for name, x in plan.chain.values_like.items()

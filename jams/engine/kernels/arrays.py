@@ -57,6 +57,12 @@ def scaled(factor: Array, tree: PyTree) -> Any:
     return jax.tree.map(lambda x: _widen(factor, x) * x, tree)
 
 
+def total(x: Array) -> Array:
+    """The sum over the slots. Its order, and so its rounding, is the same with spare ones."""
+    spare = (1 << (len(x) - 1).bit_length()) - len(x)
+    return jnp.pad(x, [(0, spare)] + [(0, 0)] * (x.ndim - 1)).sum(axis=0)
+
+
 def zeros(shapes: PyTree, *leading: int) -> Any:
     return jax.tree.map(lambda x: jnp.zeros((*leading, *x.shape), x.dtype), shapes)
 
