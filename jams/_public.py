@@ -3,6 +3,8 @@
 from jams import analysis, coordinates, dynamics, external, models, observables, plots, rules
 from jams._version import __version__
 from jams.analysis.sweeps import summarize
+from jams.estimating.answers import Answer
+from jams.estimating.probability import estimate
 from jams.learning.driver import learn_level
 from jams.learning.learned import LearnedLevel, load_level
 from jams.learning.tilting import TiltedProblem, tilted
@@ -21,6 +23,7 @@ from jams.studies.comparison import Comparison, compare
 from jams.studies.driver import Study, study
 
 __all__ = [
+    "Answer",
     "Comparison",
     "ExternalProblem",
     "LearnedLevel",
@@ -42,6 +45,7 @@ __all__ = [
     "coordinates",
     "direct_mc",
     "dynamics",
+    "estimate",
     "external",
     "external_problem",
     "init",

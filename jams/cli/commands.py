@@ -65,7 +65,9 @@ def time(options: argparse.Namespace) -> int:
         output.check_figure(options.figure)
     dt = (duration_of(problem.step) or 1.0) if options.step_time is None else options.step_time
     found = jams.transition_time(key, problem, dt=dt, **settings)
-    fields = {name: value for name, value in vars(found).items() if name != "problem"}
+    fields = {
+        name: value for name, value in vars(found).items() if name not in ("problem", "_runs")
+    }
     note = f"A step counts as {dt:g}."
     print(output.as_json(fields | {"dt": dt}) if options.json else f"{found}\n{note}", flush=True)
     if options.figure is not None and found.problem is not None and found.stopped_by == "n_runs":

@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 from jams._arguments import as_function, as_scalar, describe
 from jams._densities import HasDensity, Transition, moving_like, pinned
 from jams.dynamics.shared import Step
-from jams.engine import UNBOUNDED_TIME, tick
+from jams.engine import UNBOUNDED_TIME, JumpStep, tick
 
 _SLACK = 1 + 1e-5  # Rates that add up to their bound may round to a little more.
 
@@ -79,11 +79,31 @@ class Jumps(HasDensity):
         return taken, x_next
 
 
-class _Gillespie(Jumps):
+class _Gillespie(Jumps, JumpStep):
     def __call__(self, key: PRNGKeyArray, state: Any) -> tuple[Array, Array]:
+        rates = self._rates_at(as_timed(state)[0])
+        return self._after(state, rates, _waits(key, rates))
+
+    def outcomes(self, state: Any) -> tuple[Any, Array]:
         x, time = as_timed(state)
         rates = self._rates_at(x)
-        waits = _waits(key, rates)
+        parts = x[None] + self.changes.astype(x.dtype), jnp.full(len(rates), time)
+        return jax.tree.unflatten(jax.tree.structure(state), parts), rates
+
+    def tilted(self, key: PRNGKeyArray, state: Any, shift: Array) -> tuple[Any, Array]:
+        """With rates b for a, a wait of τ weighs exp(-τ Σ (a - b)), and jump j weighs a_j / b_j."""
+        x, time = as_timed(state)
+        rates = self._rates_at(x)
+        used = rates * jnp.exp(shift)
+        waits = _waits(key, used)
+        left = jnp.inf if self.deadline is None else jnp.maximum(self.deadline - time, 0)
+        jumps, excess = waits.min() < left, (used - rates).sum()
+        of_wait = jnp.where(excess == 0, 0, excess * jnp.minimum(waits.min(), left))
+        of_jump = jnp.where(jumps & (jnp.arange(len(waits)) == waits.argmin()), shift, 0).sum()
+        return self._after(state, used, waits), (of_wait - of_jump).astype(float)
+
+    def _after(self, state: Any, rates: Array, waits: Array) -> tuple[Array, Array]:
+        x, time = as_timed(state)
         wait = waits.min()
         change = self._change(waits.argmin(), x)
         moved = jnp.where(wait < jnp.inf, x + change, x)

@@ -28,10 +28,10 @@ from jams.engine.request.plan import (
     make_plan,
     replicas_like,
 )
-from jams.engine.request.steering import Steering, Tilt, dot
+from jams.engine.request.steering import JumpStep, Steering, Tilt, dot
 from jams.engine.request.verifying import run_now, verified
 from jams.engine.schedule import batches, parking, single, tasks
-from jams.engine.schedule.compiling import compiled, is_traced
+from jams.engine.schedule.compiling import bound, compiled, is_traced
 from jams.engine.schedule.lanes import GAVE_UP
 from jams.engine.schedule.lanewise import bare_steps
 from jams.engine.schedule.sizes import Sizes, choose_sizes, pools_that_fit

@@ -7,16 +7,18 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jams._arguments import as_function, blaming, describe
+from jams._tracing import Traced, trace
 from jams.problem import State
 
 Features = Callable[[State], ArrayLike]
 Network = Callable[[Float[Array, " features"]], ArrayLike]
 
 # A network is evaluated at every step, so it is kept small.
-_WIDTHS = (32, 16)
+WIDTHS = (32, 16)
 
 
 class Perceptron(eqx.Module):
@@ -52,17 +54,13 @@ class LogCommittor(eqx.Module):
 
 
 def untrained(
-    key: PRNGKeyArray, state: State, features: Features | None, network: Network | None
+    key: PRNGKeyArray | None, state: State, features: Features | None, network: Network | None
 ) -> LogCommittor:
     """Check the user's features and network against the shapes of a state."""
-    features = as_function("features", all_numbers if features is None else features, "x -> array")
-    with blaming("features", describe(state)):
-        u = jax.eval_shape(lambda x: _vector(features(x)), state)
-    if u.size == 0:
-        raise ValueError("features must return at least one number.")
-    network = as_function(
-        "network", perceptron(key, u.size) if network is None else network, "features -> scalar"
-    )
+    u, features = encoder(state, features).shapes, _as_features(features)
+    if network is None and key is not None:
+        network = perceptron(key, u.size)
+    network = as_function("network", network, "features -> scalar")
     with blaming("network", f"the features, {describe(u)}"):
         output = jax.eval_shape(lambda u: jnp.asarray(network(u)), u)
     if output.size != 1:
@@ -75,12 +73,38 @@ def untrained(
     return LogCommittor(features, network, jnp.zeros(u.size), jnp.ones(u.size), jnp.ones(()))
 
 
+def encoder(state: State, features: Features | None) -> Traced:
+    """The features as one vector, traced for states of these shapes."""
+    with blaming("features", describe(state)):
+        encode = trace(jax.tree_util.Partial(_encoded, _as_features(features)), state)
+    if encode.shapes.size == 0:
+        raise ValueError("features must return at least one number.")
+    return encode
+
+
+def _as_features(features: Features | None) -> Features:
+    return as_function("features", all_numbers if features is None else features, "x -> array")
+
+
+def _encoded(features: Features, x: State) -> Float[Array, " features"]:
+    return _vector(features(x))
+
+
 def perceptron(key: PRNGKeyArray, n_features: int) -> Perceptron:
-    shapes = [(n_out, n_in) for n_in, n_out in itertools.pairwise((n_features, *_WIDTHS, 1))]
+    shapes = [(n_out, n_in) for n_in, n_out in itertools.pairwise((n_features, *WIDTHS, 1))]
     keys = jax.random.split(key, (2, len(shapes)))
     return Perceptron(
         tuple(jax.random.normal(k, s) / s[1] ** 0.5 for k, s in zip(keys[0], shapes, strict=True)),
         tuple(jax.random.normal(k, s[:1]) / 2 for k, s in zip(keys[1], shapes, strict=True)),
+    )
+
+
+def drawn(rng: np.random.Generator, *sizes: int) -> Perceptron:
+    """The same on the host, which compiles nothing. The sizes are those of all its layers."""
+    shapes, real = [(b, a) for a, b in itertools.pairwise(sizes)], jnp.result_type(float)
+    return Perceptron(
+        tuple(jnp.asarray((rng.normal(size=s) / s[1] ** 0.5).astype(real)) for s in shapes),
+        tuple(jnp.asarray((rng.normal(size=s[0]) / 2).astype(real)) for s in shapes),
     )
 
 

@@ -71,22 +71,29 @@ def probe(
     states: State,
     reach: ArrayLike,
     stamp: Hashable,
+    leak: Any = None,
 ) -> tuple[Probes, Ends]:
-    """Make trials from each state."""
+    """Make trials from each state. With a `leak`, that is a step's chance to end its path in A."""
     markov = plan.chain
+
+    def place_of(point: Point, lot: Any = 1.0) -> Array:
+        place = markov.place(point)
+        if leak is None:
+            return place
+        return jnp.where((place == Place.IN_A) & (lot >= leak), Place.BETWEEN, place)
 
     def lane(key: noise.Words, start: Point, start_log_q: Array) -> _Lane:
         def step(time: Array, carry: tuple[_Lane, Array]) -> tuple[_Lane, Array]:
             old, drawn = carry
             point = markov.move(old.point, drawn)
-            place = markov.place(point)
+            uniform, lot = (word * 2.0**-32 for word in noise.threefry(key, ~time, 0))
+            place = place_of(point, lot)
             log_q = jnp.where(place == Place.BETWEEN, level(point.state), -jnp.inf)
             log_q = jnp.where(place == Place.IN_B, 0.0, log_q)
             # The last trial counts even if it is cut short, or quick trials would be favoured.
             over = (place != Place.BETWEEN) | (jnp.abs(log_q - start_log_q) >= reach)
             over |= time == STEPS - 1
             log_total = jnp.logaddexp(old.log_total, jnp.where(over, log_q, -jnp.inf))
-            uniform = noise.threefry(key, ~time, 0).first * 2.0**-32
             keep = over & (uniform < jnp.exp(log_q - log_total))
             kept = choose(keep, _End(point, log_q, place == Place.IN_B), old.kept)
             point = choose(over & (time < STEPS - 1), start, point)
@@ -106,7 +113,7 @@ def probe(
         return done, level.encode(done.kept.point.state), ends
 
     def between(state: State) -> Array:
-        return markov.place(Point(state, {})) == Place.BETWEEN
+        return place_of(Point(state, {})) == Place.BETWEEN
 
     words, n_states = noise.words_of(key), len(jax.tree.leaves(states)[0])
     jobs = jnp.arange(n_states * LANES), jax.tree.map(lambda x: x.repeat(LANES, axis=0), states)

@@ -26,6 +26,9 @@ _NEGLIGIBLE = 15.0
 # which the unshifted steps spread their normals' volume, and so loosen the bound on their weight.
 _GATE, _VOLUME = 4.5, 4.0
 _LEAST_SURVIVAL = 1e-3
+# The bounds on the logarithm of a rate's factor. A jump that is held back wrongly comes late and
+# heavy, which costs far more than one that is urged wrongly.
+_HELD_BACK, _URGED = -3.0, 10.0
 
 
 class Guide(Steering):
@@ -89,3 +92,36 @@ class Guide(Steering):
         least, factor = jnp.where(light, _LEAST_SURVIVAL, self.kept), jnp.where(light, 1, self.kept)
         survival = jnp.clip(factor * jnp.exp(excess), least, 1)
         return before | (due & ~light), jnp.where(due, survival, 1).astype(float)
+
+
+class JumpGuide(Guide):
+    """It multiplies each jump's rate by the factor by which that jump would change q.
+
+    Attributes:
+        timed: Whether the clock counts. If not, the rates keep their sum, and waits weigh nothing.
+    """
+
+    in_a: Callable[[State], ArrayLike]
+    in_b: Callable[[State], ArrayLike]
+    timed: Bool[ArrayLike, ""]
+
+    def steer(self, step: Any, x: State, last: Tilt, normals: None) -> Tilt:
+        outcomes, rates = step.outcomes(x)
+        both = jax.tree.map(lambda here, there: jnp.concatenate([here[None], there]), x, outcomes)
+        found = jax.vmap(self._with_sets)(both)
+        log_q = found[0]
+        gain = jnp.where((rates > 0) & (log_q > -jnp.inf), found[1:] - log_q, 0)
+        shift = jnp.clip(self.strength * jnp.maximum(gain, 2 * _HELD_BACK), None, _URGED)
+        hurry = jnp.log((rates * jnp.exp(shift)).sum() / rates.sum())
+        shift = jnp.maximum(shift - jnp.where(self.timed, 0, hurry), _HELD_BACK)
+        steered = (last.log_ratio > self.log_p - _NEGLIGIBLE) & jnp.isfinite(hurry)
+        arrived, survival = self._arrival(last, log_q)
+        return last._replace(
+            shift=jnp.where(steered, shift, 0).astype(float),
+            level=jnp.where(arrived, ARRIVED, log_q + _WEIGHT_IN_LEVEL * last.log_ratio),
+            survival=survival,
+        )
+
+    def _with_sets(self, x: State) -> Array:
+        log_q = jnp.where(self.in_b(x), 0, jnp.minimum(self(x), 0))
+        return jnp.where(jnp.logical_or(self.in_a(x), jnp.isnan(log_q)), -jnp.inf, log_q)

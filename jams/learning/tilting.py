@@ -1,6 +1,7 @@
 """`jams.tilted`: trial runs choose how hard to steer, or not to."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -10,10 +11,10 @@ import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray
 
 from jams._arguments import as_count, as_function, as_key, as_scalar
-from jams.engine import Chain, GaussianStep, is_traced, make_plan
+from jams.engine import Chain, GaussianStep, JumpStep, is_traced, make_plan
 from jams.learning.learned import LearnedLevel
 from jams.learning.rounds import Z_MAX
-from jams.learning.steering import ARRIVED, Guide
+from jams.learning.steering import ARRIVED, Guide, JumpGuide
 from jams.learning.trials import Contest, Trials
 from jams.problem import Problem, State, refuse_external
 
@@ -21,9 +22,9 @@ from jams.problem import Problem, State, refuse_external
 _TAG = int.from_bytes(b"tilt")
 _STRENGTHS = (1.0, 0.85, 0.5)
 # By name: the share of the paths that is kept, and whether the steps count as coarse.
-_MANNERS = {"": (1.0, False), ", thinned": (0.125, False), ", coarse": (0.125, True)}
+MANNERS = {"": (1.0, False), ", thinned": (0.125, False), ", coarse": (0.125, True)}
 # Where "coarse" comes close, the others have a tail of heavy runs that trials seldom see.
-_DISCOUNTS = {", coarse": 3}
+DISCOUNTS = {", coarse": 3}
 _UNKNOWN_LOG_P = -285.0
 
 
@@ -50,34 +51,33 @@ def tilted(
     key: PRNGKeyArray | None = None,
     n_runs: int = 128,
 ) -> TiltedProblem:
-    """The same problem, with its noise shifted toward B and its paths weighted to undo that.
+    """The same problem, with its noise or rates steered toward B, and weights that undo that.
 
     Every estimate and record refers to the original chain, and is unbiased for any committor.
 
     Args:
-        source: A `LearnedLevel`, or a `Problem` whose step has Gaussian noise.
-        log_committor: With a `Problem`, `x -> log q(x)`, differentiable and near 0 at B.
+        source: A `LearnedLevel`, or a `Problem` whose step has Gaussian noise or is `gillespie`.
+        log_committor: With a `Problem`, `x -> log q(x)`, near 0 at B. For Gaussian noise it
+            must be differentiable.
         strength: The share of the ideal shift to apply, usually from 0.5 to 1. By default trial
             runs choose it, and they may choose no tilt.
         key: For the trial runs. They share no noise with any estimate. Default: a fixed one.
         n_runs: The trial runs for each tilt. The two choices without one get half as many.
 
     Raises:
-        TypeError: If the step is not one of the Gaussian steps of `jams.dynamics`.
+        TypeError: If the step is not one of the Gaussian steps of `jams.dynamics`, or `gillespie`
+            without `bound`.
     """
     problem, log_committor, plain = _parts(source, log_committor)
-    if not isinstance(problem.step, GaussianStep):
+    if not can_be_tilted(problem):
         raise TypeError(
-            "Only Gaussian noise can be tilted, and jams does not know that step has any. Write it "
-            "with gaussian_step(update), euler_maruyama or a Langevin step from jams.dynamics. "
-            "For other noise, use the committor as the level, without a tilt."
+            "Only Gaussian noise and jumps can be tilted, and jams does not know that step has "
+            "either. Write it with gaussian_step(update), euler_maruyama, a Langevin step or "
+            "gillespie (without bound or repeated) from jams.dynamics. For other noise, use the "
+            "committor as the level, without a tilt."
         )
     Chain(problem, {}).scalar("log_committor", log_committor)
-
-    def steered(strength: Any, manner: str = "", log_p: float = _UNKNOWN_LOG_P) -> Problem:
-        guide = Guide(log_committor, strength, *map(np.asarray, (log_p, *_MANNERS[manner])))
-        return dataclasses.replace(problem, level=guide, z_max=ARRIVED / 2)
-
+    steered = functools.partial(steered_by, problem, log_committor)
     if strength is not None:
         strength = as_scalar("strength", strength)
         if not is_traced(strength) and not 0 <= strength <= 2:
@@ -94,14 +94,34 @@ def tilted(
         name = f"strength {strength:g}{manner}"
         log_p = max(contest.log_p, _UNKNOWN_LOG_P)
         candidate = steered(np.asarray(strength), manner, log_p)
-        contest.enter(name, candidate, n_runs, _DISCOUNTS.get(manner, 1))
+        contest.enter(name, candidate, n_runs, DISCOUNTS.get(manner, 1))
         return name
 
-    names = {manner: enter(_STRENGTHS[0], manner) for manner in _MANNERS}
+    names = {manner: enter(_STRENGTHS[0], manner) for manner in MANNERS}
     best = min(names, key=lambda manner: contest.work(names[manner]))
     for weaker in _STRENGTHS[1:]:
         enter(weaker, best)
     return _with_trials(*contest.outcome())
+
+
+def can_be_tilted(problem: Problem) -> bool:
+    return isinstance(problem.step, GaussianStep | JumpStep)
+
+
+def steered_by(
+    problem: Problem,
+    log_committor: Callable[[State], ArrayLike],
+    strength: Any,
+    manner: str = "",
+    log_p: float = _UNKNOWN_LOG_P,
+) -> Problem:
+    """`manner` is one of `MANNERS`. All tilts of a problem share their compiled code."""
+    settings: Any = (log_committor, strength, *map(np.asarray, (log_p, *MANNERS[manner])))
+    guide = Guide(*settings)
+    if isinstance(problem.step, JumpStep):
+        timed = np.asarray(Chain(problem, {}).reads_clock)
+        guide = JumpGuide(*settings, problem.in_a, problem.in_b, timed)  # type: ignore[call-arg]
+    return dataclasses.replace(problem, level=guide, z_max=ARRIVED / 2)
 
 
 def _parts(source: Any, log_committor: Any) -> tuple[Problem, Any, dict[str, Problem]]:

@@ -13,6 +13,7 @@ from jams.analysis.summary import summarize_one
 from jams.analysis.tables import Rows, Tabular, from_log
 from jams.engine import choose_sizes, make_plan
 from jams.problem import Problem
+from jams.result import Result
 from jams.sampling import run
 from jams.workers.progress import Progress
 
@@ -65,7 +66,9 @@ class Contest:
         """Its work counts as `discount` times less."""
         key = jax.random.fold_in(self._key, len(self._entries))
         with Progress(f"trial {len(self._entries) + 1}"):
-            result = run(key, problem, n_rep=_N_REP, n_runs=n_runs)
+            self.record(name, problem, run(key, problem, n_rep=_N_REP, n_runs=n_runs), discount)
+
+    def record(self, name: str, problem: Problem, result: Result, discount: float = 1) -> None:
         result = dataclasses.replace(result, families=None)  # All are judged by their runs' spread.
         try:
             summary = summarize_one(result)

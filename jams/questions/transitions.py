@@ -25,7 +25,7 @@ from jams.questions.exits import Asked, Duration, Stopped
 from jams.questions.external_exits import ExternalStage
 from jams.questions.hill import estimated
 from jams.remote import plain
-from jams.studies.driver import SAVED, claim, of_runs, study
+from jams.studies.driver import SAVED, Study, claim, of_runs, study
 from jams.studies.stopping import Stop
 from jams.workers.progress import Progress
 from jams.workers.simulator import Simulator
@@ -65,6 +65,7 @@ class TransitionTime(Tabular):
     n_runs: int = 0
     stopped_by: str = "n_runs"
     problem: Problem | None = None
+    _runs: Study | None = None
 
     def _table(self) -> tuple[Rows, Sequence[str]]:
         rows = [("", "mean", "95% interval")]
@@ -139,7 +140,7 @@ def transition_time(
         note = f"Only {runs.n_runs:,} of {n_runs:,} runs count." + f" {SAVED}" * (store is not None)
         found["warnings"] += (note,)
     return TransitionTime(
-        **found, n_runs=runs.n_runs, stopped_by=runs.stopped_by, problem=from_exits
+        **found, n_runs=runs.n_runs, stopped_by=runs.stopped_by, problem=from_exits, _runs=runs
     )
 
 

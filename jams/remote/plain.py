@@ -1,6 +1,7 @@
 """Plain Python twins of the functions that jams wraps round a user's own."""
 
 import copy
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -101,3 +102,32 @@ def in_b_or_above(in_b: OfState, of: OfState, top: float, x: Any) -> bool:
 def passed(grid: Any, in_a: OfState, maximum: float, last: Any) -> Any:
     above = maximum > grid
     return np.append(above, not above[-1] and not in_a(last))
+
+
+class Distance:
+    """A level: how far a state's numbers, or its `features`, are from those of `origin`."""
+
+    def __init__(self, origin: Any, features: Any = None) -> None:
+        self.features = features
+        self.origin = self._numbers(origin)
+
+    def __call__(self, state: Any) -> float:
+        numbers = self._numbers(state)
+        n = min(len(numbers), len(self.origin))  # A state may grow or shrink.
+        return float(np.linalg.norm(numbers[:n] - self.origin[:n]))
+
+    def _numbers(self, state: Any) -> np.ndarray:
+        return _numbers_in(state if self.features is None else self.features(state))
+
+
+def _numbers_in(value: Any) -> np.ndarray:
+    """Those in containers and dataclasses. Of a molecule, only the positions count."""
+    value = getattr(value, "positions", value)
+    if isinstance(value, np.ndarray | np.generic | int | float):
+        array = np.ravel(value)
+        return array.astype(float) if array.dtype.kind in "biuf" else np.zeros(0)
+    if dataclasses.is_dataclass(value):
+        value = [getattr(value, field.name) for field in dataclasses.fields(value)]
+    parts = value.values() if isinstance(value, dict) else value
+    known = isinstance(value, dict | list | tuple)
+    return np.concatenate([np.zeros(0), *map(_numbers_in, parts if known else ())])

@@ -128,7 +128,8 @@ def _fingerprints(plan: Plan, problem: Problem, options: dict[str, Any]) -> dict
         "the problem's in_b": (problem.in_b, state),
     }
     if plan.chain.steer is not None:
-        traced["the problem's level"] = (plan.chain.steer, state, point.tilt, point.tilt.shift)
+        normals = None if plan.chain.jump else point.tilt.shift
+        traced["the problem's level"] = (plan.chain.steer, state, point.tilt, normals)
     plain = {}
     for name in ("level_rule", "branching_rule", "stopping_rule"):
         rule = _as_given(getattr(plan, name)) if options.get(name) is None else options[name]

@@ -16,7 +16,7 @@ from jams._tracing import Traced
 from jams.engine.kernels import layout, noise
 from jams.engine.kernels.noise import Words
 from jams.engine.request import checks, clock
-from jams.engine.request.steering import Steering, first_tilt, next_tilt, shifted
+from jams.engine.request.steering import JumpStep, Steering, first_tilt, next_tilt, shifted, thinned
 from jams.observables import Observable
 from jams.problem import Problem, State, refuse_external
 from jams.result import Status
@@ -120,6 +120,7 @@ class Chain(eqx.Module):
     observables: dict[str, tuple[Traced, ...]]
     at_rest: Traced | None
     steer: Traced | None
+    jump: Traced | None  # `JumpStep.tilted`, if the level steers one.
     tying: float = eqx.field(static=True)  # See `Stages`. It sets sizes, and no result.
     family: Traced | None  # See `StartByRun`. Without it, each first replica founds its own.
     by_family: tuple[tuple[str, bool], ...] = eqx.field(static=True)
@@ -163,6 +164,14 @@ class Chain(eqx.Module):
             self.steer = checks.traced(
                 "level", Partial(next_tilt, problem.level, step), state, last, last.shift
             )
+        self.jump = None
+        if isinstance(problem.level, Steering) and isinstance(step, JumpStep):
+            rates = checks.traced("step", step.outcomes, state).shapes[1]
+            last = jax.eval_shape(lambda: first_tilt(rates, jnp.uint32(0)))
+            self.steer = checks.traced(
+                "level", Partial(next_tilt, problem.level, step), state, last, None
+            )
+            self.jump = checks.with_key("step", Partial(_jump, step), (state, last.shift))
         self.point_like = Point(state, folds, self.steer and self.steer.shapes)
         self.sets = (
             checks.a_set("in_a", problem.in_a, state),
@@ -173,7 +182,9 @@ class Chain(eqx.Module):
         self.reads_clock = bool(read and clock.is_read(self.step, read))
         if self.has_clock:
             unknown = callable(problem.x0) or any(map(_is_tracer, jax.tree.leaves(problem.x0)))
-            self.step = clock.guarded(self.step, self.reads_clock, None if unknown else problem.x0)
+            x0 = None if unknown else problem.x0
+            self.step = clock.guarded(self.step, self.reads_clock, x0)
+            self.jump = self.jump and clock.guarded(self.jump, self.reads_clock, x0)
 
     def leaves_read(self) -> list[bool]:
         """Which leaves of the state have a say in the estimates."""
@@ -206,14 +217,15 @@ class Chain(eqx.Module):
         folds = {name: init(state) for name, (init, _, _) in self.observables.items()}
         tilt = None
         if self.steer is not None:
-            tilt = first_tilt(self._normals_like, noise.spare_word(key, 0))
-            tilt = self.steer(state, tilt, tilt.shift)
+            tilt = first_tilt(self.point_like.tilt.shift, noise.spare_word(key, 0))
+            tilt = self.steer(state, tilt, None if self.jump else tilt.shift)
         return Point(state, _cast(folds, self.point_like.folds), tilt)
 
     def draw(self, key: Words, counter: Int[Array, ""]) -> Any:
         """The randomness of one step."""
         if self._normals_like is None:
-            return noise.paired(noise.threefry(key, counter, 0))
+            words = noise.paired(noise.threefry(key, counter, 0))
+            return words if self.steer is None else [words, noise.spare_word(key, counter)]
         normals = noise.packed_normals(key, counter, self._normals_like)
         return normals if self.steer is None else [*normals, noise.spare_word(key, counter)]
 
@@ -223,14 +235,20 @@ class Chain(eqx.Module):
 
     def advance(self, point: Point, drawn: Any) -> Point:
         """`move`, but for the folds."""
+        like = self._normals_like
         if self.steer is not None:
             *drawn, lot = drawn
-        like = self._normals_like
+            drawn = drawn[0] if like is None else drawn
         drawn = noise.unpaired(drawn) if like is None else noise.unpack_normals(drawn, like)
         if self.steer is None or point.tilt is None:
             return point._replace(state=_cast(self.step(drawn, point.state), self.point_like.state))
-        drawn, log_ratio = shifted(point.tilt, drawn, lot)
-        state = _cast(self.step(drawn, point.state), self.point_like.state)
+        if self.jump is None:
+            drawn, log_ratio = shifted(point.tilt, drawn, lot)
+            state = self.step(drawn, point.state)
+        else:
+            state, of_step = self.jump(drawn, (point.state, point.tilt.shift))
+            drawn, log_ratio = None, thinned(point.tilt, -of_step, lot)
+        state = _cast(state, self.point_like.state)
         tilt = self.steer(state, point.tilt._replace(log_ratio=log_ratio), drawn)
         return point._replace(state=state, tilt=tilt)
 
@@ -309,6 +327,10 @@ def _family(x0: StartByRun, most: Array, key: PRNGKeyArray, run: Array) -> tuple
 
 def _apply(step: GaussianStep, normals: PyTree[Array], state: State) -> State:
     return step.apply(state, normals)
+
+
+def _jump(step: JumpStep, key: PRNGKeyArray, given: tuple[State, Array]) -> tuple[State, Array]:
+    return step.tilted(key, *given)
 
 
 def _cast(tree: PyTree, like: PyTree) -> PyTree:

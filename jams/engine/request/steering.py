@@ -1,4 +1,6 @@
-"""Drawing a Gaussian step's noise from a shifted law, and the weight that undoes the shift.
+"""Drawing a step from a tilted law, and the weight that undoes the tilt.
+
+A Gaussian step has its normals shifted, and a jump has its rates changed.
 
 A steered path seldom ends in A, and would then be too heavy for any mean to show. So steered
 paths count only if they end in B, and a few paths that are never steered count for A.
@@ -12,7 +14,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float, PyTree, UInt32
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree, UInt32
 
 from jams.engine.kernels.arrays import choose, zeros
 from jams.problem import State
@@ -25,7 +27,7 @@ _PLAIN_PATHS, _LOWEST = 16, -1e9
 
 class Tilt(NamedTuple):
     log_ratio: Float[Array, ""]  # Of the path's likelihood under the chain to that as drawn.
-    shift: PyTree[Array]  # Of the next step's normals.
+    shift: PyTree[Array]  # Of the next step's normals, or of the logarithms of its rates.
     width: Float[Array, ""]  # At least 1. It multiplies them in a step that is not shifted.
     level: Float[Array, ""]
     survival: Float[Array, ""]  # Of the next step. A path that does not survive has no weight.
@@ -37,7 +39,10 @@ class Tilt(NamedTuple):
 
 
 class Steering(eqx.Module):
-    """A level that also steers a `GaussianStep`. Whatever does not know so sees a plain level."""
+    """A level that also steers a `GaussianStep` or a `JumpStep`.
+
+    Whatever does not know so sees a plain level.
+    """
 
     @abc.abstractmethod
     def __call__(self, x: State) -> ArrayLike: ...
@@ -46,8 +51,22 @@ class Steering(eqx.Module):
     def steer(self, step: Any, x: State, last: Tilt, normals: PyTree[Array]) -> Tilt:
         """`last` and `normals` are those of the step to x, with the new `log_ratio`.
 
-        Any finite shift and any level leave the estimates unbiased.
+        Any finite shift and any level leave the estimates unbiased. A jump has no `normals`.
         """
+
+
+class JumpStep(eqx.Module):
+    """A transition that picks one of a few jumps by their rates."""
+
+    @abc.abstractmethod
+    def outcomes(self, x: State) -> tuple[State, Float[Array, " jumps"]]:
+        """The state after each jump, if it came at once, on a first axis; and their rates."""
+
+    @abc.abstractmethod
+    def tilted(
+        self, key: PRNGKeyArray, x: State, shift: Float[Array, " jumps"]
+    ) -> tuple[State, Float[Array, ""]]:
+        """A step with the rates times `exp(shift)`, and the logarithm of its likelihood ratio."""
 
 
 def first_tilt(normals_like: PyTree, lot: UInt32[Array, ""]) -> Tilt:
@@ -78,10 +97,15 @@ def shifted(tilt: Tilt, normals: PyTree[Array], lot: UInt32[Array, ""]) -> tuple
     larger = jnp.where(wide > moved, share, 1 - share)
     rest = jnp.log(larger + (1 - larger) * jnp.exp(-jnp.abs(wide - moved)))
     mixed = jnp.maximum(wide, moved) + jnp.where(wide == moved, 0, rest)
+    return normals, thinned(tilt, mixed, lot)
+
+
+def thinned(tilt: Tilt, log_gain: Array, lot: UInt32[Array, ""]) -> Array:
+    """The path's `log_ratio` after a step that the tilt made `exp(log_gain)` times as likely."""
     tickets = jnp.ceil(tilt.survival * _TICKETS)
     survives = (lot % _TICKETS).astype(float) < tickets
-    log_ratio = tilt.log_ratio - mixed - jnp.log(tickets / _TICKETS)
-    return normals, jnp.where(survives, log_ratio, -jnp.inf)
+    log_ratio = tilt.log_ratio - log_gain - jnp.log(tickets / _TICKETS)
+    return jnp.where(survives, log_ratio, -jnp.inf)
 
 
 def dot(a: PyTree[Array], b: PyTree[Array]) -> Float[Array, ""]:

@@ -29,7 +29,7 @@ _QUICKLY: dict[str, Any] = {"xla_backend_optimization_level": 0}
 # The traced functions that each comparison stands for.
 _PARTS: dict[str, Callable[[Chain], Any]] = {
     "x0": lambda chain: chain.x0,
-    "step": lambda chain: (chain.step, chain.steer, chain.at_rest),
+    "step": lambda chain: (chain.step, chain.steer, chain.jump, chain.at_rest),
     "level": lambda chain: chain._level,
     "in_a or in_b": lambda chain: chain.sets,
     "an observable": lambda chain: chain.observables,

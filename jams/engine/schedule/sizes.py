@@ -24,6 +24,7 @@ _DEAR = 100_000
 # A job is large if it takes some three times as long as compiling. Before it has run, that rests on
 # guesses: its steps for each replica, and the engine's own operations in a step.
 _LARGE_JOB, _STEPS, _BOOKKEEPING = 3 * 10**10, 200, 400
+_STEERED_JOB = 30  # A tilt takes longer to compile, and gains less from sizes of its own.
 _GROUP, _SPARE_BYTES = 32, 2**23
 
 
@@ -80,11 +81,13 @@ def choose_sizes(
     group = min(lanes, _GROUP) if fused else lanes
 
     # A job takes the usual sizes, whose code may be compiled already, unless its own would pay.
-    usual = _power_of_two(min(platform.lane_bytes / max(profile.point_bytes, 1), _usual(profile)))
+    steers = plan.chain.steer is not None
+    most = min(platform.lane_bytes / max(profile.point_bytes, 1), _usual(profile, steers))
+    usual = _power_of_two(most)
     usual_group, steps = min(usual, _GROUP) if fused else usual, _STEPS * int(plan.n_rep) * n_runs
     busy = min(n_runs * moving, lanes)
     idling = profile.operations * (max(usual_group, busy) + turn) / busy
-    small = steps * (idling + _BOOKKEEPING) < _LARGE_JOB
+    small = steps * (idling + _BOOKKEEPING) < _LARGE_JOB * (_STEERED_JOB if steers else 1)
     if divided := platform.serial and not hosted and small:
         lanes, group, spare = usual, usual_group, _SPARE_BYTES // profile.run_bytes
         pool = min(pool_size or max(128, 3 * lanes // 2), max(n_runs, spare), room)
@@ -140,7 +143,9 @@ def _fitted(
     return lanes, most_runs if together else min(most_runs, enough)
 
 
-def _usual(profile: _Profile) -> int:
+def _usual(profile: _Profile, steers: bool) -> int:
+    if steers and _CHEAP <= profile.operations < _DEAR / 4:  # Such a step is many small kernels.
+        return 256
     return 32 if not profile.cheap else 256 if profile.fusable else 64
 
 

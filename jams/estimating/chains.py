@@ -1,0 +1,191 @@
+"""The choice of a method for a chain in JAX: its own level, a learned one, or a tilt."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from jams.engine import JumpStep, make_plan
+from jams.estimating.concluding import Search
+from jams.estimating.evidence import Check, Evidence, Method
+from jams.estimating.job import Job, OutOfTime
+from jams.estimating.pilots import Pilots, is_dear, seconds_per_step
+from jams.learning.learned import LearnedLevel, load_level
+from jams.learning.network import Features
+from jams.learning.teaching import Teacher, lesson_steps
+from jams.learning.tilting import DISCOUNTS, MANNERS, can_be_tilted, steered_by
+from jams.learning.trials import Contest
+from jams.problem import Problem
+
+OWN = "the given level"
+# Up to this imbalance a level hides nothing, and from the next one on it hides much.
+_BALANCED, _HIDING = 15.0, 300.0
+# The factor by which an ensemble's flux may be too high, beyond what its own error shows.
+_SLACK = math.log(2.5)
+# What compiling takes on two ordinary cores: for learning with all that follows, and for a method.
+_LEARNING_SECONDS, _METHOD_SECONDS = 25.0, 8.0
+_LESSONS = 3
+_TIGHT = 0.1  # A run with less relative variance has no heavy tail to be tamed.
+
+
+class ChainSearch(Search):
+    """`recurrent` is as in `Teacher`."""
+
+    recurrent = False
+
+    def __init__(
+        self,
+        job: Job,
+        pilots: Pilots,
+        problem: Problem,
+        features: Features | None,
+        shown: Callable[[float], str],
+    ) -> None:
+        super().__init__(job, pilots, shown)
+        parts = {field.name: getattr(problem, field.name) for field in dataclasses.fields(Problem)}
+        self.problem, self.features = Problem(**parts), features
+        self.plan = make_plan(self.problem, n_rep=100)
+        self._n_taught = 0
+
+    def choose(self) -> Evidence:
+        job, imbalance, own = self.job, self._explored(), None
+        lesson = _LEARNING_SECONDS + lesson_steps(self.plan) * (seconds_per_step(self.plan) or 1)
+        can_learn = not math.isnan(imbalance) and 2 * lesson < job.seconds_left
+        if not (can_learn and imbalance > _BALANCED):
+            own = self.pilots.first(self.method(OWN, self.problem))
+            own = own if can_learn else self.pilots.settled(own)
+            self.tell_of(own)
+            fair = not own.is_heavy and own.summary.log_mean > self.checks[0].log_least
+            if can_learn and fair and own.seconds_for(job.target) < 1.5 * lesson:
+                job.story.append("Learning a level would take longer than it could save.")
+                return self.pilots.settled(own)
+            if not can_learn:
+                if imbalance > _HIDING:
+                    job.doubts.append(
+                        "The given level hides ways to B, and there was no time to learn a better "
+                        "one. The answer may be far off. Raise max_time."
+                    )
+                return own
+        best = own
+        for number in range(1, _LESSONS + 1):
+            found = self.best_with(self._taught(number), number)
+            is_better = best is None or best.is_heavy or self.cost(found) < self.cost(best)
+            best = self.chosen = found if is_better or best is None else best
+            lesson *= 1 + (number > 1)
+            if not is_better or self.cost(best) < 2 * lesson or 4 * lesson > job.seconds_left:
+                break
+        assert best is not None
+        return best
+
+    def method(self, name: str, problem: Problem, n_rep: int = 128) -> Method:
+        per_step = seconds_per_step(make_plan(problem, n_rep=n_rep, k=2))
+        method = Method(name, problem, n_rep, n_rep // 16, per_step)
+        return method._replace(k=n_rep // 8) if is_dear(method) else method
+
+    def best_with(self, learned: LearnedLevel, number: int) -> Evidence:
+        """A tilt if there is one, and the level alone if that could still save time."""
+        name = "a learned level" if number == 1 else f"learned level {number}"
+        found = []
+        if can_be_tilted(self.problem) and not self.recurrent:
+            found.append(self._tilted(learned, name))
+        if not found or self.cost(found[0]) > 10 * _METHOD_SECONDS:
+            self.levels[name] = learned
+            first = self.pilots.first(
+                self.method(name, learned.problem, 256 if self.recurrent else 128)
+            )
+            rivals = not found or self.cost(first) < self.cost(found[0])
+            found.append(self.pilots.settled(first) if rivals else first)
+        for evidence in found:
+            self.tell_of(evidence)
+        return min(found, key=self.cost)
+
+    def _tilted(self, learned: LearnedLevel, name: str) -> Evidence:
+        contest, tried = Contest(self.job.key("tilts")), dict[str, Evidence]()
+        log_p = float(max(learned.history["log_p"][-1], learned.history["predicted_log_p"][-1]))
+
+        def enter(strength: float, manner: str) -> Evidence:
+            label = f"{name} and a tilt of strength {strength:g}{manner}"
+            tilt = steered_by(
+                self.problem, learned.problem.level, np.asarray(strength), manner, log_p
+            )
+            self.levels[label] = learned
+            tried[label] = self.pilots.first(self.method(label, tilt, 256))
+            contest.record(label, tilt, tried[label].result, DISCOUNTS.get(manner, 1))
+            return tried[label]
+
+        manners = [*MANNERS][: 2 if isinstance(self.problem.step, JumpStep) else None]
+        first = enter(1.0, manners[0])
+        if first.variance < _TIGHT and first.seconds_for(self.job.target) < _METHOD_SECONDS:
+            enter(0.85, manners[1])  # As a check.
+        else:
+            for manner in manners[1:]:
+                enter(1.0, manner)
+            works = [*map(contest.work, tried)]
+            enter(0.85, manners[works.index(min(works))])
+        return self.pilots.settled(tried[min(tried, key=contest.work)], largest_n_rep=256)
+
+    @functools.cached_property
+    def teacher(self) -> Teacher:
+        teacher = Teacher(self.job.key("exploring"), self.problem, self.features, self.recurrent)
+        self.check_start(teacher)
+        with self.job.stage("exploring", 0.4) as tell:
+            teacher.explore(tell)
+        return teacher
+
+    def check_start(self, teacher: Teacher) -> None:
+        if (teacher.ensemble.starts.n_in_a > 0).all():
+            raise ValueError(
+                "x0 is in A, where a path ends at once. Start just outside A, or use "
+                "jams.estimate_time for the time that the chain takes from A to B."
+            )
+
+    def flux_check(self, teacher: Teacher) -> Check:
+        log_value, error = teacher.flux
+        return Check("the exploration", log_value, log_value - 2.5 * error - _SLACK)
+
+    def _explored(self) -> float:
+        """The level's imbalance, or NaN if there is no survey to learn from."""
+        job = self.job
+        if job.noted("exploration") is None:
+            try:
+                teacher = self.teacher
+            except OutOfTime:
+                self.checks = [Check("the exploration", -math.inf, -math.inf)]
+                job.story.append("The exploration was given up for lack of time.")
+                return math.nan
+            imbalance = math.nan if teacher.survey is None else teacher.survey.imbalance
+            found = [imbalance, teacher.ensemble.n_steps, *self.flux_check(teacher)[1:]]
+            job.note("exploration", [*map(repr, map(float, found))])
+        imbalance, n_steps, *check = map(float, job.noted("exploration"))
+        self.checks, job.n_steps = [Check("the exploration", *check)], job.n_steps + n_steps
+        verdict = "hides no way to B that it found"
+        verdict = "is a poor guide to B" if imbalance > _BALANCED else verdict
+        verdict = "hides a way to B" if imbalance > _HIDING else verdict
+        job.story.append(
+            "An exploration that does not follow the level did not reach B."
+            if check[0] == -math.inf
+            else f"An exploration that does not follow the level gave roughly "
+            f"{self.shown(check[0])}. The given level {verdict}."
+        )
+        return imbalance
+
+    def _taught(self, number: int) -> LearnedLevel:
+        job, path = self.job, self.job.path(f"level {number}.level")
+        if path is not None and path.exists():
+            learned = load_level(path, self.problem, features=self.features)
+        else:
+            teacher, reserve = self.teacher, job.seconds_left / 2
+            with job.stage("learning") as tell:
+                while self._n_taught < number:  # Earlier lessons too, if the call was resumed.
+                    learned = teacher.teach(tell, lambda: job.seconds_left < reserve)
+                    self._n_taught += 1
+            job.note(f"flux {number}", [*map(repr, self.flux_check(teacher)[1:])])
+            if path is not None:
+                learned.save(path)
+        self.checks = [Check("the exploration", *map(float, job.noted(f"flux {number}")))]
+        before = max((x.n_steps for x in self.levels.values()), default=None)
+        job.n_steps += learned.n_steps - (before or float(job.noted("exploration")[1]))
+        job.story.append(f"A level was learned in {len(learned.history['loss'])} rounds.")
+        return learned

@@ -1,0 +1,101 @@
+"""Pilot runs, which measure a method and size its final runs. No answer uses their noise."""
+
+import math
+import time
+
+from jams.engine import Plan, choose_sizes
+from jams.estimating.evidence import Batch, Evidence, Method, Sampler
+from jams.estimating.job import Job, OutOfTime
+from jams.workers.progress import Progress
+
+# Seconds for an operation of `Sizes.operations` on two ordinary cores, and the engine's own
+# operations in a step. They decide what pays, and a factor of 3 either way changes little.
+_SECONDS_PER_OPERATION, _BOOKKEEPING = 1e-10, 400
+MANY_RUNS = 48  # Enough for an interval from their spread.
+_LARGEST_N_REP, _MOST_BATCHES = 8192, 9
+# A pilot has done its work at this error, or at this share of the final runs.
+_ROUGH, _SHARE = 0.3, 0.3
+_CHEAP_SECONDS = 0.5
+
+
+def seconds_per_step(plan: Plan) -> float | None:
+    if plan.chain.at_rest is not None:
+        return None
+    return (choose_sizes(plan, 1, None).operations + _BOOKKEEPING) * _SECONDS_PER_OPERATION
+
+
+def is_dear(method: Method) -> bool:
+    return method.seconds_per_step is None or method.seconds_per_step > 1e-5
+
+
+class Pilots:
+    """`latest` has each method's runs at its largest size."""
+
+    def __init__(self, job: Job, sample: Sampler) -> None:
+        self.job, self._sample = job, sample
+        self.latest: dict[str, Evidence] = {}
+
+    def batch(self, stage: str, method: Method, n_runs: int) -> Batch:
+        job = self.job
+        if job.seconds_left <= 0:
+            raise OutOfTime
+        stage = f"{stage}, {method.name}, {method.n_rep}"
+        limit = None if job.max_time == math.inf else job.seconds_left
+        options = method.options | job.options | {"n_runs": n_runs, "max_time": limit}
+        with Progress(stage.rpartition(",")[0]):
+            batch = self._sample(job.key(stage), method.problem, out=job.path(stage), **options)
+        job.n_steps += batch.n_steps
+        return batch
+
+    def add(self, method: Method, n_runs: int) -> Evidence:
+        old = self.latest.get(method.name)
+        old = old if old is not None and old.method.n_rep == method.n_rep else None
+        earlier, began = () if old is None else old.results, time.monotonic()
+        batch = self.batch(f"pilot {len(earlier) + 1}", method, n_runs)
+        if batch.result is not None:
+            timed = f"seconds, {method.name}, {method.n_rep}, {len(earlier)}"
+            if self.job.noted(timed) is None and batch.stopped_by == "n_runs":
+                self.job.note(timed, (time.monotonic() - began) / n_runs)
+            seconds = min(self.job.noted(timed) or math.inf, old.wall_seconds if old else math.inf)
+            evidence = Evidence(method, (*earlier, batch.result), seconds)
+            evidence.summary  # noqa: B018  (It raises if a run has failed.)
+            self.latest[method.name] = evidence
+        if batch.stopped_by == "interrupt":
+            raise KeyboardInterrupt
+        if batch.stopped_by == "max_time":
+            raise OutOfTime
+        return self.latest[method.name]
+
+    def first(self, method: Method) -> Evidence:
+        return self.add(method, 4 if is_dear(method) else MANY_RUNS)
+
+    def settled(self, evidence: Evidence, largest_n_rep: int = _LARGEST_N_REP) -> Evidence:
+        """Add runs, or replicas, until the variance is known well enough to count on it."""
+        job = self.job
+        for _ in range(_MOST_BATCHES):
+            method, n_runs = evidence.method, evidence.n_runs
+            needed, spent = evidence.runs_for(job.target), n_runs * evidence.seconds_per_run
+            enough = 30 if not evidence.is_heavy else 300
+            known = evidence.effective >= enough or n_runs >= _SHARE * needed
+            if (known and evidence.error <= _ROUGH) or 12 * spent > job.seconds_left:
+                break
+            if evidence.variance > 2 and 4 * method.n_rep <= largest_n_rep:
+                evidence = self.add(method.sized(4 * method.n_rep), 4 if n_runs < 30 else 32)
+            elif evidence.error == math.inf:
+                break
+            else:
+                evidence = self.add(method, max(2, math.ceil(min(2 * n_runs, _SHARE * needed))))
+        return evidence
+
+
+def final_size(evidence: Evidence, job: Job) -> tuple[Method, int]:
+    """The method and the number of its runs, which are fixed before any of them is made."""
+    method, each = evidence.method, evidence.seconds_per_run
+    n_runs = math.ceil(evidence.runs_for(job.target))
+    if not is_dear(method):  # Runs that cost little beside the search show more of the tail.
+        spare = max(_CHEAP_SECONDS, job.n_steps * (method.seconds_per_step or 0) * 0.75)
+        return method, max(n_runs, min(5 * n_runs, int(spare / (each or 1))), MANY_RUNS)
+    # A few runs have their error bars from their families, and want many replicas for that.
+    if 4 < n_runs < MANY_RUNS and 4 * method.n_rep <= 512 and 12 * each < job.seconds_left:
+        return method.sized(4 * method.n_rep), math.ceil(n_runs / 4)
+    return method, max(n_runs, 2)

@@ -1,0 +1,111 @@
+"""`jams.estimate`."""
+
+import math
+from typing import Any
+
+from jaxtyping import PRNGKeyArray
+
+from jams.analysis.tables import from_log
+from jams.engine import MAX_PATH_LENGTH
+from jams.estimating.answers import Answer
+from jams.estimating.chains import ChainSearch
+from jams.estimating.concluding import Search, Verdict, conclude
+from jams.estimating.evidence import Batch
+from jams.estimating.job import Job
+from jams.estimating.pilots import Pilots
+from jams.estimating.unlearned import ExternalSearch, StaticSearch
+from jams.learning.network import Features
+from jams.problem import ExternalProblem, Problem, as_problem
+from jams.static.problem import StaticProblem
+from jams.store.folder import PathLike
+from jams.studies.driver import study
+from jams.workers.progress import Progress
+
+
+def estimate(
+    key: PRNGKeyArray,
+    problem: Problem,
+    target_error: float = 0.05,
+    max_time: float | None = None,
+    out: PathLike | None = None,
+    *,
+    features: Features | None = None,
+    max_path_length: int = MAX_PATH_LENGTH,
+    executor: Any = None,
+    n_workers: int | None = None,
+    progress: bool | None = None,
+) -> Answer:
+    """Estimate P(B before A) to a given error, and make all the choices.
+
+    It looks for ways to B that the level hides, learns a level and a tilt where they pay, and lets
+    pilots size the runs. The final runs share no noise with any of that, so they are unbiased.
+    Ctrl-C returns the best answer so far.
+
+    Args:
+        key: A JAX random key.
+        problem: Any problem, static and external ones too. Its level may be poor.
+        target_error: The standard error over the mean.
+        max_time: Seconds, after which it returns the best answer so far, with a warning.
+            Compiling is not cut short, nor is a run in progress unless there is an `out`.
+        out: A folder for every stage's work. The same call resumes it, and a smaller
+            `target_error` or a larger `max_time` goes on from it.
+        features: `x -> array`, what exploring and learning see of a state. Default: every number
+            that has a say in reaching A or B.
+        max_path_length: As in `jams.run`.
+        executor: As in `jams.study`.
+        n_workers: As in `jams.study`.
+        progress: Whether to show it. Default: on a terminal or in a notebook.
+    """
+    problem = as_problem(problem)
+    options = {"max_path_length": max_path_length, "executor": executor, "n_workers": n_workers}
+    job = Job(key, target_error, max_time, out, options)
+    with Progress(show=progress):
+        pilots = Pilots(job, _sample)
+        search: Search
+        if isinstance(problem, ExternalProblem):
+            search = ExternalSearch(job, pilots, problem, features, shown)
+        elif isinstance(problem, StaticProblem):
+            search = StaticSearch(job, pilots, problem, shown)
+        else:
+            search = ChainSearch(job, pilots, problem, features, shown)
+        job.open({"asked": "p"}, problem)
+        verdict = conclude(search)
+    low, high = (min(end, 0.0) for end in verdict.log_interval)
+    return Answer(
+        p=math.exp(verdict.log_value),
+        log_p=verdict.log_value,
+        interval=(math.exp(low), math.exp(high)),
+        _log_interval=(low, high),
+        **reasons(search, verdict, problem),
+    )
+
+
+def reasons(search: Search, verdict: Verdict, given: Problem) -> dict[str, Any]:
+    """The fields that all answers have, but for the interval."""
+    job, method = search.job, verdict.method
+    limit = job.options["max_path_length"]
+    limits = {} if limit == MAX_PATH_LENGTH else {"max_path_length": limit}
+    return dict(
+        relative_error=verdict.relative_error,
+        warnings=verdict.warnings,
+        problem=given if method is None else method.problem,
+        options=({"n_rep": 128} if method is None else method.options) | limits,
+        learned=method and search.levels.get(method.name),
+        account=tuple(job.story),
+        n_runs=verdict.n_runs,
+        n_steps=int(job.n_steps),
+        seconds=job.seconds,
+        stopped_by=verdict.stopped_by,
+    )
+
+
+def shown(log_p: float) -> str:
+    digits, e, exponent = from_log(log_p).partition("e")
+    return f"{float(digits):.3g}{e}{exponent}"
+
+
+def _sample(key: PRNGKeyArray, problem: Problem, **options: Any) -> Batch:
+    found = study(key, problem, **options)
+    if not found.n_runs:
+        return Batch(None, 0, found.stopped_by)
+    return Batch(found.result, found.summary.steps_per_run * found.n_runs, found.stopped_by)

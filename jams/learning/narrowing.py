@@ -1,0 +1,89 @@
+"""The basin of A, and the part of A from which a transition has not yet begun.
+
+With inertia, a path gathers its energy while it is still in A. An A that sees only positions ends
+just those paths. Any set that the chain visits often gives the same time from x0, so A may shrink.
+"""
+
+import dataclasses
+from collections.abc import Callable
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike
+from numpy.typing import NDArray
+
+from jams._rows import rows
+from jams.engine import Place
+from jams.learning.ensemble import Ensemble, Walkers
+from jams.problem import Problem, State
+
+_FORGOTTEN, _LONGEST_MEMORY, _COMPONENTS = 0.5, 2**12, 12
+
+
+class Narrowed(eqx.Module):
+    """The part of a set in which the level is at most a threshold."""
+
+    whole: Callable[[State], ArrayLike]
+    level: Callable[[State], ArrayLike]
+    threshold: ArrayLike
+
+    def __call__(self, x: State) -> Array:
+        return jnp.logical_and(self.whole(x), jnp.less_equal(self.level(x), self.threshold))
+
+
+class _Without(eqx.Module):
+    whole: Callable[[State], ArrayLike]
+    part: Callable[[State], ArrayLike]
+
+    def __call__(self, x: State) -> Array:
+        return jnp.logical_and(self.whole(x), jnp.logical_not(self.part(x)))
+
+
+def narrowed(problem: Problem, levels: NDArray, places: NDArray) -> Problem:
+    """To where the level is below its median in A. `levels` and `places` are of the basin."""
+    in_a = places == Place.IN_A
+    return narrowed_at(problem, float(np.median(levels[in_a]))) if in_a.any() else problem
+
+
+def narrowed_at(problem: Problem, threshold: float) -> Problem:
+    """A state in both of the old sets counted as A, and so it stays out of B."""
+    in_a = Narrowed(problem.in_a, problem.level, np.asarray(threshold))
+    return dataclasses.replace(problem, in_a=in_a, in_b=_Without(problem.in_b, problem.in_a))
+
+
+def settle(ensemble: Ensemble, tell: Callable[[str], None]) -> int:
+    """Move the ensemble's starts into the basin, and return the steps in which they forget."""
+    walkers, n_steps = ensemble.starts, 1
+    while True:
+        tell(f"the basin, {ensemble.n_steps:.2g} steps")
+        before = _outside_b(ensemble, ensemble.walked(walkers, 2 * n_steps))
+        after = ensemble.walked(before, n_steps)
+        walkers = _outside_b(ensemble, after)
+        if n_steps >= _LONGEST_MEMORY or _memory(before.features, after.features) < _FORGOTTEN:
+            ensemble.starts = _outside_b(ensemble, ensemble.walked(walkers, 2 * n_steps))
+            return n_steps
+        n_steps *= 2
+
+
+def _outside_b(ensemble: Ensemble, walkers: Walkers) -> Walkers:
+    """Those that have reached B give way to copies of the others."""
+    left = np.flatnonzero(walkers.place != Place.IN_B)
+    return rows(walkers, np.resize(left, len(walkers.place))) if len(left) else ensemble.starts
+
+
+def _memory(before: NDArray, after: NDArray) -> float:
+    """The largest canonical correlation. Unlike a plain one, it does not swing with a vibration.
+
+    It is 1 while the states have hardly begun to spread.
+    """
+    bases = []
+    for features in (before.astype(np.float64), after.astype(np.float64)):
+        spread = features.std(axis=0)
+        varies = spread > 1e-6 * np.abs(features).max(axis=0)
+        if not varies.any():
+            return 1.0
+        standard = (features - features.mean(axis=0))[:, varies] / spread[varies]
+        basis, sizes, _ = np.linalg.svd(standard, full_matrices=False)
+        bases.append(basis[:, sizes > 1e-4 * sizes[0]][:, :_COMPONENTS])
+    return float(np.linalg.norm(bases[0].T @ bases[1], 2))

@@ -1,0 +1,156 @@
+"""A committor from an ensemble: a network imitates the coarse one, and trials then refine it.
+
+It needs no AMS, and so none of the engine's compiling. Each round's trials are made beside the fit
+to the earlier ones.
+"""
+
+import dataclasses
+import functools
+import math
+from collections import deque
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+from numpy.typing import NDArray
+
+from jams._rows import concatenate, rows
+from jams._tracing import stamp
+from jams.engine import Plan
+from jams.learning import probing
+from jams.learning.ensemble import Ensemble, Walkers, allotted, bands
+from jams.learning.fitting import descend, parameters, relation_loss
+from jams.learning.network import LogCommittor
+from jams.learning.probing import Probes, probe
+from jams.learning.rounds import BATCH, Round
+from jams.learning.surveying import Survey
+from jams.workers.spreading import map_on_cores
+
+UPDATES, _ROUNDS_KEPT, _LOOKS = 1200, 8, 16
+_DEPTH = 7  # As in `rounds.py`.
+_EVENLY = 0.7  # The share of the states that is spread over the cells, whatever their q.
+STEPS_PER_STATE = probing.LANES * probing.STEPS
+
+
+class Refiner:
+    """`seen` says which features the network may use. For `leak`, see `surveying.survey`."""
+
+    def __init__(
+        self,
+        plan: Plan,
+        ensemble: Ensemble,
+        survey: Survey,
+        blank: LogCommittor,
+        seen: NDArray,
+        leak: float = 1.0,
+    ) -> None:
+        self.plan, self.ensemble, self.rng = plan, ensemble, ensemble.rng
+        self.n_states, self.log_p = 2 * ensemble.batch, ensemble.log_p - math.log(leak)
+        self._leak, self.n_steps = leak, 0  # Those of the trials.
+        self.history: list[Round] = []
+        self.change = math.inf  # By the last round, of log q along the ways to B.
+        features = survey.walkers.features
+        spread = features.std(axis=0)
+        usable = seen & (spread > 1e-6 * np.abs(features).max(axis=0))
+        self.level = dataclasses.replace(
+            blank,
+            centre=jnp.asarray(features.mean(axis=0)),
+            spread=jnp.asarray(np.where(usable, spread, np.where(seen, 1, np.inf)), float),
+            scale=jnp.asarray(max(2.0, -self.log_p / 2), float),
+        )
+        self._stamp = stamp(self.level, plan.chain.point_like.state)
+        self._optimizer_state = _optimizer().init(parameters(self.level))
+        self._probes: deque[Probes] = deque(maxlen=_ROUNDS_KEPT)
+        self._survey: Survey | None = survey
+        self.examples = rows(survey.walkers.state, slice(0, None, len(features) // 16 + 1))
+
+    def one_round(self) -> None:
+        old, began = self.level, self.ensemble.n_steps + self.n_steps
+        seeds = self.rng.integers(2**32, size=2)
+        if (survey := self._survey) is not None:
+            # These trials go by an untrained level, and serve to compile their code meanwhile.
+            walkers, self._survey = survey.walkers, None
+            jobs = [
+                lambda: self._fit(self._imitation(survey), seeds[0]),
+                lambda: self._trials(old, walkers),
+            ]
+            self.level = old = map_on_cores(lambda job: job(), jobs)[0][0]
+            self._probes.append(self._trials(old, self._visited(old)))
+        known = concatenate((list(self._probes) * _ROUNDS_KEPT)[:_ROUNDS_KEPT])
+        jobs = [lambda: self._fit(known, seeds[1]), lambda: self._trials(old, self._visited(old))]
+        (self.level, loss), found = map_on_cores(lambda job: job(), jobs)
+        self._probes.append(found)
+        self.log_p = max(self.log_p, self.ensemble.log_p - math.log(self._leak))
+        moved = log_q_of(self.level, found.start) - log_q_of(old, found.start)
+        self.change = float(np.subtract(*np.percentile(moved, [84, 16])) / 2)
+        at_start = log_q_of(self.level, self.ensemble.starts.features)
+        predicted = float(np.logaddexp.reduce(at_start)) - math.log(len(at_start))
+        n_steps = self.ensemble.n_steps + self.n_steps - began
+        self.history.append(Round(self.ensemble.log_p, predicted, loss, n_steps))
+
+    def _visited(self, level: LogCommittor) -> Walkers:
+        self.ensemble.guide = functools.partial(log_q_of, level)
+        return concatenate([self.ensemble.look(adapting=False).before for _ in range(_LOOKS)])
+
+    def _trials(self, level: LogCommittor, walkers: Walkers) -> Probes:
+        """From all cells that could matter. Were states drawn by q alone, a channel that the level
+        undervalues would get too few to put that right.
+        """
+        log_q = log_q_of(level, walkers.features).clip(self.log_p - _DEPTH, 0)
+        log_flow, least = (
+            walkers.log_weight + log_q - math.log(_LOOKS),
+            self.ensemble.log_p - _DEPTH,
+        )
+        evenly = allotted(log_flow / 4, self.ensemble.cells(walkers), least / 4 + 3)
+        chance = _EVENLY * evenly + (1 - _EVENLY) * allotted(log_flow / 2, bands(log_q), least / 2)
+        states = rows(walkers.state, self.rng.choice(len(chance), self.n_states, p=chance))
+        key = jax.random.key(self.rng.integers(2**31))
+        leak = np.asarray(self._leak) if self._leak < 1 else None
+        self.n_steps += self.n_states * STEPS_PER_STATE
+        reach = np.asarray(probing.REACH)
+        return jax.device_get(probe(self.plan, key, level, states, reach, self._stamp, leak)[0])
+
+    def _imitation(self, survey: Survey) -> Probes:
+        """Trials that all end in B, with weights that add up to the coarse q."""
+        n, real = _ROUNDS_KEPT * self.n_states, survey.walkers.features.dtype
+        which = np.resize(np.arange(len(survey.log_q)), n)
+        start, lanes = survey.walkers.features[which], (n, probing.LANES)
+        log_weight = np.broadcast_to(survey.log_q[which, None] - math.log(lanes[1]), lanes)
+        end, always = np.repeat(start[:, None], lanes[1], axis=1), np.ones(lanes, bool)
+        return Probes(start, end, log_weight.astype(real), always, always[:, 0])
+
+    def _fit(self, probes: Probes, seed: int) -> tuple[LogCommittor, float]:
+        floor = np.full(len(probes.usable), self.log_p - _DEPTH, probes.log_weight.dtype)
+        usable = np.flatnonzero(probes.usable | ~probes.usable.any())
+        batches = np.random.default_rng(seed).choice(usable, (UPDATES, BATCH)).astype(np.int32)
+        state, examples = self._optimizer_state, probes._replace(floor=floor)
+        level, self._optimizer_state, loss = descend(
+            relation_loss, _optimizer(), self.level, state, examples, batches, self._stamp
+        )
+        return level, float(loss)
+
+
+def log_q_of(level: LogCommittor, features: NDArray) -> NDArray:
+    """In pieces of one size, which share their code."""
+    pieces = np.resize(features, (-(-len(features) // 2048), 2048, features.shape[1]))
+    numbers = dataclasses.replace(level, features=None)  # type: ignore[arg-type]
+    return np.concatenate([_of_features(numbers, piece) for piece in pieces])[: len(features)]
+
+
+@jax.jit
+def _of_features(level: LogCommittor, features: Array) -> Array:
+    return jax.vmap(level.of_features)(features)
+
+
+@functools.cache
+def _optimizer() -> Any:
+    """Each round ends at a low rate, so that any can be the last."""
+    import optax  # Here, since few programs need it and it slows `import jams`.
+
+    def rate(count: Array) -> Array:
+        n_rounds, within = jnp.divmod(count, UPDATES)
+        return 1e-2 / (1 + n_rounds / 4) * jnp.minimum(1, 2.02 - 2 * within / UPDATES)
+
+    return optax.adam(rate)

@@ -1,0 +1,125 @@
+"""What an ensemble's moves say: p, a coarse committor, and how much the problem's level hides."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jams._rows import concatenate, rows
+from jams.engine import Place
+from jams.learning.charting import cells, width_for
+from jams.learning.ensemble import Ensemble, Move, Walkers
+
+_LEAST_LOOKS, _MOST_LOOKS, _MEASURED, _BLOCKS = 96, 900, 96, 6
+# A way that the level hides may be this many times as long as the first one that is found.
+_PATIENCE = 5
+_CELLS, _MOVES, _KEPT, _THRESHOLDS = 400, 500_000, 96, 40
+
+
+class Flux(NamedTuple):
+    """An ensemble's estimate of p. Its error is that of log p, from blocks of looks."""
+
+    log_p: float
+    error: float
+
+
+class Survey(NamedTuple):
+    """`imbalance` is about the variance that one replica of AMS has at the worst level.
+
+    It is E[q²] / E[q]² among the states at which paths first pass that level, and is 1 at best.
+    """
+
+    imbalance: float
+    walkers: Walkers  # A sample from all over the chart.
+    log_q: NDArray  # Of their cells.
+
+
+def spread_out(ensemble: Ensemble, tell: Callable[[str], None]) -> None:
+    """Until B has been found, and the flux into it has long stopped growing."""
+    while ensemble.n_looks < _MOST_LOOKS:
+        ensemble.look()
+        flux, n = np.array(ensemble.log_flux), ensemble.n_looks
+        tell(f"{ensemble.n_steps:.2g} steps" + ", B not found yet" * bool(flux.max() == -np.inf))
+        if n >= _LEAST_LOOKS and n >= _PATIENCE * np.argmax(flux > ensemble.log_p - 3):
+            earlier, later = (np.logaddexp.reduce(x) for x in np.array_split(flux, 4)[2:])
+            if later > -np.inf and later < earlier + 0.5:
+                return
+
+
+def survey(ensemble: Ensemble, tell: Callable[[str], None], leak: float = 1.0) -> Survey | None:
+    """From further looks, with the chart held still. None if there is no way to B to survey.
+
+    `leak` is the chance that a step in A ends a path, for the purpose of `log_q`.
+    """
+    moves, places, sample = [], [], []
+    for i in range(_MEASURED):
+        move = ensemble.look(adapting=False)
+        tell(f"{ensemble.n_steps:.2g} steps")
+        if ensemble.chart is None:
+            return None
+        sample.append(rows(move.before, slice(0, None, ensemble.size // _KEPT + 1)))
+        if len(moves) * ensemble.size <= _MOVES * (i + 1) / _MEASURED:
+            places.append([ensemble.places(x) for x in move])
+            moves.append(Move(*(x._replace(state=None, features=None) for x in move)))
+    if flux_of(ensemble).log_p == -math.inf:
+        return None
+    (before, after), walkers = concatenate(moves), concatenate(sample)
+    here, there = (np.concatenate(x) for x in zip(*places, strict=True))
+    width, n = width_for(here[:: max(len(here) // 20_000, 1)], _CELLS), len(here)
+    cell = cells(np.concatenate([here, there, ensemble.places(walkers)]), width)
+    start, end, of_sample = cell[:n], cell[n : 2 * n], cell[2 * n :]
+    q = _committor(start, end, after, 1.0)
+    imbalance = _imbalance(before, after, np.where(after.place == Place.IN_B, 1, q[end]))
+    q = q if leak == 1 else _committor(start, end, after, leak)
+    with np.errstate(divide="ignore"):
+        return Survey(imbalance, walkers, np.log(q[of_sample]))
+
+
+def flux_of(ensemble: Ensemble) -> Flux:
+    """From the later half of the looks."""
+    log_flux = np.array(ensemble.log_flux[ensemble.n_looks // 2 :])
+    if (top := log_flux.max()) == -np.inf:
+        return Flux(-math.inf, math.inf)
+    blocks = np.array([x.mean() for x in np.array_split(np.exp(log_flux - top), _BLOCKS)])
+    error = blocks.std(ddof=1) / blocks.mean() / math.sqrt(_BLOCKS)
+    return Flux(float(top + math.log(blocks.mean())), float(error))
+
+
+def _committor(start: NDArray, end: NDArray, after: Walkers, leak: float) -> NDArray:
+    """Of the chain between cells. The elimination is that of Grassmann, Taksar and Heyman (1985),
+    which subtracts nothing, and so keeps the digits of a q of 1e-100.
+    """
+    used, start = np.unique(start, return_inverse=True)
+    n, index = len(used), np.zeros(max(used.max(), end.max()) + 1, np.intp)
+    index[used] = 2 + np.arange(n)  # Columns 0 and 1 are for A and for B.
+    column = np.where(after.place == Place.IN_B, 1, index[end])
+    weight = np.exp(after.log_weight)
+    kept = weight * (1 - leak) ** after.n_in_a
+    flow = np.bincount(start * (n + 2) + column, kept, n * (n + 2)).reshape(n, n + 2)
+    flow[:, 0] += np.bincount(start, weight - kept).clip(0) + 1e-9 * np.bincount(start, weight)
+    flow[:, 0] += 1e-300
+    for i in reversed(range(n)):
+        flow[i, : i + 2] /= flow[i, : i + 2].sum()
+        into = np.flatnonzero(flow[:i, i + 2])
+        flow[into, : i + 2] += flow[into, i + 2, None] * flow[i, : i + 2]
+    q = np.concatenate([[0, 1], np.zeros(n)])
+    for i in range(n):
+        q[i + 2] = flow[i, : i + 2] @ q[: i + 2]
+    return q[index]
+
+
+def _imbalance(before: Walkers, after: Walkers, q: NDArray) -> float:
+    rose = (after.peak > before.peak) & (after.n_in_a == 0)
+    low, high, q = before.peak[rose], after.peak[rose], q[rose]
+    if not rose.any():
+        return math.inf  # The level does not lead to B at all.
+    weight = np.exp(after.log_weight[rose])
+    thresholds = np.quantile(low, np.linspace(0, 1, _THRESHOLDS), method="nearest")
+    worst = 1.0
+    for z in np.unique(thresholds):
+        w, own = (x[(low <= z) & (z < high)] for x in (weight, q))
+        if (mean := w @ own / w.sum()) > 0:
+            worst = max(worst, float(w @ (own / mean) ** 2 / w.sum()))
+    return worst
