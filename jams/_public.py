@@ -3,8 +3,9 @@
 from jams import analysis, coordinates, dynamics, external, models, observables, plots, rules
 from jams._version import __version__
 from jams.analysis.sweeps import summarize
-from jams.estimating.answers import Answer
+from jams.estimating.answers import Answer, TimeAnswer
 from jams.estimating.probability import estimate
+from jams.estimating.times import estimate_time
 from jams.learning.driver import learn_level
 from jams.learning.learned import LearnedLevel, load_level
 from jams.learning.tilting import TiltedProblem, tilted
@@ -38,6 +39,7 @@ __all__ = [
     "System",
     "TailCurve",
     "TiltedProblem",
+    "TimeAnswer",
     "TransitionTime",
     "__version__",
     "analysis",
@@ -46,6 +48,7 @@ __all__ = [
     "direct_mc",
     "dynamics",
     "estimate",
+    "estimate_time",
     "external",
     "external_problem",
     "init",

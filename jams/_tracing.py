@@ -17,6 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
+from jax.interpreters.partial_eval import dce_jaxpr
 
 AS_WRITTEN = "as_written"  # The name of a call that no faster form may enter.
 
@@ -66,6 +67,11 @@ class Traced(eqx.Module):
         """The shapes of its arguments' leaves."""
         n_own = len(self.arrays) - sum(x is None for x in self.program.constants)
         return [variable.aval for variable in self.program.jaxpr.invars[n_own:]]
+
+    def reads(self) -> list[bool]:
+        """Which of its arguments' leaves have a say in its value."""
+        jaxpr = self.program.jaxpr
+        return dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))[1][-len(self.arguments) :]
 
     def with_jaxpr(self, jaxpr: core.Jaxpr) -> "Traced":
         """The new jaxpr takes and gives the same shapes."""

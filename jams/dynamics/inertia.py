@@ -39,7 +39,7 @@ def underdamped_langevin(
     known = [m for m in jax.tree.leaves(mass) if not isinstance(m, jax.core.Tracer)]
     if not all(np.all(np.isfinite(m) & (np.asarray(m) > 0)) for m in known):
         raise ValueError("mass must be positive and finite.")
-    return _Baoab(
+    return Baoab(
         Partial(force, as_function("potential", potential, "position -> scalar")),
         as_scalar("beta", beta, positive=True),
         as_scalar("friction", friction, positive=True),
@@ -48,7 +48,7 @@ def underdamped_langevin(
     )
 
 
-class _Baoab(Remembering, HasDensity):
+class Baoab(Remembering, HasDensity):
     force: Callable[[State], State]
     beta: ArrayLike
     friction: ArrayLike

@@ -1,13 +1,23 @@
-"""What `jams.estimate` returns."""
+"""What `jams.estimate` and `jams.estimate_time` return."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any
 
+import jax
+from jaxtyping import PRNGKeyArray
+
+from jams import plots
 from jams.analysis.tables import Rows, Tabular, as_html, as_text, from_log
 from jams.learning.learned import LearnedLevel
 from jams.problem import Problem
+from jams.questions.transitions import TransitionTime
+from jams.result import Record, Result
+from jams.sampling import run
+
+_DRAWN, _LONGEST = 256, 5000  # The paths in a picture, and their steps.
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -73,3 +83,47 @@ class Answer(Reasoned):
     def _rows(self) -> Rows:
         ends = ", ".join(map(from_log, self._log_interval))
         return [("p", from_log(self.log_p)), ("95% interval", f"[{ends}]")]
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class TimeAnswer(Reasoned):
+    """From `jams.estimate_time`. The attributes that are not listed are those of `Answer`.
+
+    Attributes:
+        time: The mean time from x0 to B. It is NaN if the call ended before it had any estimate.
+        interval: Its 95% interval.
+        problem: With the learned level and the narrowed A, if those were chosen.
+        options: `jams.transition_time(key, answer.problem, n_runs=..., **answer.options)` makes
+            more such runs.
+        learned: The `LearnedLevel`, which can be saved, or None if the given level served.
+        parts: The final runs' `TransitionTime`, with the reactive time. None if there are none.
+    """
+
+    time: float
+    parts: TransitionTime | None
+    _key: PRNGKeyArray
+    _step_time: float
+
+    @functools.cached_property
+    def paths(self) -> Result:
+        """One more run, with a `Record` of its paths. They begin where they leave the chosen A."""
+        if self.parts is None or self.parts.problem is None:
+            raise ValueError("The call ended before its final runs, so there are no paths yet.")
+        length = min(int(6 * self.parts.reactive_time.mean / self._step_time) + 10, _LONGEST)
+        n_rep = min(self.options["n_rep"], _DRAWN)
+        options = {"n_rep": n_rep, "k": max(1, n_rep // 8), "record": Record(paths=length)}
+        return run(self._key, self.parts.problem, **options)  # type: ignore[arg-type]
+
+    def plot(self, project: Any = None, *, ax: Any = None, period: float | None = None) -> Any:
+        """Draw where those paths cross. The arguments are those of `jams.plots.paths`.
+
+        Without `project`, a state of two numbers is drawn as it is, and any other by its level.
+        """
+        states: Any = self.paths.paths.states  # type: ignore[union-attr]
+        if project is None and sum(x[0, 0, 0].size for x in jax.tree.leaves(states)) > 2:
+            project = self.problem.level
+        return plots.paths(self.paths, project=project, ax=ax, period=period)
+
+    def _rows(self) -> Rows:
+        low, high = self.interval
+        return [("time", f"{self.time:.5g}"), ("95% interval", f"[{low:.5g}, {high:.5g}]")]

@@ -7,11 +7,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jams.engine import JumpStep, make_plan
+from jams.engine import JumpStep, Place, make_plan
 from jams.estimating.concluding import Search
 from jams.estimating.evidence import Check, Evidence, Method
 from jams.estimating.job import Job, OutOfTime
-from jams.estimating.pilots import Pilots, is_dear, seconds_per_step
+from jams.estimating.pilots import Pilots, seconds_per_step
 from jams.learning.learned import LearnedLevel, load_level
 from jams.learning.network import Features
 from jams.learning.teaching import Teacher, lesson_steps
@@ -22,18 +22,17 @@ from jams.problem import Problem
 OWN = "the given level"
 # Up to this imbalance a level hides nothing, and from the next one on it hides much.
 _BALANCED, _HIDING = 15.0, 300.0
-# The factor by which an ensemble's flux may be too high, beyond what its own error shows.
-_SLACK = math.log(2.5)
+# The factors by which an ensemble's flux may be off, beyond what its own error shows.
+_TOO_HIGH, _TOO_LOW = math.log(2.5), math.log(50)
 # What compiling takes on two ordinary cores: for learning with all that follows, and for a method.
 _LEARNING_SECONDS, _METHOD_SECONDS = 25.0, 8.0
-_LESSONS = 3
 _TIGHT = 0.1  # A run with less relative variance has no heavy tail to be tamed.
 
 
 class ChainSearch(Search):
     """`recurrent` is as in `Teacher`."""
 
-    recurrent = False
+    recurrent, n_lessons, first_n_rep = False, 3, 128
 
     def __init__(
         self,
@@ -47,7 +46,7 @@ class ChainSearch(Search):
         parts = {field.name: getattr(problem, field.name) for field in dataclasses.fields(Problem)}
         self.problem, self.features = Problem(**parts), features
         self.plan = make_plan(self.problem, n_rep=100)
-        self._n_taught = 0
+        self._n_taught, self._interval = 0, 1.0
 
     def choose(self) -> Evidence:
         job, imbalance, own = self.job, self._explored(), None
@@ -69,7 +68,7 @@ class ChainSearch(Search):
                     )
                 return own
         best = own
-        for number in range(1, _LESSONS + 1):
+        for number in range(1, self.n_lessons + 1):
             found = self.best_with(self._taught(number), number)
             is_better = best is None or best.is_heavy or self.cost(found) < self.cost(best)
             best = self.chosen = found if is_better or best is None else best
@@ -81,8 +80,7 @@ class ChainSearch(Search):
 
     def method(self, name: str, problem: Problem, n_rep: int = 128) -> Method:
         per_step = seconds_per_step(make_plan(problem, n_rep=n_rep, k=2))
-        method = Method(name, problem, n_rep, n_rep // 16, per_step)
-        return method._replace(k=n_rep // 8) if is_dear(method) else method
+        return Method(name, problem, n_rep, n_rep // 8, per_step)
 
     def best_with(self, learned: LearnedLevel, number: int) -> Evidence:
         """A tilt if there is one, and the level alone if that could still save time."""
@@ -92,9 +90,7 @@ class ChainSearch(Search):
             found.append(self._tilted(learned, name))
         if not found or self.cost(found[0]) > 10 * _METHOD_SECONDS:
             self.levels[name] = learned
-            first = self.pilots.first(
-                self.method(name, learned.problem, 256 if self.recurrent else 128)
-            )
+            first = self.pilots.first(self.method(name, learned.problem, self.first_n_rep))
             rivals = not found or self.cost(first) < self.cost(found[0])
             found.append(self.pilots.settled(first) if rivals else first)
         for evidence in found:
@@ -105,13 +101,16 @@ class ChainSearch(Search):
         contest, tried = Contest(self.job.key("tilts")), dict[str, Evidence]()
         log_p = float(max(learned.history["log_p"][-1], learned.history["predicted_log_p"][-1]))
 
+        n_rep = 256 if self._interval <= 2 else 128  # Large steps spread the weights.
+
         def enter(strength: float, manner: str) -> Evidence:
             label = f"{name} and a tilt of strength {strength:g}{manner}"
             tilt = steered_by(
                 self.problem, learned.problem.level, np.asarray(strength), manner, log_p
             )
             self.levels[label] = learned
-            tried[label] = self.pilots.first(self.method(label, tilt, 256))
+            method = self.method(label, tilt, n_rep)._replace(k=n_rep // 4)  # Few paths lag.
+            tried[label] = self.pilots.first(method)
             contest.record(label, tilt, tried[label].result, DISCOUNTS.get(manner, 1))
             return tried[label]
 
@@ -124,26 +123,30 @@ class ChainSearch(Search):
                 enter(1.0, manner)
             works = [*map(contest.work, tried)]
             enter(0.85, manners[works.index(min(works))])
-        return self.pilots.settled(tried[min(tried, key=contest.work)], largest_n_rep=256)
+        return self.pilots.settled(tried[min(tried, key=contest.work)], largest_n_rep=n_rep)
 
     @functools.cached_property
     def teacher(self) -> Teacher:
-        teacher = Teacher(self.job.key("exploring"), self.problem, self.features, self.recurrent)
-        self.check_start(teacher)
+        teacher = self.new_teacher()
         with self.job.stage("exploring", 0.4) as tell:
             teacher.explore(tell)
         return teacher
 
-    def check_start(self, teacher: Teacher) -> None:
-        if (teacher.ensemble.starts.n_in_a > 0).all():
+    def new_teacher(self) -> Teacher:
+        teacher = Teacher(self.job.key("exploring"), self.problem, self.features, self.recurrent)
+        if not self.recurrent and (teacher.starts.place == Place.IN_A).all():
             raise ValueError(
                 "x0 is in A, where a path ends at once. Start just outside A, or use "
                 "jams.estimate_time for the time that the chain takes from A to B."
             )
+        return teacher
 
     def flux_check(self, teacher: Teacher) -> Check:
         log_value, error = teacher.flux
-        return Check("the exploration", log_value, log_value - 2.5 * error - _SLACK)
+        if log_value == -math.inf:
+            return Check("the exploration", log_value, log_value)
+        ends = (log_value - 2.5 * error - _TOO_HIGH, log_value + 2.5 * error + _TOO_LOW)
+        return Check("the exploration", log_value, *ends)
 
     def _explored(self) -> float:
         """The level's imbalance, or NaN if there is no survey to learn from."""
@@ -155,21 +158,30 @@ class ChainSearch(Search):
                 self.checks = [Check("the exploration", -math.inf, -math.inf)]
                 job.story.append("The exploration was given up for lack of time.")
                 return math.nan
-            imbalance = math.nan if teacher.survey is None else teacher.survey.imbalance
-            found = [imbalance, teacher.ensemble.n_steps, *self.flux_check(teacher)[1:]]
+            found = [
+                teacher.imbalance,
+                teacher.stepper.n_steps,
+                teacher.ensemble.interval,
+                *self.flux_check(teacher)[1:],
+            ]
             job.note("exploration", [*map(repr, map(float, found))])
-        imbalance, n_steps, *check = map(float, job.noted("exploration"))
+        imbalance, n_steps, self._interval, *check = map(float, job.noted("exploration"))
         self.checks, job.n_steps = [Check("the exploration", *check)], job.n_steps + n_steps
+        job.story.append(self.account_of(imbalance))
+        return imbalance
+
+    def account_of(self, imbalance: float) -> str:
+        log_value = self.checks[0].log_value
         verdict = "hides no way to B that it found"
         verdict = "is a poor guide to B" if imbalance > _BALANCED else verdict
         verdict = "hides a way to B" if imbalance > _HIDING else verdict
-        job.story.append(
-            "An exploration that does not follow the level did not reach B."
-            if check[0] == -math.inf
-            else f"An exploration that does not follow the level gave roughly "
-            f"{self.shown(check[0])}. The given level {verdict}."
-        )
-        return imbalance
+        found = f"gave roughly {self.shown(log_value)}. The given level {verdict}"
+        found = "did not reach B" if log_value == -math.inf else found
+        return f"An exploration that does not follow the level {found}."
+
+    def account_of_lesson(self, learned: LearnedLevel) -> str:
+        found = f"A level was learned in {len(learned.history['loss'])} rounds"
+        return found + ", and A was narrowed to where it is low" * self.recurrent + "."
 
     def _taught(self, number: int) -> LearnedLevel:
         job, path = self.job, self.job.path(f"level {number}.level")
@@ -187,5 +199,5 @@ class ChainSearch(Search):
         self.checks = [Check("the exploration", *map(float, job.noted(f"flux {number}")))]
         before = max((x.n_steps for x in self.levels.values()), default=None)
         job.n_steps += learned.n_steps - (before or float(job.noted("exploration")[1]))
-        job.story.append(f"A level was learned in {len(learned.history['loss'])} rounds.")
+        job.story.append(self.account_of_lesson(learned))
         return learned

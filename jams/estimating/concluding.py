@@ -14,9 +14,6 @@ from jams.estimating.pilots import Pilots, final_size
 from jams.learning.learned import LearnedLevel
 from jams.studies.driver import SAVED
 
-# A check that misses a way to B is too low, and often by far. One that is this much lower than the
-# answer says more than that.
-_FAR_LOWER = math.log(100)
 _MISSED = 1.25  # The error over its target, from which that is a warning.
 _TRUSTED_RUNS = 100
 
@@ -94,8 +91,7 @@ def conclude(search: Search) -> Verdict:
     expected = math.sqrt(best.variance / _replicas(used) * best.method.n_rep) if best else 0.0
     low, high = _interval(summary, max(error, expected))
     checks = search.checks + [x.as_check() for x in others if x.method.name != method.name]
-    conflicts = [x for x in checks if x.log_least > high]
-    conflicts += [x for x in search.checks[:1] if -math.inf < x.log_value < low - _FAR_LOWER]
+    conflicts = [x for x in checks if x.log_least > high or x.log_most < low]
     warnings = [
         *_of_stop(job, stopped_by, origin),
         *(

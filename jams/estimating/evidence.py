@@ -50,11 +50,15 @@ Sampler = Callable[..., Batch]
 
 
 class Check(NamedTuple):
-    """Another estimate, and a value that it puts the truth above. Both are logarithms."""
+    """Another estimate, and the values between which it puts the truth. All are logarithms.
+
+    One that has missed a way to B is too low by any factor, so most have no upper end.
+    """
 
     name: str
     log_value: float
     log_least: float
+    log_most: float = math.inf
 
 
 @dataclasses.dataclass(frozen=True)

@@ -7,21 +7,15 @@ total weight 1 start at each look, so the weight that reaches B at a look settle
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, PRNGKeyArray
 from numpy.typing import NDArray
 
 from jams._rows import concatenate, rows
-from jams._tracing import Traced
-from jams.engine import Place, Plan, Point, bound, choose, noise, original_errors
+from jams.engine import Place
 from jams.learning.charting import Chart, charted, hashed_cells, width_for
-from jams.problem import State
-from jams.result import Status
+from jams.learning.walking import Stepper, Walkers
 
 _PER_CELL, _BANDS, _FRESH = 10, 24, 16  # The last is the walkers for each fresh one.
 # Looks come at the interval that gives the chart this slowness: a walker then takes some twenty
@@ -36,18 +30,6 @@ _GROWTH, _NOT_RARE = 16, 12.0
 _DEPTH, _SINKING = 5.0, 0.4
 
 
-class Walkers(NamedTuple):
-    """On the host, with a row for each."""
-
-    state: State
-    features: NDArray
-    level: NDArray  # The problem's own.
-    peak: NDArray  # The highest level since it was last in A.
-    place: NDArray
-    n_in_a: NDArray  # Steps since the last look.
-    log_weight: NDArray
-
-
 class Move(NamedTuple):
     """The same walkers at two looks."""
 
@@ -56,24 +38,17 @@ class Move(NamedTuple):
 
 
 class Ensemble:
-    """`starts` are states with a first axis, one for each walker.
+    """A `recurrent` one passes through A, and takes no fresh walkers. Its flux is then a rate."""
 
-    A `recurrent` ensemble passes through A, and takes no fresh walkers. Its flux is then a rate.
-    """
-
-    def __init__(
-        self, key: PRNGKeyArray, plan: Plan, encode: Traced, starts: State, recurrent: bool = False
-    ) -> None:
-        self.rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
-        self.recurrent, self.interval, self.n_steps, self.n_looks = recurrent, 1, 0.0, 0
+    def __init__(self, stepper: Stepper, starts: Walkers, recurrent: bool = False) -> None:
+        self.stepper, self.rng, self.starts = stepper, stepper.rng, starts
+        self.recurrent, self.interval, self.n_looks = recurrent, 1, 0
         self.guide: Callable[[NDArray], NDArray] | None = None  # Features -> log q.
         self.log_flux: list[float] = []  # Into B: at each look or, if recurrent, at each step.
         self.chart: Chart | None = None
-        self._walk, self._width, self._floor = bound(_walk, plan, encode), 1.0, -4.0
+        self._width, self._floor = 1.0, -4.0
         self._recent: list[Move] = []
-        self.batch = self.size = len(jax.tree.leaves(starts)[0])
-        zero = np.zeros(self.size)
-        self.starts = self.walked(Walkers(starts, zero, zero, zero - np.inf, zero, zero, zero), 0)
+        self.batch = self.size = stepper.size
         self.walkers = rows(self.starts, slice(0))
 
     def look(self, *, adapting: bool = True) -> Move:
@@ -87,7 +62,7 @@ class Ensemble:
             fresh = rows(self.starts, self.rng.integers(self.batch, size=n))
             walkers = concatenate([walkers, fresh._replace(log_weight=np.full(n, -math.log(n)))])
         before = self._resampled(walkers)
-        after = self.walked(before, self.interval)
+        after = self.stepper.walked(before, self.interval, self.recurrent)
         log_flux = float(np.logaddexp.reduce(after.log_weight[after.place == Place.IN_B]))
         self.log_flux.append(log_flux - self.recurrent * math.log(self.interval))
         self.walkers = rows(after, self._go_on(after))
@@ -112,26 +87,6 @@ class Ensemble:
             return np.zeros(len(walkers.level), np.uint16)
         places = self.places(walkers)
         return hashed_cells(places + self._width * self.rng.random(places.shape[1]), self._width)
-
-    def walked(self, walkers: Walkers, n_steps: int) -> Walkers:
-        """The walkers, so many plain steps later or where their paths end."""
-
-        def walk(first: int) -> Any:
-            words = self.rng.integers(2**32, size=2, dtype=np.uint32)
-            states = rows(walkers.state, slice(first, first + self.batch))
-            return self._walk(words, states, np.int32(n_steps), np.bool(self.recurrent))
-
-        with original_errors():
-            found = concatenate([walk(first) for first in range(0, self.size, self.batch)])
-        state, features, level, peak, place, n_in_a, n_taken = found
-        if place.max() >= Place.NOT_FINITE or np.isnan(level).any():
-            status = Status(max(place.max(), Place.NOT_FINITE))
-            raise ValueError(f"The exploration failed. {status.message}")
-        if not np.isfinite(features[place == Place.BETWEEN]).all():
-            raise ValueError("features gave NaN or infinity on a state of the chain; mend them.")
-        self.n_steps += float(n_taken.sum())
-        peak = np.where(n_in_a, peak, np.maximum(peak, walkers.peak))
-        return Walkers(state, features, level, peak, place, n_in_a, walkers.log_weight)
 
     def _go_on(self, walkers: Walkers) -> NDArray:
         return walkers.place != Place.IN_B if self.recurrent else walkers.place == Place.BETWEEN
@@ -192,28 +147,3 @@ def allotted(log_weight: NDArray, group: NDArray, log_floor: float) -> NDArray:
     weight = np.exp(np.maximum(log_weight, -700))
     shares = weight / np.maximum(np.bincount(group, weight), math.exp(max(log_floor, -690)))[group]
     return shares / shares.sum()
-
-
-def _walk(
-    plan: Plan, encode: Traced, words: Array, states: State, n_steps: Array, recurrent: Array
-) -> Any:
-    markov, size = plan.chain, len(jax.tree.leaves(states)[0])
-    keys = noise.threefry(noise.Words(*words), jnp.arange(size), 0)
-
-    def step(time: Array, carry: Any) -> Any:
-        """The first trip only looks, so that the level and the sets are compiled once."""
-        old, _, peak, place, n_in_a, n_taken, drawn = carry
-        go = ((place == Place.BETWEEN) | ((place == Place.IN_A) & recurrent)) & (time > 0)
-        point = choose(go, jax.vmap(markov.move)(old, drawn), old)
-        level, place = jax.vmap(markov.level)(point), jax.vmap(markov.place)(point)
-        n_in_a += (place == Place.IN_A) & (go | ~recurrent)
-        peak = jnp.where(place == Place.IN_A, level, jnp.maximum(peak, level))
-        drawn = jax.vmap(markov.draw, (0, None))(keys, time)
-        return point, level, peak, place, n_in_a, n_taken + go, drawn
-
-    zero, lowest = jnp.zeros(size, jnp.int32), jnp.full(size, -jnp.inf, float)
-    unused = jax.eval_shape(jax.vmap(markov.draw, (0, None)), keys, n_steps)
-    unused = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), unused)
-    start = (Point(states, {}), lowest, lowest, zero, zero, zero, unused)
-    point, *found, _ = lax.fori_loop(0, n_steps + 1, step, start)
-    return point.state, jax.vmap(encode)(point.state), *found

@@ -1,6 +1,7 @@
 """A learned level as a file; docs/store.md has the format."""
 
 import dataclasses
+import functools
 import json
 import os
 import uuid
@@ -18,6 +19,8 @@ from jams._arguments import describe
 from jams._version import __version__
 from jams.engine import Chain
 from jams.learning.fitting import parameters
+from jams.learning.molecular import MoleculeFeatures
+from jams.learning.narrowing import Narrowed, narrowed_at
 from jams.learning.network import (
     Features,
     LogCommittor,
@@ -26,10 +29,12 @@ from jams.learning.network import (
     all_numbers,
     untrained,
 )
-from jams.problem import Problem, State, as_problem
+from jams.problem import ExternalProblem, Problem, State, as_problem
+from jams.remote import levels
+from jams.remote.plain import numbers_in
 from jams.store.folder import PathLike
 
-FORMAT, VERSION = "jams-level", 1
+FORMAT, VERSION = "jams-level", 2
 _HISTORY = ("log_p", "predicted_log_p", "loss", "n_steps")
 
 
@@ -63,18 +68,24 @@ def check_writable(path: PathLike) -> Path:
 
 def write(path: PathLike, contents: Contents) -> None:
     file, level = check_writable(path), contents.problem.level
-    assert isinstance(level, LogCommittor)
+    if not isinstance(level, LogCommittor):
+        raise TypeError("This level was loaded for an external problem. Copy its file instead.")
+    molecule = level.features if isinstance(level.features, MoleculeFeatures) else None
+    in_a, own_network = contents.problem.in_a, type(level.network) is not Perceptron
+    narrowed = isinstance(in_a, Narrowed) and in_a is not contents._given.in_a
+    several = not own_network and len(level.network.biases[-1]) > 1  # type: ignore[attr-defined]
     header = {
         "format": FORMAT,
-        "version": VERSION,
+        "version": VERSION if molecule or narrowed or several else 1,
         "jams": __version__,
-        "own_features": getattr(level.features, "func", None) is not all_numbers,
-        "own_network": type(level.network) is not Perceptron,
+        "own_features": getattr(level.features, "func", None) is not all_numbers and not molecule,
+        "own_network": own_network,
         "z_max": float(np.asarray(contents.problem.z_max)),
         "n_steps": contents.n_steps,
         "seconds": contents.seconds,
         "warnings": contents.warnings,
     }
+    header |= {"narrowed": float(in_a.threshold)} if narrowed else {}  # type: ignore[attr-defined]
     arrays: dict[str, Any] = {
         "header": np.array(json.dumps(header)),
         "centre": level.centre,
@@ -83,7 +94,8 @@ def write(path: PathLike, contents: Contents) -> None:
         "levels": jax.vmap(level)(contents._examples),
         **{f"history.{name}": contents.history[name] for name in _HISTORY},
     }
-    for name, tree in (("network", parameters(level)), ("states", contents._examples)):
+    trees = {"network": parameters(level), "states": contents._examples, "molecule": molecule}
+    for name, tree in trees.items():
         for i, leaf in enumerate(map(np.asarray, jax.tree.leaves(tree))):
             # NumPy cannot store bfloat16 and its kin.
             arrays[f"{name}.{i}"] = leaf.astype(np.float32) if leaf.dtype.kind == "V" else leaf
@@ -109,6 +121,11 @@ def read(
                 f"{file} was learned with your own {name}: pass the same as `{name}` "
                 "to jams.load_level."
             )
+    if isinstance(problem, ExternalProblem):
+        return _contents(
+            header, arrays, _for_workers(header, arrays, problem, features), None, problem
+        )
+    features = MoleculeFeatures(*tables) if (tables := _numbered(arrays, "molecule")) else features
     state = Chain(as_problem(problem), {}).point_like.state
     states = _restore(state, _numbered(arrays, "states"), skip=1)
     if states is None:
@@ -134,8 +151,46 @@ def read(
     # The margin is for devices that multiply matrices in half precision.
     if not np.allclose(jax.vmap(level)(states), arrays["levels"], atol=0.03 * arrays["scale"]):
         raise mismatch
+    learned = dataclasses.replace(problem, level=level, z_max=header["z_max"])
+    learned = narrowed_at(learned, header["narrowed"]) if "narrowed" in header else learned
+    return _contents(header, arrays, learned, states, problem)
+
+
+def _for_workers(
+    header: Any, arrays: dict[str, NDArray], problem: Problem, features: Any
+) -> Problem:
+    """The level in NumPy. `features` is then a plain function too."""
+    if header["own_network"]:
+        raise TypeError(
+            "A level with your own network needs JAX, and so no external problem takes it."
+        )
+    if tables := _numbered(arrays, "molecule"):
+        features = functools.partial(levels.molecule_features, np, *tables)
+    layers, numbers = _numbered(arrays, "network"), (arrays["centre"], arrays["spread"])
+    half = len(layers) // 2
+    level = levels.PlainLevel(
+        features, layers[:half], layers[half:], *numbers, float(arrays["scale"])
+    )
+    start = problem.x0(np.random.default_rng(0)) if callable(problem.x0) else problem.x0
+    try:
+        fits = not tables or np.shape(start.positions) == arrays["states.0"].shape[1:]
+        fits &= numbers_in(start if features is None else features(start)).shape == numbers[0].shape
+    except (AttributeError, IndexError):
+        fits = False
+    if not fits:
+        raise ValueError("problem has another state than the level was learned on. Pass its twin.")
+    parts: dict[str, Any] = {"level": level.__call__, "z_max": header["z_max"]}
+    if "narrowed" in header:
+        parts["in_a"] = functools.partial(levels.narrowed, problem.in_a, level, header["narrowed"])
+        parts["in_b"] = functools.partial(levels.without, problem.in_b, problem.in_a)
+    return dataclasses.replace(problem, **parts)
+
+
+def _contents(
+    header: Any, arrays: Any, learned: Problem, states: State, problem: Problem
+) -> Contents:
     return Contents(
-        dataclasses.replace(problem, level=level, z_max=header["z_max"]),
+        learned,
         {name: arrays[f"history.{name}"] for name in _HISTORY},
         header["n_steps"],
         header["seconds"],

@@ -60,6 +60,8 @@ def load_level(
     Any problem with the same kind of state can take it, such as the same model
     at another temperature. A file holds numbers and no code, so if you learned
     with your own `features` or `network`, pass them again. The network's
-    parameters are replaced by the saved ones.
+    parameters are replaced by the saved ones. An external problem with the same state takes it
+    too, and its workers then compute the level with NumPy. A level from `jams.estimate_time` also
+    narrows A again.
     """
     return LearnedLevel(**vars(files.read(path, problem, features, network)))

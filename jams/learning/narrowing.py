@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from jams._rows import rows
 from jams.engine import Place
-from jams.learning.ensemble import Ensemble, Walkers
+from jams.learning.walking import Stepper, Walkers
 from jams.problem import Problem, State
 
 _FORGOTTEN, _LONGEST_MEMORY, _COMPONENTS = 0.5, 2**12, 12
@@ -52,24 +52,26 @@ def narrowed_at(problem: Problem, threshold: float) -> Problem:
     return dataclasses.replace(problem, in_a=in_a, in_b=_Without(problem.in_b, problem.in_a))
 
 
-def settle(ensemble: Ensemble, tell: Callable[[str], None]) -> int:
-    """Move the ensemble's starts into the basin, and return the steps in which they forget."""
-    walkers, n_steps = ensemble.starts, 1
+def settled(stepper: Stepper, starts: Walkers, tell: Callable[[str], None]) -> tuple[Walkers, int]:
+    """Walkers that have spread over the basin, and the steps in which they forget their past."""
+
+    def later(walkers: Walkers, n_steps: int) -> Walkers:
+        tell(f"the basin, {stepper.n_steps:.2g} steps")
+        return stepper.walked(outside_b(walkers, starts), n_steps, True)
+
+    after, n_steps = starts, 1
     while True:
-        tell(f"the basin, {ensemble.n_steps:.2g} steps")
-        before = _outside_b(ensemble, ensemble.walked(walkers, 2 * n_steps))
-        after = ensemble.walked(before, n_steps)
-        walkers = _outside_b(ensemble, after)
+        before = outside_b(later(after, 2 * n_steps), starts)
+        after = later(before, n_steps)
         if n_steps >= _LONGEST_MEMORY or _memory(before.features, after.features) < _FORGOTTEN:
-            ensemble.starts = _outside_b(ensemble, ensemble.walked(walkers, 2 * n_steps))
-            return n_steps
+            return outside_b(later(after, 2 * n_steps), starts), n_steps
         n_steps *= 2
 
 
-def _outside_b(ensemble: Ensemble, walkers: Walkers) -> Walkers:
-    """Those that have reached B give way to copies of the others."""
+def outside_b(walkers: Walkers, starts: Walkers) -> Walkers:
+    """Those that have reached B give way to copies of the others or, if all have, to `starts`."""
     left = np.flatnonzero(walkers.place != Place.IN_B)
-    return rows(walkers, np.resize(left, len(walkers.place))) if len(left) else ensemble.starts
+    return rows(walkers, np.resize(left, len(walkers.place))) if len(left) else starts
 
 
 def _memory(before: NDArray, after: NDArray) -> float:

@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from jams._arguments import as_function, blaming, describe
 from jams._tracing import Traced, trace
 from jams.problem import State
+from jams.remote import levels
 
 Features = Callable[[State], ArrayLike]
 Network = Callable[[Float[Array, " features"]], ArrayLike]
@@ -22,15 +23,13 @@ WIDTHS = (32, 16)
 
 
 class Perceptron(eqx.Module):
-    """The default network. Saved levels rely on this function staying as it is."""
+    """The default network."""
 
     weights: tuple[Array, ...]
     biases: tuple[Array, ...]
 
     def __call__(self, u: Float[Array, " features"]) -> Float[Array, ""]:
-        for weight, bias in zip(self.weights[:-1], self.biases[:-1], strict=True):
-            u = _rounded_ramp(weight @ u + bias)
-        return self.weights[-1][0] @ u + self.biases[-1][0]
+        return levels.perceptron(jnp, self.weights, self.biases, u)
 
 
 class LogCommittor(eqx.Module):
@@ -111,11 +110,6 @@ def drawn(rng: np.random.Generator, *sizes: int) -> Perceptron:
 def all_numbers(x: State) -> State:
     """The default features."""
     return x
-
-
-def _rounded_ramp(u: Array) -> Array:
-    """Smooth like softplus, at half its cost."""
-    return jnp.maximum(u, 0) + jnp.maximum(1 - jnp.abs(u), 0) ** 2 / 4
 
 
 def _vector(tree: Any) -> Float[Array, " features"]:

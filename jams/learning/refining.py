@@ -20,12 +20,13 @@ from jams._rows import concatenate, rows
 from jams._tracing import stamp
 from jams.engine import Plan
 from jams.learning import probing
-from jams.learning.ensemble import Ensemble, Walkers, allotted, bands
+from jams.learning.ensemble import Ensemble, allotted, bands
 from jams.learning.fitting import descend, parameters, relation_loss
 from jams.learning.network import LogCommittor
 from jams.learning.probing import Probes, probe
 from jams.learning.rounds import BATCH, Round
 from jams.learning.surveying import Survey
+from jams.learning.walking import Walkers
 from jams.workers.spreading import map_on_cores
 
 UPDATES, _ROUNDS_KEPT, _LOOKS = 1200, 8, 16
@@ -67,7 +68,7 @@ class Refiner:
         self.examples = rows(survey.walkers.state, slice(0, None, len(features) // 16 + 1))
 
     def one_round(self) -> None:
-        old, began = self.level, self.ensemble.n_steps + self.n_steps
+        old, began = self.level, self.ensemble.stepper.n_steps + self.n_steps
         seeds = self.rng.integers(2**32, size=2)
         if (survey := self._survey) is not None:
             # These trials go by an untrained level, and serve to compile their code meanwhile.
@@ -87,7 +88,7 @@ class Refiner:
         self.change = float(np.subtract(*np.percentile(moved, [84, 16])) / 2)
         at_start = log_q_of(self.level, self.ensemble.starts.features)
         predicted = float(np.logaddexp.reduce(at_start)) - math.log(len(at_start))
-        n_steps = self.ensemble.n_steps + self.n_steps - began
+        n_steps = self.ensemble.stepper.n_steps + self.n_steps - began
         self.history.append(Round(self.ensemble.log_p, predicted, loss, n_steps))
 
     def _visited(self, level: LogCommittor) -> Walkers:

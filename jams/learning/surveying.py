@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 from jams._rows import concatenate, rows
 from jams.engine import Place
 from jams.learning.charting import cells, width_for
-from jams.learning.ensemble import Ensemble, Move, Walkers
+from jams.learning.ensemble import Ensemble, Move
+from jams.learning.walking import Walkers
 
 _LEAST_LOOKS, _MOST_LOOKS, _MEASURED, _BLOCKS = 96, 900, 96, 6
 # A way that the level hides may be this many times as long as the first one that is found.
@@ -36,12 +37,15 @@ class Survey(NamedTuple):
     log_q: NDArray  # Of their cells.
 
 
-def spread_out(ensemble: Ensemble, tell: Callable[[str], None]) -> None:
+def spread_out(ensemble: Ensemble, tell: Callable[[str], None], most: int = _MOST_LOOKS) -> None:
     """Until B has been found, and the flux into it has long stopped growing."""
-    while ensemble.n_looks < _MOST_LOOKS:
+    while ensemble.n_looks < most:
         ensemble.look()
         flux, n = np.array(ensemble.log_flux), ensemble.n_looks
-        tell(f"{ensemble.n_steps:.2g} steps" + ", B not found yet" * bool(flux.max() == -np.inf))
+        tell(
+            f"{ensemble.stepper.n_steps:.2g} steps"
+            + ", B not found yet" * bool(flux.max() == -np.inf)
+        )
         if n >= _LEAST_LOOKS and n >= _PATIENCE * np.argmax(flux > ensemble.log_p - 3):
             earlier, later = (np.logaddexp.reduce(x) for x in np.array_split(flux, 4)[2:])
             if later > -np.inf and later < earlier + 0.5:
@@ -56,7 +60,7 @@ def survey(ensemble: Ensemble, tell: Callable[[str], None], leak: float = 1.0) -
     moves, places, sample = [], [], []
     for i in range(_MEASURED):
         move = ensemble.look(adapting=False)
-        tell(f"{ensemble.n_steps:.2g} steps")
+        tell(f"{ensemble.stepper.n_steps:.2g} steps")
         if ensemble.chart is None:
             return None
         sample.append(rows(move.before, slice(0, None, ensemble.size // _KEPT + 1)))
@@ -80,7 +84,7 @@ def survey(ensemble: Ensemble, tell: Callable[[str], None], leak: float = 1.0) -
 def flux_of(ensemble: Ensemble) -> Flux:
     """From the later half of the looks."""
     log_flux = np.array(ensemble.log_flux[ensemble.n_looks // 2 :])
-    if (top := log_flux.max()) == -np.inf:
+    if (top := log_flux.max(initial=-np.inf)) == -np.inf:
         return Flux(-math.inf, math.inf)
     blocks = np.array([x.mean() for x in np.array_split(np.exp(log_flux - top), _BLOCKS)])
     error = blocks.std(ddof=1) / blocks.mean() / math.sqrt(_BLOCKS)

@@ -12,21 +12,21 @@ from jaxtyping import PRNGKeyArray
 
 from jams._rows import concatenate, rows
 from jams._tracing import trace
-from jams.engine import Plan, choose_sizes, make_plan, n_bytes
+from jams.engine import Plan, make_plan
 from jams.learning.ensemble import Ensemble
 from jams.learning.learned import LearnedLevel
-from jams.learning.narrowing import narrowed, settle
+from jams.learning.narrowing import narrowed, settled
 from jams.learning.network import WIDTHS, Features, drawn, encoder, untrained
 from jams.learning.refining import STEPS_PER_STATE, Refiner, log_q_of
 from jams.learning.rounds import Z_MAX, Round, starts_of
 from jams.learning.surveying import Flux, Survey, flux_of, spread_out, survey
+from jams.learning.walking import Stepper, size_for
 from jams.problem import Problem, State
 
 Tell = Callable[[str], None]
 
 _LEAST_ROUNDS, _SETTLED = 4, 0.1
 ROUNDS = 8  # The most in one lesson.
-_DEAR, _BYTES = 20_000, 2**22
 
 
 class Teacher:
@@ -45,8 +45,10 @@ class Teacher:
             read = np.repeat(self.plan.chain.leaves_read(), sizes)
             self._seen = read if read.any() else self._seen
             encode = trace(jax.tree_util.Partial(_masked, encode, self._seen), like)
-        starts = first_states(key, problem, self.plan, batch_for(self.plan))
-        self.ensemble = Ensemble(key, self.plan, encode, starts, recurrent)
+        self._encode, rng = encode, np.random.default_rng(np.asarray(jax.random.key_data(key)))
+        self.stepper = stepper = Stepper(rng, self.plan, encode)
+        self.starts = stepper.at(first_states(key, problem, self.plan, stepper.size))
+        self.ensemble = Ensemble(stepper, self.starts, recurrent)
         self.leak = 1.0
         self.survey: Survey | None = None
         self._refiner: Refiner | None = None
@@ -55,9 +57,15 @@ class Teacher:
     def flux(self) -> Flux:
         return flux_of(self.ensemble)
 
+    @property
+    def imbalance(self) -> float:
+        """See `Survey`. It is NaN if the exploration has found nothing to learn from."""
+        return math.nan if self.survey is None else self.survey.imbalance
+
     def explore(self, tell: Tell) -> None:
         if self.ensemble.recurrent:
-            self.leak = 1 / max(settle(self.ensemble, tell), 2)
+            self.ensemble.starts, memory = settled(self.stepper, self.starts, tell)
+            self.leak = 1 / max(memory, 2)
         spread_out(self.ensemble, tell)
         self.survey = survey(self.ensemble, tell, self.leak)
 
@@ -77,7 +85,7 @@ class Teacher:
         return LearnedLevel(
             problem=problem,
             history=dict(zip(Round._fields, np.array(refiner.history).T, strict=True)),
-            n_steps=int(self.ensemble.n_steps + refiner.n_steps),
+            n_steps=int(self.stepper.n_steps + refiner.n_steps),
             seconds=time.monotonic() - self._began,
             warnings=(),
             _examples=refiner.examples,
@@ -91,14 +99,8 @@ class Teacher:
         return Refiner(self.plan, self.ensemble, self.survey, blank, self._seen, self.leak)
 
 
-def batch_for(plan: Plan) -> int:
-    """The walkers that step side by side."""
-    dear = choose_sizes(plan, 1, None).operations > _DEAR
-    return 256 if dear or 1024 * n_bytes(plan.chain.point_like.state) > _BYTES else 1024
-
-
 def lesson_steps(plan: Plan) -> int:
-    return ROUNDS * 2 * batch_for(plan) * STEPS_PER_STATE
+    return ROUNDS * 2 * size_for(plan) * STEPS_PER_STATE
 
 
 def first_states(key: PRNGKeyArray, problem: Problem, plan: Plan, n: int) -> State:

@@ -21,15 +21,24 @@ from jams.questions.exits import Counting, Exits
 from jams.studies.driver import Study
 
 
-def estimated(departures: Departures, runs: Study, n_rep: int) -> dict[str, Any]:
-    """The estimates, steps and warnings of a `TransitionTime`."""
+class NoArrival(ValueError):
+    def __init__(self, message: str, runs: Study | None = None) -> None:
+        super().__init__(message)
+        self.runs = runs
+
+
+def estimated(departures: Departures, runs: Study, n_rep: int, cause: str = "") -> dict[str, Any]:
+    """The estimates, steps and warnings of a `TransitionTime`.
+
+    `cause` is the likely one, should the runs be poor.
+    """
     (exits, legs, counting, n_groups), edges = departures, departures.edges
     n_starts = edges[-1]
     summary, result = runs.summary, runs.result
     if not summary.nonzero_share:
-        raise ValueError(
-            "No run reached B, so the time cannot be estimated. "
-            "Check that B can be reached, and try more replicas, more runs or a better level."
+        remedy = "Check that B can be reached, and try more replicas, more runs or a better level."
+        raise NoArrival(
+            f"No run reached B, so the time cannot be estimated. {cause or remedy}", runs
         )
 
     group = np.arange(runs.n_runs) % n_groups
@@ -55,6 +64,7 @@ def estimated(departures: Departures, runs: Study, n_rep: int) -> dict[str, Any]
     if legs is not None and counting == Counting.LEFT_OUT:
         rate = _with_first_leg(rate, legs)
         rate = _rescaled(rate, (rate.std_error / rate.mean) ** 2, summary) if few else rate
+    poor = summary.nonzero_share < 0.5 or any("carr" in warning for warning in summary.warnings)
     n_steps = sum(part.n_steps.sum() for part in (exits, legs) if part is not None)
     return dict(
         time=_inverse(rate),
@@ -63,7 +73,7 @@ def estimated(departures: Departures, runs: Study, n_rep: int) -> dict[str, Any]
         loop_time=loop_time,
         reactive_time=reactive_time,
         n_steps=int(n_steps + summary.steps_per_run * summary.n_runs),
-        warnings=(*summary.warnings, *_doubts(departures, chance)),
+        warnings=(*[cause] * bool(cause and poor), *summary.warnings, *_doubts(departures, chance)),
     )
 
 

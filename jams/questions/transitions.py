@@ -17,7 +17,8 @@ from jams._numerics import Sum
 from jams.analysis.summary import Estimate
 from jams.analysis.tables import Rows, Tabular
 from jams.dynamics.shared import constant
-from jams.engine import MAX_PATH_LENGTH, make_plan
+from jams.dynamics.thermal import has_inertia
+from jams.engine import MAX_PATH_LENGTH, Chain, make_plan
 from jams.observables import Observable
 from jams.problem import ExternalProblem, Problem, State
 from jams.questions.departures import FirstStage
@@ -30,6 +31,12 @@ from jams.studies.stopping import Stop
 from jams.workers.progress import Progress
 from jams.workers.simulator import Simulator
 from jams.workers.spreading import n_threads
+
+INERTIA = (
+    "The likely cause is inertia: a path gathers its energy while it is still in A, and the level "
+    "or A sees only positions. More runs will not help. jams.estimate_time learns a level from the "
+    "whole state, and narrows A."
+)
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -135,7 +142,7 @@ def transition_time(
         runs = study(run_key, from_exits, **options)
     if not runs.n_runs or (runs.n_runs < n_runs and not runs.summary.nonzero_share):
         return _unfinished(runs.stopped_by, store is not None, from_exits)
-    found = estimated(departures, runs, stage.asked.plan.n_rep)
+    found = estimated(departures, runs, stage.asked.plan.n_rep, _likely_cause(problem))
     if runs.stopped_by in ("interrupt", "max_time"):
         note = f"Only {runs.n_runs:,} of {n_runs:,} runs count." + f" {SAVED}" * (store is not None)
         found["warnings"] += (note,)
@@ -187,6 +194,19 @@ def _external_stage(
     options["executor"] = stack.enter_context(contextlib.closing(simulator))
     asked = Asked(simulator.plan_for(problem), key, duration, stop=stop)
     return ExternalStage(problem, asked, n_exits, starts, simulator)
+
+
+def _likely_cause(problem: Problem) -> str:
+    """Of poor runs, if the step has inertia and the level or A is blind to it."""
+    if not has_inertia(problem.step):
+        return ""
+    chain = Chain(problem, {})
+    state = chain.point_like.state
+    n_positions = len(jax.tree.leaves(state[0]))
+    traced = [chain.scalar("level", problem.level), chain.sets[0]]
+    return INERTIA * any(
+        not any(f.reads()[n_positions - len(jax.tree.leaves(state)) :]) for f in traced
+    )
 
 
 def _unfinished(reason: str, stored: bool, problem: Problem | None) -> TransitionTime:

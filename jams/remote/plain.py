@@ -117,17 +117,17 @@ class Distance:
         return float(np.linalg.norm(numbers[:n] - self.origin[:n]))
 
     def _numbers(self, state: Any) -> np.ndarray:
-        return _numbers_in(state if self.features is None else self.features(state))
+        own = getattr(state, "positions", state)  # A molecule's velocities are no distance.
+        return numbers_in(own if self.features is None else self.features(state))
 
 
-def _numbers_in(value: Any) -> np.ndarray:
-    """Those in containers and dataclasses. Of a molecule, only the positions count."""
-    value = getattr(value, "positions", value)
+def numbers_in(value: Any) -> np.ndarray:
+    """Those in containers and dataclasses, in the order of JAX's leaves."""
     if isinstance(value, np.ndarray | np.generic | int | float):
         array = np.ravel(value)
         return array.astype(float) if array.dtype.kind in "biuf" else np.zeros(0)
     if dataclasses.is_dataclass(value):
         value = [getattr(value, field.name) for field in dataclasses.fields(value)]
-    parts = value.values() if isinstance(value, dict) else value
+    parts = [value[name] for name in sorted(value, key=str)] if isinstance(value, dict) else value
     known = isinstance(value, dict | list | tuple)
-    return np.concatenate([np.zeros(0), *map(_numbers_in, parts if known else ())])
+    return np.concatenate([np.zeros(0), *map(numbers_in, parts if known else ())])

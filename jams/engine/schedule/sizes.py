@@ -145,7 +145,7 @@ def _fitted(
 
 def _usual(profile: _Profile, steers: bool) -> int:
     if steers and _CHEAP <= profile.operations < _DEAR / 4:  # Such a step is many small kernels.
-        return 256
+        return 64
     return 32 if not profile.cheap else 256 if profile.fusable else 64
 
 

@@ -1,0 +1,166 @@
+"""`jams.estimate_time`. What its methods estimate is the rate, which is a mean like p."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.tree_util import Partial
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
+
+from jams._arguments import as_scalar
+from jams.dynamics.repeating import duration_of
+from jams.dynamics.thermal import has_inertia
+from jams.engine import MAX_PATH_LENGTH, JumpStep
+from jams.estimating.answers import TimeAnswer
+from jams.estimating.chains import ChainSearch
+from jams.estimating.concluding import Search, conclude
+from jams.estimating.evidence import Batch, Check
+from jams.estimating.job import Job
+from jams.estimating.pilots import Pilots, is_dear
+from jams.estimating.probability import reasons
+from jams.estimating.unlearned import ExternalSearch
+from jams.learning.learned import LearnedLevel
+from jams.learning.molecular import features_of
+from jams.learning.network import Features, encoder
+from jams.learning.reversing import Reverser
+from jams.learning.teaching import Teacher
+from jams.problem import ExternalProblem, Problem, State, as_problem
+from jams.questions.hill import NoArrival
+from jams.questions.transitions import transition_time
+from jams.static.problem import StaticProblem
+from jams.store.folder import PathLike
+from jams.workers.progress import Progress
+
+_FEW_FEATURES = 8  # With more, an ensemble's chart cannot hold the velocities that count.
+
+
+def estimate_time(
+    key: PRNGKeyArray,
+    problem: Problem,
+    dt: ArrayLike | Callable[[State], ArrayLike] | None = None,
+    target_error: float = 0.1,
+    max_time: float | None = None,
+    out: PathLike | None = None,
+    *,
+    features: Features | None = None,
+    max_path_length: int = MAX_PATH_LENGTH,
+    executor: Any = None,
+    n_workers: int | None = None,
+    progress: bool | None = None,
+) -> TimeAnswer:
+    """Estimate the mean time from x0 to B to a given error, and make all the choices.
+
+    A, B and the level may all go by positions. Where that will not do, as with inertia, it learns a
+    level from the whole state and narrows A, which leaves the time as it is. The arguments that are
+    not listed are those of `jams.estimate`.
+
+    Args:
+        dt: How long a step lasts, as in `jams.transition_time`. Default: that of a step from
+            `jams.dynamics`, `gillespie` included, and else 1.
+        features: `x -> array`. Default: for a molecule from `from_openmm`, some that do not change
+            when it is moved or turned; else every number that has a say in reaching A or B.
+    """
+    if isinstance(problem := as_problem(problem), StaticProblem):
+        raise TypeError("problem is static, and has no time. Use jams.estimate for its chance.")
+    dt = step_time(problem) if dt is None else dt
+    dt = dt if callable(dt) else float(as_scalar("dt", dt, positive=True))
+    options = {"max_path_length": max_path_length, "executor": executor, "n_workers": n_workers}
+    job = Job(key, target_error, max_time, out, options)
+    with Progress(show=progress):
+        pilots = Pilots(job, functools.partial(_sample, dt))
+        search: Search
+        if isinstance(problem, ExternalProblem):
+            search = ExternalSearch(job, pilots, problem, features, _shown)
+        else:
+            search = _TimeSearch(job, pilots, problem, features, dt)
+        job.open({"asked": "time", "dt": "a function" if callable(dt) else dt}, problem)
+        verdict = conclude(search)
+    fields, (low, high) = reasons(search, verdict, problem), verdict.log_interval
+    usual = getattr(search, "mean_dt", math.nan) if callable(dt) else dt
+    return TimeAnswer(
+        time=math.exp(-verdict.log_value),
+        interval=(math.exp(-high), math.exp(-low)),
+        parts=verdict.found,
+        _key=job.key("paths"),
+        _step_time=1.0 if math.isnan(usual) else usual,
+        **fields | {"options": fields["options"] | {"dt": dt}},
+    )
+
+
+def step_time(problem: Problem) -> Any:
+    if isinstance(problem.step, JumpStep):
+        return Partial(_mean_wait, problem.step)
+    return duration_of(problem.step) or 1.0
+
+
+class _TimeSearch(ChainSearch):
+    recurrent, mean_dt = True, math.nan
+
+    def __init__(self, job: Job, pilots: Pilots, problem: Problem, features: Any, dt: Any) -> None:
+        features = features_of(problem.step) if features is None else features
+        super().__init__(job, pilots, problem, features, _shown)
+        self._dt = self.plan.chain.scalar("dt", dt if callable(dt) else lambda x: dt)
+        n_features = encoder(self.plan.chain.point_like.state, features).shapes.size
+        self._reverses = has_inertia(problem.step) and n_features > _FEW_FEATURES
+        if self._reverses:  # Such a level is rougher, and runs of few replicas would die out.
+            self.n_lessons = 1
+            self.first_n_rep = 1024 if is_dear(self.method("", problem)) else 256
+
+    def new_teacher(self) -> Teacher:
+        kind = Reverser if self._reverses else Teacher
+        return kind(self.job.key("exploring"), self.problem, self.features, True)
+
+    def flux_check(self, teacher: Teacher) -> Check:
+        """The ensemble's rate is that from the basin, and for a step."""
+        name, *logarithms = super().flux_check(teacher)
+        self.mean_dt = float(np.mean(jax.vmap(self._dt)(teacher.ensemble.starts.state)))
+        if not 0 < self.mean_dt < math.inf:
+            raise ValueError("dt must be positive and finite in every state that the chain leaves.")
+        value, least, most = (x - math.log(self.mean_dt) for x in logarithms)  # type: ignore[operator]
+        from_basin = (teacher.starts.n_in_a > 0).all()
+        return Check(str(name), value, least, most if from_basin else math.inf)
+
+    def account_of(self, imbalance: float) -> str:
+        if not self._reverses:
+            return super().account_of(imbalance)
+        if math.isnan(imbalance):
+            return "Heating and shooting found no way to B."
+        return "Paths to B were found by heating, and cooled by shooting from the barrier."
+
+    def account_of_lesson(self, learned: LearnedLevel) -> str:
+        if not self._reverses:
+            return super().account_of_lesson(learned)
+        log_rate = self.checks[0].log_value
+        return (
+            "A level was learned from those paths, and A was narrowed to where it is low."
+            + f" A weighted ensemble then gave roughly {_shown(log_rate)}." * (log_rate > -math.inf)
+        )
+
+
+def _shown(log_rate: float) -> str:
+    return f"{math.exp(min(-log_rate, 700)):.3g}"
+
+
+def _mean_wait(step: JumpStep, x: State) -> Array:
+    return 1 / step.outcomes(x)[1].sum()
+
+
+def _sample(dt: Any, key: PRNGKeyArray, problem: Problem, **options: Any) -> Batch:
+    try:
+        found = transition_time(key, problem, dt=dt, **options)
+    except NoArrival as error:
+        assert error.runs is not None
+        result = error.runs.result
+        return Batch(result, float(result.n_steps.sum(dtype=float)), error.runs.stopped_by)
+    if found._runs is None:
+        return Batch(None, 0, found.stopped_by)
+    result, summary, rate = found._runs.result, found._runs.summary, found.rate
+    log_rate = np.float64(result.log_p) + math.log(rate.mean) - summary.log_mean
+    result = dataclasses.replace(result, log_p=log_rate, p=np.exp(log_rate))  # type: ignore[arg-type]
+    own = (x for x in found.warnings if x not in summary.warnings and " runs count." not in x)
+    error_of_both = rate.std_error / rate.mean
+    return Batch(result, found.n_steps, found.stopped_by, error_of_both, tuple(own), found)

@@ -1,0 +1,107 @@
+"""Plain steps for many walkers, driven from the host. Its one kernel compiles in a second."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+from numpy.typing import NDArray
+
+from jams._rows import concatenate, rows
+from jams._tracing import Traced
+from jams.engine import (
+    Place,
+    Plan,
+    Point,
+    bound,
+    choose,
+    choose_sizes,
+    n_bytes,
+    noise,
+    original_errors,
+)
+from jams.problem import State
+from jams.result import Status
+from jams.workers.spreading import map_on_cores
+
+_DEAR, _BYTES = 20_000, 2**22
+
+
+class Walkers(NamedTuple):
+    """On the host, with a row for each."""
+
+    state: State
+    features: NDArray
+    level: NDArray  # The problem's own.
+    peak: NDArray  # The highest level since it was last in A.
+    place: NDArray
+    n_in_a: NDArray  # Steps since the last look.
+    log_weight: NDArray
+
+
+class Stepper:
+    """It takes any multiple of `size_for(plan)` walkers."""
+
+    def __init__(self, rng: np.random.Generator, plan: Plan, encode: Traced) -> None:
+        self.rng, self.size, self.n_steps = rng, size_for(plan), 0.0
+        self._walk, self._halves = bound(_walk, plan, encode), self.size < 1024
+
+    def at(self, states: State) -> Walkers:
+        zero = np.zeros(len(jax.tree.leaves(states)[0]))
+        return self.walked(Walkers(states, zero, zero, zero - np.inf, zero, zero, zero), 0, False)
+
+    def walked(self, walkers: Walkers, n_steps: int, through_a: bool) -> Walkers:
+        """The walkers so many steps later, or where they reached B, or A."""
+        piece = self.size // (1 + self._halves)
+        firsts = range(0, len(walkers.level), piece)
+        words = self.rng.integers(2**32, size=(len(firsts), 2), dtype=np.uint32)
+
+        def walk(i: int) -> Any:
+            states = rows(walkers.state, slice(firsts[i], firsts[i] + piece))
+            found = self._walk(words[i], states, np.int32(n_steps), np.bool(through_a))
+            return jax.device_get(found) if self._halves else found
+
+        with original_errors():
+            each = range(len(firsts))
+            found = concatenate(map_on_cores(walk, each) if self._halves else [*map(walk, each)])
+        state, features, level, peak, place, n_in_a, n_taken = found
+        if place.max() >= Place.NOT_FINITE or np.isnan(level).any():
+            status = Status(max(place.max(), Place.NOT_FINITE))
+            raise ValueError(f"The exploration failed. {status.message}")
+        if not np.isfinite(features[place == Place.BETWEEN]).all():
+            raise ValueError("features gave NaN or infinity on a state of the chain; mend them.")
+        self.n_steps += float(n_taken.sum())
+        peak = np.where(n_in_a, peak, np.maximum(peak, walkers.peak))
+        return Walkers(state, features, level, peak, place, n_in_a, walkers.log_weight)
+
+
+def size_for(plan: Plan) -> int:
+    dear = choose_sizes(plan, 1, None).operations > _DEAR
+    return 256 if dear or 1024 * n_bytes(plan.chain.point_like.state) > _BYTES else 1024
+
+
+def _walk(
+    plan: Plan, encode: Traced, words: Array, states: State, n_steps: Array, through_a: Array
+) -> Any:
+    markov, size = plan.chain, len(jax.tree.leaves(states)[0])
+    keys = noise.threefry(noise.Words(*words), jnp.arange(size), 0)
+
+    def step(time: Array, carry: Any) -> Any:
+        """The first trip only looks, so that the level and the sets are compiled once."""
+        old, _, peak, place, n_in_a, n_taken, drawn = carry
+        go = ((place == Place.BETWEEN) | ((place == Place.IN_A) & through_a)) & (time > 0)
+        point = choose(go, jax.vmap(markov.move)(old, drawn), old)
+        level, place = jax.vmap(markov.level)(point), jax.vmap(markov.place)(point)
+        n_in_a += (place == Place.IN_A) & (go | ~through_a)
+        peak = jnp.where(place == Place.IN_A, level, jnp.maximum(peak, level))
+        drawn = jax.vmap(markov.draw, (0, None))(keys, time)
+        return point, level, peak, place, n_in_a, n_taken + go, drawn
+
+    zero, lowest = jnp.zeros(size, jnp.int32), jnp.full(size, -jnp.inf, float)
+    unused = jax.eval_shape(jax.vmap(markov.draw, (0, None)), keys, n_steps)
+    unused = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), unused)
+    start = (Point(states, {}), lowest, lowest, zero, zero, zero, unused)
+    point, *found, _ = lax.fori_loop(0, n_steps + 1, step, start)
+    return point.state, jax.vmap(encode)(point.state), *found
