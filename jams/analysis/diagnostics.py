@@ -11,6 +11,11 @@ from jams.analysis.skew import Z_95, skewed_bounds
 from jams.analysis.tally import FEW_RUNS, Tally
 from jams.result import Status
 
+# A summary does not know its problem, so it cannot tell whether that has inertia.
+_OR_LEARN = (
+    " If the level misleads, or misses the velocities of a chain with inertia, more runs will not "
+    "help: jams.estimate and jams.estimate_time learn a better one."
+)
 _FEW_FAMILIES = 10
 _FEW_EFFECTIVE_RUNS = 100
 _LARGE_SHARE = 0.05
@@ -35,7 +40,7 @@ def warnings(tally: Tally, spread: Spread | None) -> tuple[str, ...]:
     elif not tally.n_nonzero:
         found.append(
             "All runs are zero, which does not show that p is. Check that B can be reached, "
-            "and try more replicas, more runs or a better coordinate."
+            f"and try more replicas, more runs or a better coordinate.{_OR_LEARN}"
         )
     elif n >= FEW_RUNS and _is_concentrated(tally):
         tail = "" if math.isnan(index := tally.tail_index) else f", tail index {index:.2g}"
@@ -43,6 +48,8 @@ def warnings(tally: Tally, spread: Spread | None) -> tuple[str, ...]:
             f"A few runs carry the mean (the largest {tally.largest_share:.1%} of it, effective "
             f"sample size {tally.effective_runs:,.0f} of {n:,}{tail}). The interval may be too "
             f"narrow and too low. {_advice(tally)}, and compare with another coordinate."
+            + _OR_LEARN
+            * (tally.effective_runs < 10)
         )
     for name, moments in tally.observables.items():
         if not np.all(np.isfinite(moments.mean)):

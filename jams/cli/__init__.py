@@ -26,7 +26,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             warnings.showwarning = _show_warning
             options = parse(sys.argv[1:] if arguments is None else arguments)
             with compilation_cached(not getattr(options, "no_cache", True)):
-                return getattr(commands, options.command)(options)
+                return getattr(commands, options.command.replace("-", "_"))(options)
     except KeyboardInterrupt:
         print("jams: interrupted", file=sys.stderr)
         return commands.INTERRUPTED

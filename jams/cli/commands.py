@@ -11,7 +11,7 @@ import jams
 from jams.analysis.tables import as_text, printable
 from jams.cli import benchmark, output
 from jams.cli.parser import UsageError
-from jams.cli.problems import load_problem, projection_of
+from jams.cli.problems import features_of_model, load_problem, projection_of
 from jams.dynamics.repeating import duration_of
 from jams.learning.driver import CUT_SHORT
 from jams.learning.files import check_writable
@@ -21,6 +21,52 @@ from jams.studies.driver import SAVED
 INTERRUPTED = 130
 _N_REP, _RUNS = 100, 1000
 _DRAWN, _LONGEST_DRAWN = 50, 10_000  # The paths in a figure, and their steps.
+
+
+def estimate(options: argparse.Namespace) -> int:
+    problem, settings = _asked(options)
+    answer = jams.estimate(jax.random.key(options.seed), problem, **settings)
+    return _told(options, answer, "p", "log_p")
+
+
+def estimate_time(options: argparse.Namespace) -> int:
+    problem, settings = _asked(options)
+    _check_figure(options, problem)
+    answer = jams.estimate_time(
+        jax.random.key(options.seed), problem, options.step_time, **settings
+    )
+    status = _told(options, answer, "time")
+    if options.figure is not None and answer.stopped_by == "target_error":
+        output.save_paths(options.figure, answer.paths, projection_of(problem), options.period)
+    return status
+
+
+def _asked(options: argparse.Namespace) -> tuple[jams.Problem, dict[str, Any]]:
+    _set_precision(options)
+    problem = load_problem(options.model, options)
+    if options.save_level is not None:
+        check_writable(options.save_level)
+    settings = _given(options, "target_error", "max_time", "out", "max_path_length")
+    return problem, settings | {"n_workers": options.workers, "features": features_of_model()}
+
+
+def _told(options: argparse.Namespace, answer: jams.Answer | jams.TimeAnswer, *names: str) -> int:
+    names += ("interval", "relative_error", "warnings", "account", "n_runs", "n_steps", "seconds")
+    fields = {name: getattr(answer, name) for name in (*names, "stopped_by")}
+    fields["options"] = {name: x for name, x in answer.options.items() if not callable(x)}
+    print(output.as_json(fields) if options.json else answer, flush=True)
+    if options.save_level is not None and answer.learned is not None:
+        answer.learned.save(options.save_level)
+    elif options.save_level is not None:
+        warnings.warn("No level was learned, so --save-level has written nothing.", stacklevel=1)
+    return INTERRUPTED if answer.stopped_by == "interrupt" else 0
+
+
+def _check_figure(options: argparse.Namespace, problem: jams.Problem) -> None:
+    if options.figure is not None:
+        if isinstance(problem, jams.ExternalProblem):
+            raise UsageError("--figure needs a JAX problem. In Python, jams.run records the paths.")
+        output.check_figure(options.figure)
 
 
 def run(options: argparse.Namespace) -> int:
@@ -59,10 +105,7 @@ def time(options: argparse.Namespace) -> int:
     problem, key = load_problem(options.model, options), jax.random.key(options.seed)
     if options.level is not None:
         problem = jams.load_level(options.level, problem).problem
-    if options.figure is not None:
-        if isinstance(problem, jams.ExternalProblem):
-            raise UsageError("--figure needs a JAX problem. In Python, jams.run records the paths.")
-        output.check_figure(options.figure)
+    _check_figure(options, problem)
     dt = (duration_of(problem.step) or 1.0) if options.step_time is None else options.step_time
     found = jams.transition_time(key, problem, dt=dt, **settings)
     fields = {

@@ -57,7 +57,12 @@ def make_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"jams {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
-    run = commands.add_parser("run", help="estimate a probability")
+    estimate = commands.add_parser("estimate", help="estimate a probability, and make all choices")
+    _add_goal(estimate, 0.05)
+    estimate_time = commands.add_parser("estimate-time", help="the same for the mean time to B")
+    _add_picture(_add_goal(estimate_time, 0.1))
+
+    run = commands.add_parser("run", help="estimate a probability, with your own settings")
     _add_sampling(run, several=False)
     run.add_argument("--level", metavar="FILE", help="use a coordinate from jams learn")
     run.add_argument("--tilt", action="store_true", help="steer the noise with that coordinate too")
@@ -67,7 +72,7 @@ def make_parser() -> argparse.ArgumentParser:
     store.add_argument("--chunk", type=whole, metavar="N", help="runs to a stored part")
     store.add_argument("--shard", type=_shard, metavar="I/N", help="do share I of N, from 0")
 
-    time = commands.add_parser("time", help="estimate the mean time from x0 to B")
+    time = commands.add_parser("time", help="the same for the mean time from x0 to B")
     _add_sampling(time, several=False)
     _add_crossing(time)
 
@@ -85,7 +90,7 @@ def make_parser() -> argparse.ArgumentParser:
     bench.add_argument("--runs", type=whole, metavar="N", help="(1000 on a CPU, else 524288)")
     bench.add_argument("--repeats", type=whole, metavar="N", default=3, help="(3)")
     bench.add_argument("--models", nargs="+", choices=MODELS[:3], default=MODELS[:3])
-    for command in (run, time, compare, learn, report, bench):
+    for command in (estimate, estimate_time, run, time, compare, learn, report, bench):
         command.add_argument("--json", action="store_true", help="print one JSON object")
     return parser
 
@@ -115,6 +120,36 @@ def _add_shared(group: Any) -> None:
     group.add_argument("--float64", action="store_true", help="compute in double precision")
     group.add_argument("--no-cache", action="store_true", help="do not keep or reuse compiled code")
     group.add_argument("--max-path-length", type=whole, metavar="N", help="steps in a path (1e6)")
+
+
+def _add_goal(parser: argparse.ArgumentParser, error: float) -> Any:
+    _add_problem(parser, {})
+    group = parser.add_argument_group("the answer")
+    group.add_argument(
+        "--target-error",
+        type=float,
+        metavar="E",
+        default=error,
+        help=f"standard error / mean ({error})",
+    )
+    group.add_argument("--max-time", type=float, metavar="SECONDS")
+    group.add_argument("--out", metavar="DIR", help="store every stage; repeat it to resume")
+    group.add_argument("--save-level", metavar="FILE", help="keep the level, if one is learned")
+    group.add_argument(
+        "--workers", type=whole, metavar="N", help="threads or processes (one to a core)"
+    )
+    _add_shared(group)
+    return group
+
+
+def _add_picture(group: Any) -> None:
+    group.add_argument(
+        "--step-time", type=float, metavar="T", help="how long a step lasts (its own dt, or 1)"
+    )
+    group.add_argument(
+        "--figure", metavar="FILE", help="draw reactive paths, by the model file's project(x)"
+    )
+    group.add_argument("--period", type=float, metavar="P", help="of project's angles, such as 360")
 
 
 def _add_learning(parser: argparse.ArgumentParser) -> None:
@@ -150,16 +185,10 @@ def _add_sampling(parser: argparse.ArgumentParser, *, several: bool) -> None:
 
 def _add_crossing(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("the transition time")
-    group.add_argument(
-        "--step-time", type=float, metavar="T", help="how long a step lasts (its own dt, or 1)"
-    )
     group.add_argument("--exits", type=whole, metavar="N", help="from A, for each chain (200)")
     group.add_argument("--level", metavar="FILE", help="use a coordinate from jams learn")
     group.add_argument("--out", metavar="DIR", help="store both stages; repeat it to resume")
-    group.add_argument(
-        "--figure", metavar="FILE", help="draw reactive paths, by the model file's project(x)"
-    )
-    group.add_argument("--period", type=float, metavar="P", help="of project's angles, such as 360")
+    _add_picture(group)
 
 
 def _add_variants(parser: argparse.ArgumentParser) -> None:

@@ -41,6 +41,12 @@ def projection_of(problem: Problem) -> Callable[..., Any]:
     return getattr(sys.modules.get(_MODULE), "project", lambda x: {"level": problem.level(x)})
 
 
+def features_of_model() -> Callable[..., Any] | None:
+    """The function `features` of the model's file, if it has one."""
+    found = getattr(sys.modules.get(_MODULE), "features", None)
+    return found if callable(found) else None
+
+
 def _is_python(file: str) -> bool:
     return file.lower().endswith(".py")
 

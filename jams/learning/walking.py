@@ -20,6 +20,7 @@ from jams.engine import (
     choose_sizes,
     n_bytes,
     noise,
+    once,
     original_errors,
 )
 from jams.problem import State
@@ -88,20 +89,21 @@ def _walk(
     markov, size = plan.chain, len(jax.tree.leaves(states)[0])
     keys = noise.threefry(noise.Words(*words), jnp.arange(size), 0)
 
+    def moved(time: Array, go: Array, old: Point) -> Point:
+        drawn = once(lambda: jax.vmap(markov.draw, (0, None))(keys, time))
+        return choose(go, jax.vmap(markov.move)(old, drawn), old)
+
     def step(time: Array, carry: Any) -> Any:
         """The first trip only looks, so that the level and the sets are compiled once."""
-        old, _, peak, place, n_in_a, n_taken, drawn = carry
+        old, _, peak, place, n_in_a, n_taken = carry
         go = ((place == Place.BETWEEN) | ((place == Place.IN_A) & through_a)) & (time > 0)
-        point = choose(go, jax.vmap(markov.move)(old, drawn), old)
+        point = lax.cond(go.any(), moved, lambda *given: given[-1], time, go, old)
         level, place = jax.vmap(markov.level)(point), jax.vmap(markov.place)(point)
         n_in_a += (place == Place.IN_A) & (go | ~through_a)
         peak = jnp.where(place == Place.IN_A, level, jnp.maximum(peak, level))
-        drawn = jax.vmap(markov.draw, (0, None))(keys, time)
-        return point, level, peak, place, n_in_a, n_taken + go, drawn
+        return point, level, peak, place, n_in_a, n_taken + go
 
     zero, lowest = jnp.zeros(size, jnp.int32), jnp.full(size, -jnp.inf, float)
-    unused = jax.eval_shape(jax.vmap(markov.draw, (0, None)), keys, n_steps)
-    unused = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), unused)
-    start = (Point(states, {}), lowest, lowest, zero, zero, zero, unused)
-    point, *found, _ = lax.fori_loop(0, n_steps + 1, step, start)
+    start = (Point(states, {}), lowest, lowest, zero, zero, zero)
+    point, *found = lax.fori_loop(0, n_steps + 1, step, start)
     return point.state, jax.vmap(encode)(point.state), *found
