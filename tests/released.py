@@ -51,3 +51,12 @@ def long_runs(out):
     walk = jams.Problem(_walk, 1, lambda x: x, lambda x: x == 0, lambda x: x == 12)
     watched = {"duration": jams.observables.duration()}
     return jams.study(KEY, walk, n_rep=40, n_runs=3, observables=watched, out=out, n_workers=1)
+
+
+RUIN = (7 / 3 - 1) / ((7 / 3) ** 6 - 1)
+
+
+def estimate(out):
+    """`fixtures/estimate-v1`."""
+    walk = jams.Problem(_walk, 1, lambda x: x, lambda x: x == 0, lambda x: x == 6)
+    return jams.estimate(KEY, walk, 0.2, out=out)

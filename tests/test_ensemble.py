@@ -1,0 +1,44 @@
+"""The weighted ensemble: its flux, and what it says of a level."""
+
+import math
+
+import numpy as np
+import pytest
+
+from experiments import misleading
+from jams.learning.charting import charted
+from jams.learning.teaching import Teacher
+from tests.helpers import DRIFT_8, KEY, walk
+
+
+def explored(problem):
+    teacher = Teacher(KEY, problem, None, recurrent=False)
+    teacher.explore(lambda text: None)
+    return teacher
+
+
+def test_the_flux_is_p_and_a_good_level_is_balanced():
+    teacher = explored(walk())
+    assert teacher.flux.log_p == pytest.approx(math.log(DRIFT_8), abs=0.3)
+    assert teacher.imbalance < 6
+    x, log_q = teacher.survey.walkers.features[:, 0], teacher.survey.log_q
+    assert np.polyfit(x[x > 0.5], log_q[x > 0.5], 1)[0] == pytest.approx(8, rel=0.15)
+
+
+@pytest.mark.parametrize(("near", "far", "hides"), [(17.0, 14.0, True), (10.0, 30.0, False)])
+def test_a_level_that_leads_the_wrong_way_is_not(near, far, hides):
+    problem, truth = misleading.ring(near, far)
+    teacher = explored(problem)
+    assert teacher.flux.log_p == pytest.approx(math.log(truth), abs=0.7)
+    assert teacher.imbalance > 1e4 if hides else teacher.imbalance < 15
+
+
+def test_a_chart_drops_what_is_fast_or_conserved_whatever_its_units():
+    rng = np.random.default_rng(0)
+    slow, (fast, later) = rng.normal(size=2000), 1e6 * rng.normal(size=(2, 2000))
+    moved = slow + 0.1 * rng.normal(size=2000)
+    before, after = (
+        np.stack([x, 5 - x, y, 0 * x + 3], 1) for x, y in ((slow, fast), (moved, later))
+    )
+    places = charted(rng, before, after)(after)
+    assert places.shape == (2000, 1) and abs(np.corrcoef(places[:, 0], moved)[0, 1]) > 0.999

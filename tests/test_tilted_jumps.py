@@ -1,0 +1,44 @@
+"""A tilt of `gillespie` keeps the law of the jumps and of the waits."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.tree_util import Partial
+from scipy import stats
+
+import jams
+from tests.helpers import KEY, assert_mean
+
+CLOCK = {"time": jams.observables.final_state(lambda state: state[1])}
+
+
+def guess(slope, hurry, state):
+    return jnp.minimum(slope * (state[0] - 12) + hurry * (1 - state[1]), 0)
+
+
+def arrivals(censored):
+    step = jams.dynamics.gillespie(lambda x: jnp.array([1.0, 0.5, 0.0]), [1, 0, 5])
+    late = (lambda s: False) if censored else (lambda s: s[1] > 2)
+    problem = jams.Problem(step, (0, 0.0), lambda s: s[0], late, lambda s: s[0] >= 12)
+    return jams.with_horizon(problem, time=2.0) if censored else problem
+
+
+@pytest.mark.parametrize("censored", [False, pytest.param(True, marks=pytest.mark.long)])
+def test_a_deadline_and_the_time_of_arrival(censored):
+    p = stats.gamma.cdf(2, 12)
+    for slope, hurry in ((1.7, 4.0), (1.0, 0.0)):  # A fair guess, and a poor one.
+        log_q = Partial(guess, np.float32(slope), np.float32(hurry))
+        fast = jams.tilted(arrivals(censored), log_q, strength=1.0)
+        result = jams.run(KEY, fast, n_rep=100, k=20, n_runs=800, observables=CLOCK)
+        assert_mean(result.p, p, power=0.1)
+        assert_mean(result.p * result.given_b["time"], 12 * stats.gamma.cdf(2, 13), power=0.1)
+
+
+def test_the_exact_committor_of_a_queue_leaves_almost_no_variance():
+    def log_q(state):
+        return jnp.log((3.0 ** state[0] - 1) / (3.0**30 - 1))
+
+    step = jams.dynamics.gillespie(lambda x: jnp.array([1.0, 3.0]), [1, -1])
+    queue = jams.Problem(step, (1, 0.0), lambda s: s[0], lambda s: s[0] == 0, lambda s: s[0] == 30)
+    result = jams.run(KEY, jams.tilted(queue, log_q, strength=1.0), n_rep=100, k=20, n_runs=400)
+    assert_mean(np.float64(result.p), 2 / (3.0**30 - 1), power=0.015)
