@@ -29,7 +29,7 @@ test-long: $(VENV)/.installed-test
 # The tests of bias again, on the CPU, with the engine's settings for a GPU or TPU.
 test-accelerator: $(VENV)/.installed-test
 	$(BIN)/pytest -q -n 2 --accelerator-settings \
-		$(foreach name,finite_chains variants reference_values literal,tests/test_$(name).py)
+		$(foreach name,finite_chains variants reference_values literal,tests/engine/test_$(name).py)
 
 bench: $(VENV)/.installed
 	$(BIN)/python -m experiments.benchmarks.speed

@@ -36,7 +36,7 @@ def outcome_loss(level: LogCommittor, before: Any, example: Any) -> tuple[jax.Ar
 
 def with_lineage(runs: Run, slot: Slots) -> Any:
     label, n_born = in_slots(runs.replicas.label, slot), runs.records.n_replicas
-    return visit(runs, slot), *jnp.broadcast_arrays(label, n_born, runs.sweeping)
+    return visit(runs, slot), *jnp.broadcast_arrays(label, n_born, runs.propagating)
 
 
 class OutcomeLearner(rounds.Learner):

@@ -35,7 +35,7 @@ def bichannel(coordinate: str = "abscissa") -> Case:
 
 
 def ring(near: float = 17.0, far: float = 14.0) -> Case:
-    """Metropolis in a round valley. B is a quarter turn from A, but the lower pass is the other way."""
+    """Metropolis in a round valley. B is a quarter turn from A; the lower pass is the long way."""
     offset = np.arange(_SIDE) - _SIDE // 2
     place = offset[:, None] + 1j * offset[None]
     quarters = np.angle(place) / (np.pi / 2) % 4

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, PyTree
 
-from jams._arguments import as_function
+from jams.common.arguments import as_function
 from jams.problem import State
 
 __all__ = ["Observable", "duration", "final_state", "max_level"]

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
-from jams._arguments import as_function, as_scalar
+from jams.common.arguments import as_function, as_scalar
+from jams.common.types import PlainState
 
 State: TypeAlias = PyTree[Array]
 
@@ -61,7 +62,7 @@ def as_problem(value: Any) -> Problem:
     return value
 
 
-def _as_state(x0: Any) -> State:
+def _as_state(x0: PlainState) -> State:
     """Turn numbers into arrays, so that another start does not compile again."""
     try:
         return jax.tree.map(jnp.asarray, x0)
@@ -75,16 +76,16 @@ class ExternalProblem(Problem):
     """A `Problem` from `jams.external_problem`. Its functions are plain Python, run by workers."""
 
     step: Any
-    x0: Any
+    x0: PlainState
     timeout: float | None
 
     def __init__(
         self,
-        step: Callable[[np.random.Generator, Any], Any],
-        x0: Any,
-        level: Callable[[Any], Any],
-        in_a: Callable[[Any], Any],
-        in_b: Callable[[Any], Any],
+        step: Callable[[np.random.Generator, PlainState], PlainState],
+        x0: PlainState,
+        level: Callable[[PlainState], Any],
+        in_a: Callable[[PlainState], Any],
+        in_b: Callable[[PlainState], Any],
         z_max: Float[ArrayLike, ""] = math.inf,
         timeout: float | None = None,
     ) -> None:
@@ -99,11 +100,11 @@ class ExternalProblem(Problem):
 
 
 def external_problem(
-    step: Callable[[np.random.Generator, Any], Any],
-    x0: Any,
-    level: Callable[[Any], Any],
-    in_a: Callable[[Any], Any],
-    in_b: Callable[[Any], Any],
+    step: Callable[[np.random.Generator, PlainState], PlainState],
+    x0: PlainState,
+    level: Callable[[PlainState], Any],
+    in_a: Callable[[PlainState], Any],
+    in_b: Callable[[PlainState], Any],
     z_max: float = math.inf,
     *,
     timeout: float | None = None,
@@ -126,6 +127,12 @@ def external_problem(
     if timeout is not None:
         as_scalar("timeout", timeout, positive=True)
     return ExternalProblem(step, x0, level, in_a, in_b, z_max, timeout)
+
+
+def a_start(problem: Problem) -> PlainState:
+    """Of an external problem: its x0, or one draw of it that is always the same."""
+    x0: Any = problem.x0
+    return x0(np.random.default_rng(0)) if callable(x0) else x0
 
 
 def refuse_external(problem: Problem) -> None:

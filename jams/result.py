@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from jams._arguments import as_count
+from jams.common.arguments import as_count
 
 
 class Status(enum.IntEnum):

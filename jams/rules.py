@@ -19,8 +19,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from jams._arguments import INT32_MAX, as_count, as_function, describe
-from jams._numerics import count_at_most, kth_smallest, random_below
+from jams.common.arguments import INT32_MAX, as_count, as_function, describe
+from jams.common.numerics import count_at_most, kth_smallest, random_below
 from jams.problem import State
 
 __all__ = [

@@ -6,14 +6,14 @@ from typing import Any
 from jaxtyping import PRNGKeyArray
 
 from jams import rules
-from jams._arguments import as_count, as_key
+from jams.common.arguments import as_count, as_key
 from jams.engine import MAX_PATH_LENGTH, MAX_REDRAWS, choose_sizes, is_traced, make_plan
 from jams.gradients.rule import differentiable_runs
 from jams.observables import Observable
 from jams.problem import ExternalProblem, Problem, refuse_external
 from jams.result import Record, Result
+from jams.workers.backends import Backend
 from jams.workers.progress import Progress
-from jams.workers.staffing import Staff
 
 
 def run(
@@ -88,8 +88,8 @@ def run(
         if is_traced(key):
             refuse_external(problem)
         key, n_runs = as_key(key), as_count("n_runs", n_runs)
-        with Progress(show=progress), Staff(problem, options, executor, n_workers) as staff:
-            return staff.make_runs(key, n_runs, pool_size)
+        with Progress(show=progress), Backend(problem, options, executor, n_workers) as backend:
+            return backend.make_runs(key, n_runs, pool_size)
     if executor is not None or n_workers is not None:
         raise TypeError(
             "executor and n_workers are for an external problem; for others, use study."

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
-from jams._arguments import as_key
+from jams.common.arguments import as_key
 from jams.engine import Plan, Sizes, choose_sizes, compiled, make_plan, noise, parking, single
 from jams.problem import Problem
 from jams.result import Result

@@ -9,7 +9,7 @@ import hypothesis
 import jax
 import pytest
 
-from jams.engine.kernels import platforms
+from jams.compiler import platforms
 from jams.engine.schedule import compiling
 
 jax.config.update("jax_numpy_rank_promotion", "raise")

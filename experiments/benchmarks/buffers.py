@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 
 import jams
-from jams._timing import Contestant, timed
+from jams.cli.timing import Contestant, timed
 
 
 class System(NamedTuple):

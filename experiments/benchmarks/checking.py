@@ -7,7 +7,7 @@ import jax
 import jams
 from experiments import tables
 from experiments.benchmarks.user_models import CASES
-from jams._timing import timed, use_one_core
+from jams.cli.timing import timed, use_one_core
 from jams.engine import Chain, verified
 
 

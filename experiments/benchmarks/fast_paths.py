@@ -12,9 +12,9 @@ import jams
 from experiments import tables
 from experiments.benchmarks import user_models
 from experiments.benchmarks.user_models import Case
-from jams._timing import Contestant, race, timed, use_one_core
-from jams.engine.kernels import fusing, layout, rewriting
-from jams.engine.request import plan
+from jams.cli.timing import Contestant, race, timed, use_one_core
+from jams.compiler import fusing, layout, rewriting
+from jams.engine.request import chain, plan
 from jams.engine.schedule import climbing, compiling, sizes
 
 
@@ -25,7 +25,7 @@ def drift(**options: int) -> Case:
 # What is replaced to turn a path off, and a problem of the kind that it is for.
 PATHS: dict[str, tuple[Any, str, Any, str, Any]] = {
     "fusing": (fusing, "_as_kernel", fusing.evaluate, "drift", lambda: drift(n_runs=200)),
-    "lanes last": (layout, "suits", lambda _: False, "polymer", user_models.polymer),
+    "lanes last": (chain, "suits", lambda _: False, "polymer", user_models.polymer),
     "small products and updates as arithmetic": (
         layout, "_plainer", lambda _: None, "gaussian_hills", user_models.gaussian_hills,
     ),

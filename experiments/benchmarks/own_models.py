@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import jams
 from experiments import tables
 from experiments.benchmarks.user_models import CASES
-from jams._timing import Contestant, per_step, race, timed, use_one_core, useful_share
+from jams.cli.timing import Contestant, per_step, race, timed, use_one_core, useful_share
 
 _BATCHES = (32, 256, 2048)
 

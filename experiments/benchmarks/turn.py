@@ -16,10 +16,10 @@ from jaxtyping import Array
 
 import jams
 from experiments import tables
-from jams._timing import useful_share
+from jams.cli.timing import useful_share
+from jams.compiler import cost as arithmetic
+from jams.compiler import platforms
 from jams.engine import Chain, Point, choose_sizes, make_plan
-from jams.engine.kernels import cost as arithmetic
-from jams.engine.kernels import platforms
 from jams.engine.kernels.noise import Words
 
 H100 = """

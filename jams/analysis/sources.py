@@ -9,7 +9,7 @@ from typing import Protocol, runtime_checkable
 import jax
 import numpy as np
 
-from jams._rows import n_rows, rows
+from jams.common.rows import n_rows, rows
 from jams.result import Result, Status
 from jams.store.folder import PathLike, Store
 

@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from jams._arguments import as_count, as_scalar
-from jams._rows import n_rows
 from jams.analysis.sources import Source, valid_pieces
 from jams.analysis.summary import Z_95, Summary, summarize_one
 from jams.analysis.tally import Floats, Tally, keep_largest
+from jams.common.arguments import as_count, as_scalar
+from jams.common.rows import n_rows
 from jams.result import Result
 
 MIXED = "mixed"

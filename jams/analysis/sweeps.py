@@ -8,11 +8,11 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
-from jams._extras import require
 from jams.analysis.sources import Source, on_host
 from jams.analysis.summary import Summary, interval_text, skew_note, summarize_one
 from jams.analysis.tables import Rows, Tabular, from_log, numbers, without_empty_columns
 from jams.analysis.tally import Floats
+from jams.common.extras import require
 from jams.result import Result
 
 _COLUMNS = ("mean", "std_error", "log_mean", "relative_error", "n_runs", "steps_per_run")

@@ -6,8 +6,8 @@ from collections import Counter
 import numpy as np
 from numpy.typing import NDArray
 
-from jams._rows import concatenate
 from jams.analysis.sources import count_statuses
+from jams.common.rows import concatenate
 from jams.result import Result, Status
 
 Floats = NDArray[np.float64]

@@ -12,8 +12,8 @@ from typing import Any
 import jax
 
 import jams
-from jams._arguments import as_count
-from jams._timing import bare_stepping, per_step, race, timed
+from jams.cli.timing import bare_stepping, per_step, race, timed
+from jams.common.arguments import as_count
 
 _RUNS_ON_CPU, _RUNS_ELSEWHERE = 1000, 2**19
 

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from jams import analysis, plots
-from jams._extras import require
 from jams.analysis import Summary
 from jams.analysis.tables import Rows, numbers
 from jams.cli.parser import UsageError
+from jams.common.extras import require
 from jams.result import Result
 
 

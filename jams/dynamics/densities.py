@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
-from jams._arguments import as_function, blaming, describe
-from jams._densities import GivenDensity, Transition
+from jams.common.arguments import as_function, blaming, describe
 from jams.dynamics.shared import Step
 from jams.engine import GaussianStep
+from jams.gradients.densities import GivenDensity, Transition
 from jams.problem import State
 
 

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, PyTree
 
-from jams._arguments import as_count, as_function, as_scalar
-from jams._densities import HasDensity, Transition, mixed, nearly_pinned, pinned
+from jams.common.arguments import as_count, as_function, as_scalar
 from jams.dynamics.shared import Step, as_arrays, constant, force, like, normals_like, real_dtype
 from jams.engine import GaussianStep
+from jams.gradients.densities import HasDensity, Transition, mixed, nearly_pinned, pinned
 from jams.problem import State
 
 

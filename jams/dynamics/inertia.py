@@ -9,9 +9,9 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, PyTree
 
-from jams._arguments import as_function, as_scalar, describe
-from jams._densities import HasDensity, Transition, moving_like
+from jams.common.arguments import as_function, as_scalar, describe
 from jams.dynamics.shared import Remembering, Step, as_arrays, force, like, normals_like, real_dtype
+from jams.gradients.densities import HasDensity, Transition, moving_like
 from jams.problem import State
 
 

@@ -9,10 +9,11 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from jams._arguments import as_function, as_scalar, describe
-from jams._densities import HasDensity, Transition, moving_like, pinned
+from jams.common.arguments import as_function, as_scalar, describe
 from jams.dynamics.shared import Step
 from jams.engine import UNBOUNDED_TIME, JumpStep, tick
+from jams.gradients.densities import HasDensity, Transition, moving_like, pinned
+from jams.problem import State
 
 _SLACK = 1 + 1e-5  # Rates that add up to their bound may round to a little more.
 
@@ -80,17 +81,17 @@ class Jumps(HasDensity):
 
 
 class _Gillespie(Jumps, JumpStep):
-    def __call__(self, key: PRNGKeyArray, state: Any) -> tuple[Array, Array]:
+    def __call__(self, key: PRNGKeyArray, state: State) -> tuple[Array, Array]:
         rates = self._rates_at(as_timed(state)[0])
         return self._after(state, rates, _waits(key, rates))
 
-    def outcomes(self, state: Any) -> tuple[Any, Array]:
+    def outcomes(self, state: State) -> tuple[Any, Array]:
         x, time = as_timed(state)
         rates = self._rates_at(x)
         parts = x[None] + self.changes.astype(x.dtype), jnp.full(len(rates), time)
         return jax.tree.unflatten(jax.tree.structure(state), parts), rates
 
-    def tilted(self, key: PRNGKeyArray, state: Any, shift: Array) -> tuple[Any, Array]:
+    def tilted(self, key: PRNGKeyArray, state: State, shift: Array) -> tuple[Any, Array]:
         """With rates b for a, a wait of τ weighs exp(-τ Σ (a - b)), and jump j weighs a_j / b_j."""
         x, time = as_timed(state)
         rates = self._rates_at(x)
@@ -102,7 +103,7 @@ class _Gillespie(Jumps, JumpStep):
         of_jump = jnp.where(jumps & (jnp.arange(len(waits)) == waits.argmin()), shift, 0).sum()
         return self._after(state, used, waits), (of_wait - of_jump).astype(float)
 
-    def _after(self, state: Any, rates: Array, waits: Array) -> tuple[Array, Array]:
+    def _after(self, state: State, rates: Array, waits: Array) -> tuple[Array, Array]:
         x, time = as_timed(state)
         wait = waits.min()
         change = self._change(waits.argmin(), x)
@@ -112,7 +113,7 @@ class _Gillespie(Jumps, JumpStep):
         following = moved, tick(later, time, wait, rates)
         return following if self.deadline is None else censored(state, following, self.deadline)
 
-    def transition(self, state: Any, following: Any, read: Any) -> Transition:
+    def transition(self, state: State, following: State, read: Any) -> Transition:
         """If nothing reads the time, the waits are left out: they would only add noise."""
         (x, time), (x_next, time_next) = state, following
         rates, end = self._rates_at(x), jnp.inf if self.deadline is None else self.deadline
@@ -132,7 +133,7 @@ class _Thinned(Jumps):
 
     bound: Callable[[Array, Array], Any]
 
-    def __call__(self, key: PRNGKeyArray, state: Any) -> tuple[Array, Array]:
+    def __call__(self, key: PRNGKeyArray, state: State) -> tuple[Array, Array]:
         x, time = as_timed(state)
         (bound, end), (first, second) = self._span(x, time), jax.random.split(key)
         wait = _waits(first, bound[None])[0]
@@ -146,7 +147,7 @@ class _Thinned(Jumps):
         moved = jnp.where(happens & (kind < len(rates)), x + change, x)
         return moved, jnp.where(valid, later, jnp.nan)
 
-    def transition(self, state: Any, following: Any, read: Any) -> Transition:
+    def transition(self, state: State, following: State, read: Any) -> Transition:
         (x, time), (x_next, time_next) = state, following
         bound, end = self._span(x, time)
         stays = jax.lax.stop_gradient((x_next == x).all())
@@ -173,13 +174,13 @@ class _Thinned(Jumps):
         return parts[0].astype(float), end
 
 
-def as_timed(state: Any) -> tuple[Array, Array]:
+def as_timed(state: State) -> tuple[Array, Array]:
     if not (isinstance(state, tuple) and len(state) == 2 and jnp.shape(state[1]) == ()):
         raise ValueError(f"The state must be a tuple (x, time); got {state!r}.")
     return jnp.asarray(state[0]), state[1]
 
 
-def censored(state: Any, following: Any, deadline: Any) -> Any:
+def censored(state: State, following: State, deadline: Any) -> Any:
     """A step that would end after the deadline leaves x as it is, and ends at the deadline."""
     late, time = following[1] > deadline, jnp.asarray(following[1])
     x = jax.tree.map(lambda old, new: jnp.where(late, old, new), state[0], following[0])

@@ -8,10 +8,18 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from jams._arguments import as_count, as_function
-from jams._densities import HasDensity, Transition, Witnessing, mixed, transition, witnessed
+from jams.common.arguments import as_count, as_function
+from jams.common.types import Noise, Witness
 from jams.dynamics.shared import Remembering, Step
 from jams.engine import GaussianStep
+from jams.gradients.densities import (
+    HasDensity,
+    Transition,
+    Witnessing,
+    mixed,
+    transition,
+    witnessed,
+)
 from jams.problem import State
 
 
@@ -41,16 +49,16 @@ class Repeated(Witnessing):
     def has_witness(self) -> bool:
         return isinstance(self.step, HasDensity)
 
-    def witnessed(self, noise: Any, x: State) -> tuple[State, Any]:
+    def witnessed(self, noise: Noise, x: State) -> tuple[State, Any]:
         """Its witness is each state on the way, with that step's own witness."""
 
-        def one(x: State, noise: Any) -> tuple[State, Any]:
+        def one(x: State, noise: Noise) -> tuple[State, Any]:
             x, seen = witnessed(self.step, noise, x)
             return x, (x, seen)
 
         return _scan(one, x, noise if isinstance(self, GaussianStep) else self._keys(noise))
 
-    def given(self, x: State, x_next: State, read: PyTree[bool], witness: Any) -> Transition:
+    def given(self, x: State, x_next: State, read: PyTree[bool], witness: Witness) -> Transition:
         def one(x: State, seen: Any) -> tuple[State, Any]:
             found = transition(self.step, x, seen[0], read, seen[1])
             return found.following, (found.log_density, found.pinned)
@@ -81,7 +89,7 @@ class _Gaussian(Repeated, GaussianStep):
         return lax.scan(lambda both, z: (self.step.go_on(*both, z), None), both, normals)[0][0]
 
 
-def _scan(one: Any, x: State, noise: Any) -> tuple[State, Any]:
+def _scan(one: Any, x: State, noise: Noise) -> tuple[State, Any]:
     """`lax.scan`, after a Python number in x has taken the dtype that the step gives it."""
     like = jax.eval_shape(lambda x, z: one(x, jax.tree.map(lambda y: y[0], z))[0], x, noise)
     if len({jax.tree.structure(like), jax.tree.structure(x)}) == 1:

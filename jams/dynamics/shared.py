@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
-from jams._arguments import describe
+from jams.common.arguments import describe
 from jams.engine import GaussianStep
 from jams.problem import State
 

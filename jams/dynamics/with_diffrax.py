@@ -11,9 +11,9 @@ from jax.extend import core
 from jax.interpreters.partial_eval import dce_jaxpr
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from jams._arguments import as_scalar, describe
-from jams._extras import require
-from jams._tracing import equations
+from jams.common.arguments import as_scalar, describe
+from jams.common.extras import require
+from jams.compiler import equations
 from jams.dynamics.shared import Step
 from jams.problem import State
 

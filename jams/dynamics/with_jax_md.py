@@ -9,8 +9,9 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import Array, PRNGKeyArray
 
-from jams._arguments import as_function, describe
-from jams._extras import require
+from jams.common.arguments import as_function, describe
+from jams.common.extras import require
+from jams.common.types import Tree
 from jams.dynamics.shared import Step
 from jams.engine import Fault
 from jams.problem import State
@@ -19,7 +20,7 @@ from jams.result import Status
 _KEY_FIELDS = ("rng", "key")
 
 
-def from_jax_md(apply: Callable[..., Any], state: Any, **arguments: Any) -> tuple[Step, State]:
+def from_jax_md(apply: Callable[..., Any], state: State, **arguments: Any) -> tuple[Step, State]:
     """A JAX MD simulator as the pair `(step, x0)`. Needs the extra `jax-md`.
 
     JAX MD keeps a key in its state, so a copy would repeat its parent's noise.
@@ -47,7 +48,7 @@ def from_jax_md(apply: Callable[..., Any], state: Any, **arguments: Any) -> tupl
 
 
 def _step(
-    apply: Callable[..., Any], arguments: dict[str, Any], key: PRNGKeyArray, state: Any
+    apply: Callable[..., Any], arguments: dict[str, Any], key: PRNGKeyArray, state: State
 ) -> Any:
     """A list is a function of the positions, so it is rebuilt and not carried along.
 
@@ -87,19 +88,19 @@ def _is_list(node: Any) -> bool:
     return hasattr(node, "did_buffer_overflow") and hasattr(node, "update")
 
 
-def _lists(tree: Any) -> list[Any]:
+def _lists(tree: Tree) -> list[Any]:
     return list(filter(_is_list, jax.tree.leaves(tree, is_leaf=_is_list)))
 
 
-def _key_fields(state: Any) -> list[str]:
+def _key_fields(state: State) -> list[str]:
     return [field.name for field in dataclasses.fields(state) if field.name in _KEY_FIELDS]
 
 
-def _with_keys(state: Any, keys: list[Any]) -> Any:
+def _with_keys(state: State, keys: list[Any]) -> Any:
     return dataclasses.replace(state, **dict(zip(_key_fields(state), keys, strict=True)))
 
 
-def _without_keys(state: Any, has_lists: bool) -> Any:
+def _without_keys(state: State, has_lists: bool) -> Any:
     """The key's field is free, so it tells the engine what positions of -inf mean."""
     fault = Fault(Status.NEIGHBOR_OVERFLOW) if has_lists else None
     return _with_keys(state, [fault] + [None] * (len(_key_fields(state)) - 1))

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jams._arguments import as_count, as_scalar
+from jams.common.arguments import as_count, as_scalar
 from jams.dynamics.repeating import repeated
 from jams.dynamics.shared import Step
 from jams.engine import run_now

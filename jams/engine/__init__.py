@@ -3,11 +3,11 @@
 docs/architecture.md is its map.
 """
 
+from jams.compiler import once, original_errors
 from jams.engine.algorithm.run import Run
 from jams.engine.kernels import noise
 from jams.engine.kernels.arrays import choose, n_bytes, put, take, zeros
-from jams.engine.kernels.fusing import once
-from jams.engine.kernels.hosting import original_errors
+from jams.engine.kernels.machine import n_cores
 from jams.engine.request.chain import (
     ByFamily,
     Chain,

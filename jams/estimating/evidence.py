@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jams._rows import concatenate
 from jams.analysis.summary import Summary, summarize_one
+from jams.common.rows import concatenate
 from jams.problem import Problem
 from jams.result import Result
 

@@ -14,7 +14,7 @@ from typing import Any
 import jax
 from jaxtyping import PRNGKeyArray
 
-from jams._arguments import as_key, as_scalar
+from jams.common.arguments import as_key, as_scalar
 from jams.engine import is_traced
 from jams.problem import Problem
 from jams.store.folder import PathLike, publish

@@ -11,7 +11,7 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from jams._arguments import as_scalar
+from jams.common.arguments import as_scalar
 from jams.dynamics.repeating import duration_of
 from jams.dynamics.thermal import has_inertia
 from jams.engine import MAX_PATH_LENGTH, JumpStep
@@ -120,7 +120,7 @@ class _TimeSearch(ChainSearch):
         self.mean_dt = float(np.mean(jax.vmap(self._dt)(teacher.ensemble.starts.state)))
         if not 0 < self.mean_dt < math.inf:
             raise ValueError("dt must be positive and finite in every state that the chain leaves.")
-        value, least, most = (x - math.log(self.mean_dt) for x in logarithms)  # type: ignore[operator]
+        value, least, most = (x - math.log(self.mean_dt) for x in logarithms)
         from_basin = (teacher.starts.n_in_a > 0).all()
         return Check(str(name), value, least, most if from_basin else math.inf)
 

@@ -15,7 +15,7 @@ from jams.estimating.concluding import Search
 from jams.estimating.evidence import Check, Evidence, Method
 from jams.estimating.job import Job
 from jams.estimating.pilots import Pilots, is_dear, seconds_per_step
-from jams.problem import ExternalProblem
+from jams.problem import ExternalProblem, a_start
 from jams.remote import plain
 from jams.static.problem import StaticProblem
 
@@ -92,9 +92,10 @@ class ExternalSearch(Search):
         own = self.pilots.first(Method(OWN, self.problem, 32, 4, None))
         own = self.pilots.settled(own, largest_n_rep=2048)
         self.tell_of(own)
-        x0 = self.problem.x0
-        start = x0(np.random.default_rng(0)) if callable(x0) else x0
-        level, name = plain.Distance(start, self.features), "the distance from x0 as the level"
+        level, name = (
+            plain.Distance(a_start(self.problem), self.features),
+            "the distance from x0 as the level",
+        )
         if not level.origin.size:
             self.job.story.append(
                 "The state holds no numbers to explore by; features can give some."

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jams._extras import require
+from jams.common.extras import require
 from jams.external.checks import as_steps
 
 

@@ -9,9 +9,10 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
-from jams._densities import has_moved
+from jams.common.types import Tree
 from jams.engine import Plan, verified
 from jams.gradients.coverage import Density, picked, replaced
+from jams.gradients.densities import has_moved
 from jams.observables import Observable
 from jams.problem import State
 from jams.result import Result
@@ -94,7 +95,7 @@ def _init(density: Density, own: dict[str, Any], x: State) -> _Carried:
     return _Carried(x, tangents, jnp.zeros(n), begin(leaves), changes)
 
 
-def _floats(tree: Any) -> tuple[int, ...]:
+def _floats(tree: Tree) -> tuple[int, ...]:
     leaves = jax.tree.leaves(tree)
     return tuple(i for i, x in enumerate(leaves) if jnp.issubdtype(x.dtype, jnp.inexact))
 

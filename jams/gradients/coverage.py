@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import Array, PyTree
 
-from jams._densities import REMEDY, GivenDensity, Transition, transition
-from jams._tracing import Traced, trace
+from jams.compiler import Traced, trace
 from jams.engine import Chain, Plan
+from jams.gradients.densities import REMEDY, GivenDensity, Transition, transition
 from jams.gradients.dependence import NONE, Marks, flow, union
 from jams.problem import Problem, State
 

@@ -15,7 +15,7 @@ from jax.extend import core
 from jax.interpreters.partial_eval import dce_jaxpr
 from jaxtyping import PyTree
 
-from jams._tracing import Traced
+from jams.compiler import Traced
 from jams.gradients import smoothness
 from jams.gradients.smoothness import NONE, Marks, Value, blurred, broken, constant, kinked, unknown
 

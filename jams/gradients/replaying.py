@@ -16,10 +16,9 @@ from jax import lax
 from jax.tree_util import Partial
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jams._densities import has_moved, mixed
-from jams._numerics import count_at_most
-from jams._rows import concatenate, rows
-from jams._tracing import Traced, trace
+from jams.common.numerics import count_at_most
+from jams.common.rows import concatenate, rows
+from jams.compiler import Traced, trace
 from jams.engine import (
     Plan,
     Sizes,
@@ -33,6 +32,7 @@ from jams.engine import (
     zeros,
 )
 from jams.gradients.coverage import Density, picked, replaced
+from jams.gradients.densities import has_moved, mixed
 from jams.problem import State
 from jams.result import Paths, Record, Result
 from jams.workers.progress import Progress

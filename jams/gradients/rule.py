@@ -11,11 +11,11 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jaxtyping import Array, PRNGKeyArray
 
-from jams._densities import has_witness
-from jams._tracing import equations
+from jams.compiler import equations
 from jams.engine import Plan, Sizes, choose_sizes, make_plan
 from jams.gradients.carrying import Scores, take_apart, with_score
 from jams.gradients.coverage import Density, Request, covered, has_given_density, traced_density
+from jams.gradients.densities import has_witness
 from jams.gradients.dependence import NONE
 from jams.gradients.replaying import replayed
 from jams.gradients.witnessing import with_witness

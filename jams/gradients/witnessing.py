@@ -14,9 +14,9 @@ from jax.tree_util import Partial
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jams import rules
-from jams._arguments import as_function
-from jams._densities import HasDensity, Transition, Witnessing
+from jams.common.arguments import as_function
 from jams.engine import GaussianStep, zeros
+from jams.gradients.densities import HasDensity, Transition, Witnessing
 from jams.observables import Observable
 from jams.problem import Problem, State
 

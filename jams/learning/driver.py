@@ -10,9 +10,9 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from jams._arguments import as_count, as_key
-from jams._rows import rows
 from jams.analysis.tables import from_log
+from jams.common.arguments import as_count, as_key
+from jams.common.rows import rows
 from jams.engine import MAX_PATH_LENGTH, Place, Plan, make_plan
 from jams.learning.learned import LearnedLevel
 from jams.learning.network import Features, Network, untrained

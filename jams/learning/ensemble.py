@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from jams._rows import concatenate, rows
+from jams.common.rows import concatenate, rows
 from jams.engine import Place
 from jams.learning.charting import Chart, charted, hashed_cells, width_for
 from jams.learning.walking import Stepper, Walkers

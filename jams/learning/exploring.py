@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from jams.common.types import Tree
 from jams.engine import (
     Plan,
     Run,
@@ -40,7 +41,7 @@ def visit(runs: Run, slot: Slots) -> Visit:
     return Visit(in_slots(runs.replicas.point.state, slot), bar, log_weight)
 
 
-def in_slots(field: Any, slot: Slots) -> Any:
+def in_slots(field: Tree, slot: Slots) -> Any:
     return take(field, jnp.arange(slot.shape[1], dtype=jnp.int32)[None], slot)
 
 

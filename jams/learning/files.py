@@ -15,8 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import NDArray
 
-from jams._arguments import describe
 from jams._version import __version__
+from jams.common.arguments import describe
+from jams.common.types import Shapes
 from jams.engine import Chain
 from jams.learning.fitting import parameters
 from jams.learning.molecular import MoleculeFeatures
@@ -29,7 +30,7 @@ from jams.learning.network import (
     all_numbers,
     untrained,
 )
-from jams.problem import ExternalProblem, Problem, State, as_problem
+from jams.problem import ExternalProblem, Problem, State, a_start, as_problem
 from jams.remote import levels
 from jams.remote.plain import numbers_in
 from jams.store.folder import PathLike
@@ -171,7 +172,7 @@ def _for_workers(
     level = levels.PlainLevel(
         features, layers[:half], layers[half:], *numbers, float(arrays["scale"])
     )
-    start = problem.x0(np.random.default_rng(0)) if callable(problem.x0) else problem.x0
+    start = a_start(problem)
     try:
         fits = not tables or np.shape(start.positions) == arrays["states.0"].shape[1:]
         fits &= numbers_in(start if features is None else features(start)).shape == numbers[0].shape
@@ -234,7 +235,7 @@ def _numbered(arrays: dict[str, NDArray], name: str) -> list[NDArray]:
     return [arrays[f"{name}.{i}"] for i in range(len(arrays)) if f"{name}.{i}" in arrays]
 
 
-def _restore(like: Any, values: list[NDArray], skip: int = 0) -> Any:
+def _restore(like: Shapes, values: list[NDArray], skip: int = 0) -> Any:
     """`values` with the structure and dtypes of `like`, or None if the shapes differ."""
     leaves, structure = jax.tree.flatten(like)
     if [leaf.shape for leaf in leaves] != [value.shape[skip:] for value in values]:

@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
-from jams._arguments import blaming
+from jams.common.arguments import blaming
 from jams.learning.network import LogCommittor
 from jams.learning.probing import Probes
 

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 from numpy.typing import NDArray
 
-from jams._rows import rows
+from jams.common.rows import rows
 from jams.engine import Place
 from jams.learning.walking import Stepper, Walkers
 from jams.problem import Problem, State

@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -10,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from jams._arguments import as_function, blaming, describe
-from jams._tracing import Traced, trace
+from jams.common.arguments import as_function, blaming, describe
+from jams.common.types import Tree
+from jams.compiler import Traced, trace
 from jams.problem import State
 from jams.remote import levels
 
@@ -112,7 +112,7 @@ def all_numbers(x: State) -> State:
     return x
 
 
-def _vector(tree: Any) -> Float[Array, " features"]:
+def _vector(tree: Tree) -> Float[Array, " features"]:
     parts = []
     for leaf in map(jnp.ravel, jax.tree.leaves(tree)):
         parts += [leaf.real, leaf.imag] if jnp.iscomplexobj(leaf) else [leaf]

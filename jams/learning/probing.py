@@ -17,6 +17,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
+from jams.common.rows import n_rows
 from jams.engine import Place, Plan, Point, choose, compiled, noise
 from jams.learning.network import LogCommittor
 from jams.problem import State
@@ -115,7 +116,7 @@ def probe(
     def between(state: State) -> Array:
         return place_of(Point(state, {})) == Place.BETWEEN
 
-    words, n_states = noise.words_of(key), len(jax.tree.leaves(states)[0])
+    words, n_states = noise.words_of(key), n_rows(states)
     jobs = jnp.arange(n_states * LANES), jax.tree.map(lambda x: x.repeat(LANES, axis=0), states)
     *found, ends = lax.map(one_lane, jobs, batch_size=_BATCH)
     lanes, end = jax.tree.map(lambda x: x.reshape(n_states, LANES, *x.shape[1:]), found)

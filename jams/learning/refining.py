@@ -16,8 +16,8 @@ import numpy as np
 from jaxtyping import Array
 from numpy.typing import NDArray
 
-from jams._rows import concatenate, rows
-from jams._tracing import stamp
+from jams.common.rows import concatenate, rows
+from jams.compiler import stamp
 from jams.engine import Plan
 from jams.learning import probing
 from jams.learning.ensemble import Ensemble, allotted, bands
@@ -120,7 +120,8 @@ class Refiner:
         start, lanes = survey.walkers.features[which], (n, probing.LANES)
         log_weight = np.broadcast_to(survey.log_q[which, None] - math.log(lanes[1]), lanes)
         end, always = np.repeat(start[:, None], lanes[1], axis=1), np.ones(lanes, bool)
-        return Probes(start, end, log_weight.astype(real), always, always[:, 0])
+        fields: Any = (start, end, log_weight.astype(real), always, always[:, 0])
+        return Probes(*fields)
 
     def _fit(self, probes: Probes, seed: int) -> tuple[LogCommittor, float]:
         floor = np.full(len(probes.usable), self.log_p - _DEPTH, probes.log_weight.dtype)

@@ -20,8 +20,8 @@ import numpy as np
 from jaxtyping import Array
 from numpy.typing import NDArray
 
-from jams._rows import rows
-from jams._tracing import stamp
+from jams.common.rows import n_rows, rows
+from jams.compiler import stamp
 from jams.dynamics import thermal
 from jams.engine import Place, make_plan
 from jams.learning import shooting
@@ -66,7 +66,7 @@ class Reverser(Teacher):
             hot.append(Stepper(stepper.rng, make_plan(problem, n_rep=100), self._encode))
             return hot[-1]
 
-        seeds = shooting.transits(at, walkers, stride, tell).states
+        seeds = shooting.transits(at, walkers, stride, tell)
         stepper.n_steps += sum(x.n_steps for x in hot)
         self._dynamics = shooting.Reversible(step, self.plan.chain.point_like.state, stepper)
         if seeds and late.any():
@@ -103,7 +103,7 @@ class Reverser(Teacher):
         (states, leg), stepper, turned = self._crossings, self.stepper, self._dynamics.turned
         span = math.ceil((_DESCENT * thermal.memory_of(self.problem.step) + 2 * leg) / _TIMES)
         order, features, times, top = (
-            stepper.rng.permutation(len(jax.tree.leaves(states)[0])),
+            stepper.rng.permutation(n_rows(states)),
             [],
             [],
             [],
@@ -111,7 +111,7 @@ class Reverser(Teacher):
         batches = order[: len(order) - len(order) % stepper.size].reshape(-1, stepper.size)
 
         def followed(walkers: Walkers, n_spans: int, through_a: bool) -> list[Walkers]:
-            looks = [stepper.walked(walkers, stepper.rng.integers(span), through_a)]
+            looks = [stepper.walked(walkers, int(stepper.rng.integers(span)), through_a)]
             while len(looks) < n_spans:
                 looks.append(stepper.walked(looks[-1], span, through_a))
             return looks

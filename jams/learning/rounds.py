@@ -13,10 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, PRNGKeyArray
 
-from jams._lifting import reusable
-from jams._rows import concatenate, rows
-from jams._tracing import Traced, stamp, trace
 from jams.analysis.summary import summarize_one
+from jams.common.rows import concatenate, rows
+from jams.compiler import Traced, reusable, stamp, trace
 from jams.engine import Chain, Place, Plan, Point, noise
 from jams.learning import probing
 from jams.learning.exploring import Visit, explore

@@ -5,6 +5,7 @@ their paths to the true temperature: draw new velocities at a point, follow both
 and keep the point if they end in different sets. The next point lies a little along that path.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,9 +13,8 @@ import jax
 import numpy as np
 from jax.tree_util import Partial
 
-from jams._lifting import reusable
-from jams._rows import concatenate, rows
-from jams._tracing import trace
+from jams.common.rows import concatenate, n_rows, rows
+from jams.compiler import reusable, trace
 from jams.dynamics import thermal
 from jams.dynamics.shared import Step
 from jams.engine import Place
@@ -47,39 +47,37 @@ class Reversible:
         return jax.device_get(_each(self._shaken, states, normals))
 
 
-class Transits(NamedTuple):
-    """The states of some transitions, between their last look in A and their first in B."""
-
-    states: list[State]
-    factor: float  # Of the highest temperature that it took.
-
-
 def watched(stepper: Stepper, walkers: Walkers, stride: int, tell: Tell) -> Walkers:
     """Plain chains at each look, on a first axis. They end early once enough have crossed."""
-    looks = []
+    looks: list[Walkers] = []
     while len(looks) < _LOOKS and np.sum(walkers.place == Place.IN_B) < 2 * _SEEDS:
         looks.append(walkers := stepper.walked(walkers, stride, True))
         tell(f"{np.sum(walkers.place == Place.IN_B)} have crossed")
     return jax.tree.map(lambda *x: np.stack(x), *(looks or [walkers]))
 
 
-def transits(at: Callable[[float], Stepper], basin: Walkers, stride: int, tell: Tell) -> Transits:
-    """`at` gives the stepper for a factor of the temperature. It is raised no more than it must be,
+def transits(
+    at: Callable[[float], Stepper], basin: Walkers, stride: int, tell: Tell
+) -> list[State]:
+    """The states of some transitions, each between its last look in A and its first in B.
+
+    `at` gives the stepper for a factor of the temperature. It is raised no more than it must be,
     since heat opens ways that the cold chain never takes.
     """
+
+    def told(factor: float, text: str) -> None:
+        tell(f"at {factor:.2g} times the temperature, {text}")
+
     found, factor = list[State](), 1.0
     while len(found) < _SEEDS and factor < _HOTTEST:
         factor *= _WARMER if len(found) > 2 else _HOTTER
-        label = f"at {factor:.2g} times the temperature"
-        looks = watched(
-            at(factor), basin, stride, lambda text, label=label: tell(f"{label}, {text}")
-        )  # type: ignore[misc]
+        looks = watched(at(factor), basin, stride, functools.partial(told, factor))
         for i in np.flatnonzero(looks.place[-1] == Place.IN_B):
             place = looks.place[:, i]
             first = np.flatnonzero(place == Place.IN_A).max(initial=-1) + 1
             if first < (end := np.argmax(place == Place.IN_B)):
                 found.append(rows(looks.state, (slice(first, end), i)))
-    return Transits(found, factor)
+    return found
 
 
 class Crossings(NamedTuple):
@@ -92,7 +90,7 @@ def shoot(
 ) -> Crossings | None:
     """`n` crossings, or as many as the budget gives. Each chain has two lanes, one for each way."""
     stepper, rng = dynamics.stepper, dynamics.stepper.rng
-    n_chains, lengths = stepper.size // 2, np.array([len(jax.tree.leaves(x)[0]) for x in seeds])
+    n_chains, lengths = stepper.size // 2, np.array([n_rows(x) for x in seeds])
     pool, firsts = concatenate(seeds), np.cumsum(lengths) - lengths
     typical = max(float(np.median(lengths)), 1.0)
     n_looks = max(1, round(typical / 10))  # From one point to the next.

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
-from jams._arguments import describe
+from jams.common.arguments import describe
 from jams.engine import Steering, Tilt, dot
 from jams.learning.rounds import Z_MAX
 from jams.problem import State

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from jams._rows import concatenate, rows
+from jams.common.rows import concatenate, rows
 from jams.engine import Place
 from jams.learning.charting import cells, width_for
 from jams.learning.ensemble import Ensemble, Move
@@ -57,7 +57,7 @@ def survey(ensemble: Ensemble, tell: Callable[[str], None], leak: float = 1.0) -
 
     `leak` is the chance that a step in A ends a path, for the purpose of `log_q`.
     """
-    moves, places, sample = [], [], []
+    moves, places, sample = list[Move](), [], []
     for i in range(_MEASURED):
         move = ensemble.look(adapting=False)
         tell(f"{ensemble.stepper.n_steps:.2g} steps")
@@ -66,7 +66,7 @@ def survey(ensemble: Ensemble, tell: Callable[[str], None], leak: float = 1.0) -
         sample.append(rows(move.before, slice(0, None, ensemble.size // _KEPT + 1)))
         if len(moves) * ensemble.size <= _MOVES * (i + 1) / _MEASURED:
             places.append([ensemble.places(x) for x in move])
-            moves.append(Move(*(x._replace(state=None, features=None) for x in move)))
+            moves.append(Move(*(x._replace(state=None, features=x.level) for x in move)))
     if flux_of(ensemble).log_p == -math.inf:
         return None
     (before, after), walkers = concatenate(moves), concatenate(sample)
@@ -101,7 +101,7 @@ def _committor(start: NDArray, end: NDArray, after: Walkers, leak: float) -> NDA
     column = np.where(after.place == Place.IN_B, 1, index[end])
     weight = np.exp(after.log_weight)
     kept = weight * (1 - leak) ** after.n_in_a
-    flow = np.bincount(start * (n + 2) + column, kept, n * (n + 2)).reshape(n, n + 2)
+    flow: NDArray = np.bincount(start * (n + 2) + column, kept, n * (n + 2)).reshape(n, n + 2)
     flow[:, 0] += np.bincount(start, weight - kept).clip(0) + 1e-9 * np.bincount(start, weight)
     flow[:, 0] += 1e-300
     for i in reversed(range(n)):

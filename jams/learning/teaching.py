@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from jams._rows import concatenate, rows
-from jams._tracing import trace
+from jams.common.rows import concatenate, rows
+from jams.compiler import trace
 from jams.engine import Plan, make_plan
 from jams.learning.ensemble import Ensemble
 from jams.learning.learned import LearnedLevel

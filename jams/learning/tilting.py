@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray
 
-from jams._arguments import as_count, as_function, as_key, as_scalar
+from jams.common.arguments import as_count, as_function, as_key, as_scalar
 from jams.engine import Chain, GaussianStep, JumpStep, is_traced, make_plan
 from jams.learning.learned import LearnedLevel
 from jams.learning.rounds import Z_MAX
@@ -120,7 +120,7 @@ def steered_by(
     guide = Guide(*settings)
     if isinstance(problem.step, JumpStep):
         timed = np.asarray(Chain(problem, {}).reads_clock)
-        guide = JumpGuide(*settings, problem.in_a, problem.in_b, timed)  # type: ignore[call-arg]
+        guide = JumpGuide(*settings, problem.in_a, problem.in_b, timed)
     return dataclasses.replace(problem, level=guide, z_max=ARRIVED / 2)
 
 

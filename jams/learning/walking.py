@@ -9,8 +9,9 @@ from jax import lax
 from jaxtyping import Array
 from numpy.typing import NDArray
 
-from jams._rows import concatenate, rows
-from jams._tracing import Traced
+from jams.common.rows import concatenate, n_rows, rows
+from jams.common.types import Carry
+from jams.compiler import Traced
 from jams.engine import (
     Place,
     Plan,
@@ -50,7 +51,7 @@ class Stepper:
         self._walk, self._halves = bound(_walk, plan, encode), self.size < 1024
 
     def at(self, states: State) -> Walkers:
-        zero = np.zeros(len(jax.tree.leaves(states)[0]))
+        zero = np.zeros(n_rows(states))
         return self.walked(Walkers(states, zero, zero, zero - np.inf, zero, zero, zero), 0, False)
 
     def walked(self, walkers: Walkers, n_steps: int, through_a: bool) -> Walkers:
@@ -86,14 +87,14 @@ def size_for(plan: Plan) -> int:
 def _walk(
     plan: Plan, encode: Traced, words: Array, states: State, n_steps: Array, through_a: Array
 ) -> Any:
-    markov, size = plan.chain, len(jax.tree.leaves(states)[0])
+    markov, size = plan.chain, n_rows(states)
     keys = noise.threefry(noise.Words(*words), jnp.arange(size), 0)
 
     def moved(time: Array, go: Array, old: Point) -> Point:
         drawn = once(lambda: jax.vmap(markov.draw, (0, None))(keys, time))
         return choose(go, jax.vmap(markov.move)(old, drawn), old)
 
-    def step(time: Array, carry: Any) -> Any:
+    def step(time: Array, carry: Carry) -> Carry:
         """The first trip only looks, so that the level and the sets are compiled once."""
         old, _, peak, place, n_in_a, n_taken = carry
         go = ((place == Place.BETWEEN) | ((place == Place.IN_A) & through_a)) & (time > 0)

@@ -5,7 +5,7 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike
 
-from jams._arguments import as_count, as_scalar
+from jams.common.arguments import as_count, as_scalar
 from jams.dynamics import euler_maruyama, gaussian_step
 from jams.problem import Problem
 

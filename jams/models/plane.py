@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike
 
-from jams._arguments import as_scalar
+from jams.common.arguments import as_scalar
 from jams.dynamics import overdamped_langevin
 from jams.observables import Observable
-from jams.problem import Problem
+from jams.problem import Problem, State
 
 _UNDECIDED, _UPPER, _LOWER = range(3)
 
@@ -84,7 +84,7 @@ def allen_cahn_potential(gamma: Array, state: Array) -> Array:
 
 def _two_wells(
     step: Callable[..., Array],
-    x0: Any,
+    x0: State,
     b: tuple[float, float],
     radius: ArrayLike,
     coordinate: str,

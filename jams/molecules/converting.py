@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from jams._extras import require
+from jams.common.extras import require
 from jams.molecules.bonded import Angles, Bonds, Term, Torsions
 from jams.molecules.field import Field
 from jams.molecules.links import Links

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
 
-from jams._arguments import as_count, as_function, blaming, describe
-from jams._extras import require
-from jams._rows import rows
+from jams.common.arguments import as_count, as_function, blaming, describe
+from jams.common.extras import require
+from jams.common.rows import rows
 from jams.plots.style import BLUE, GREEN, GREY, ORANGE, VERMILION, Axes, axes, finish
 from jams.problem import Problem, State, as_problem
 from jams.result import Result, Status

@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from jams._arguments import as_scalar
-from jams._rows import n_rows
 from jams.analysis import statistics
 from jams.analysis.skew import Z_95, differs, skewed_bounds
 from jams.analysis.sources import Source, valid_pieces
 from jams.analysis.sweeps import Sweep
 from jams.analysis.tables import printable
 from jams.analysis.tally import Floats
+from jams.common.arguments import as_scalar
+from jams.common.rows import n_rows
 from jams.plots.style import Axes, axes, finish, series
 from jams.questions.tails import TailCurve
 from jams.studies.comparison import Comparison

@@ -4,8 +4,8 @@ import itertools
 from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any, TypeAlias
 
-from jams._extras import require
 from jams.analysis.tables import printable
+from jams.common.extras import require
 from jams.studies.comparison import Comparison
 
 if TYPE_CHECKING:

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Int, PRNGKeyArray
 
-from jams._numerics import random_below
-from jams._rows import concatenate, rows
+from jams.common.numerics import random_below
+from jams.common.rows import concatenate, rows
 from jams.engine import Place, Point, StartByRun, n_bytes, take
 from jams.problem import Problem, State
 from jams.questions.exits import Asked, Counting, Exits, follow_exits, in_one_row, sample_exits

@@ -16,9 +16,10 @@ from jax import lax
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from jams._numerics import Sum, random_below
-from jams._rows import concatenate, rows
 from jams.analysis.tally import Floats
+from jams.common.numerics import Sum, random_below
+from jams.common.rows import concatenate, rows
+from jams.common.types import Tree
 from jams.engine import (
     Place,
     Plan,
@@ -119,7 +120,7 @@ def follow_exits(asked: Asked, states: State) -> Exits:
     return found._replace(states=jax.tree.map(lambda x: x[:, None], states))
 
 
-def in_one_row(tree: Any) -> Any:
+def in_one_row(tree: Tree) -> Any:
     """One chain's exits after another's."""
     return jax.tree.map(lambda x: x.reshape(len(x) * x.shape[1], *x.shape[2:]), tree)
 

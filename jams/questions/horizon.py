@@ -13,11 +13,12 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Int, PRNGKeyArray, PyTree
 
-from jams._arguments import INT32_MAX, as_count, as_function, as_scalar, describe
-from jams._densities import Transition, Witnessing, has_witness, transition, witnessed
+from jams.common.arguments import INT32_MAX, as_count, as_function, as_scalar, describe
+from jams.common.types import Noise, Witness
 from jams.dynamics.jumps import Jumps, censored
 from jams.dynamics.repeating import Repeated, repeated
 from jams.engine import Chain, GaussianStep
+from jams.gradients.densities import Transition, Witnessing, has_witness, transition, witnessed
 from jams.problem import ExternalProblem, Problem, State, as_problem
 from jams.remote import plain
 
@@ -168,11 +169,11 @@ class _Timed(Witnessing):
     def has_witness(self) -> bool:
         return has_witness(self.step)
 
-    def witnessed(self, noise: Any, x: Timed) -> tuple[Timed, Any]:
+    def witnessed(self, noise: Noise, x: Timed) -> tuple[Timed, Any]:
         following, witness = witnessed(self.step, noise, x[0])
         return (following, x[1] + 1), witness
 
-    def given(self, x: Timed, x_next: Timed, read: Any, witness: Any) -> Transition:
+    def given(self, x: Timed, x_next: Timed, read: Any, witness: Witness) -> Transition:
         found = transition(self.step, x[0], x_next[0], read[0], witness)
         return found._replace(following=(found.following, x_next[1]))
 

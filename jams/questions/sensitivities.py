@@ -11,10 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
-from jams._arguments import as_count
 from jams.analysis.summary import Z_95, Estimate, Summary, summarize_one
 from jams.analysis.tables import Rows, Tabular, from_log, numbers
 from jams.analysis.tally import Floats
+from jams.common.arguments import as_count
+from jams.common.types import Tree
 from jams.engine import is_traced
 from jams.problem import Problem
 from jams.result import Result
@@ -157,7 +158,7 @@ def _is_static(make: Callable[[], Problem]) -> bool:
         return False
 
 
-def _ordered_like(given: Any, tree: Any) -> Any:
+def _ordered_like(given: Any, tree: Tree) -> Any:
     """JAX sorts dicts. These are in the user's order again."""
     if type(given) is dict:
         return {name: _ordered_like(value, tree[name]) for name, value in given.items()}

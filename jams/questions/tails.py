@@ -15,11 +15,11 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from jams._arguments import as_count, as_function, as_scalar
 from jams.analysis.families import Spread, relative_variance
 from jams.analysis.summary import Z_95, Estimate
 from jams.analysis.tables import Rows, Tabular
 from jams.analysis.tally import FEW_RUNS, Floats
+from jams.common.arguments import as_count, as_function, as_scalar
 from jams.engine import ByFamily, Chain
 from jams.observables import Observable, final_state, max_level
 from jams.problem import ExternalProblem, Problem, State, as_problem

@@ -12,10 +12,10 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from jams._arguments import as_count, as_function, as_key, as_scalar, describe
-from jams._numerics import Sum
 from jams.analysis.summary import Estimate
 from jams.analysis.tables import Rows, Tabular
+from jams.common.arguments import as_count, as_function, as_key, as_scalar, describe
+from jams.common.numerics import Sum
 from jams.dynamics.shared import constant
 from jams.dynamics.thermal import has_inertia
 from jams.engine import MAX_PATH_LENGTH, Chain, make_plan
@@ -158,7 +158,7 @@ def _traced_stage(
     key: Any,
     stop: Stop,
     n_exits: int,
-    starts: Any,
+    starts: State,
 ) -> FirstStage:
     """It also adds the clock of the second stage to the `options`."""
     plan = make_plan(problem, n_rep=options["n_rep"], max_path_length=options["max_path_length"])
@@ -178,7 +178,7 @@ def _external_stage(
     key: Any,
     stop: Stop,
     n_exits: int,
-    starts: Any,
+    starts: State,
     stack: contextlib.ExitStack,
 ) -> FirstStage:
     """The same. Both stages get the same workers, which last as long as the `stack`."""
@@ -222,7 +222,7 @@ def _as_duration(dt: Any) -> Duration:
     return Partial(constant, as_scalar("dt", dt, positive=True))
 
 
-def _as_starts(starts: Any, like: State) -> State:
+def _as_starts(starts: State, like: State) -> State:
     wrong = f"starts must be two or more states like {describe(like)}, stacked on a first axis"
     try:
         states = jax.tree.map(lambda y, x: np.asarray(x).astype(y.dtype), like, starts)

@@ -20,6 +20,8 @@ from typing import Any, NamedTuple
 import cloudpickle
 import numpy as np
 
+from jams.common.types import PlainState
+
 _GENERATORS = (np.random.Generator, np.random.RandomState, np.random.BitGenerator, random.Random)
 _CACHE = type(functools.cache(abs))
 
@@ -115,7 +117,7 @@ def give_back(parcel: Parcel, copy: Any) -> None:
             del _idle[next(iter(_idle))]
 
 
-def packed(state: Any, plain: bool = False) -> bytes:
+def packed(state: PlainState, plain: bool = False) -> bytes:
     """With `plain`, Python's own pickle is tried first, which is ten times as quick."""
     if plain:
         try:
@@ -127,7 +129,7 @@ def packed(state: Any, plain: bool = False) -> bytes:
     return _dumped(state, "The state", classes.get({})).file.getvalue()
 
 
-def is_plain(state: Any) -> bool:
+def is_plain(state: PlainState) -> bool:
     return _dumped(state, "The state", classes.get({})).is_plain
 
 

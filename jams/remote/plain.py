@@ -8,57 +8,59 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jams.common.types import Fold, PlainState
+
 OfState = Callable[[Any], Any]
 
 
-def zero(x: Any) -> int:
+def zero(x: PlainState) -> int:
     return 0
 
 
-def nothing(x: Any) -> None:
+def nothing(x: PlainState) -> None:
     return None
 
 
-def count(s: int, x: Any) -> int:
+def count(s: int, x: PlainState) -> int:
     return s + 1
 
 
-def keep(s: Any, x: Any) -> Any:
+def keep(s: Fold, x: PlainState) -> Any:
     return s
 
 
-def running_max(level: OfState, s: Any, x: Any) -> Any:
+def running_max(level: OfState, s: Fold, x: PlainState) -> Any:
     return np.maximum(s, level(x))
 
 
-def at_end(function: OfState, s: None, x: Any) -> Any:
+def at_end(function: OfState, s: None, x: PlainState) -> Any:
     return function(x)
 
 
-def flatten(x: Any) -> Any:
+def flatten(x: PlainState) -> Any:
     if not isinstance(x, dict | tuple | list):
         return np.asarray(x, float)
     parts = [x[name] for name in sorted(x)] if isinstance(x, dict) else x
     return np.concatenate([np.ravel(flatten(part)) for part in parts])
 
 
-def constant(value: float, x: Any) -> float:
+def constant(value: float, x: PlainState) -> float:
     return value
 
 
-def start_clock(duration: OfState, x: Any) -> tuple[float, float]:
+def start_clock(duration: OfState, x: PlainState) -> tuple[float, float]:
     return 0.0, float(duration(x))
 
 
-def tick(duration: OfState, clock: tuple[float, float], x: Any) -> tuple[float, float]:
+def tick(duration: OfState, clock: tuple[float, float], x: PlainState) -> tuple[float, float]:
     return clock[0] + clock[1], float(duration(x))
 
 
-def read_clock(clock: tuple[float, float], x: Any) -> float:
+def read_clock(clock: tuple[float, float], x: PlainState) -> float:
     return clock[0]
 
 
-def timed_step(step: Callable[..., Any], rng: Any, state: Any) -> Any:
+def timed_step(step: Callable[..., Any], rng: Any, state: PlainState) -> Any:
     return step(rng, state[0]), state[1] + 1
 
 
@@ -66,16 +68,16 @@ def timed_start(x0: OfState, rng: Any) -> Any:
     return x0(rng), 0
 
 
-def censored_step(step: Callable[..., Any], deadline: float, rng: Any, state: Any) -> Any:
+def censored_step(step: Callable[..., Any], deadline: float, rng: Any, state: PlainState) -> Any:
     x, following = copy.deepcopy(state[0]), step(rng, state)
     return (x, deadline) if following[1] > deadline else following
 
 
-def of_state(function: OfState, state: Any) -> Any:
+def of_state(function: OfState, state: PlainState) -> Any:
     return function(state[0])
 
 
-def of_both(function: Callable[..., Any], state: Any) -> Any:
+def of_both(function: Callable[..., Any], state: PlainState) -> Any:
     return function(*state)
 
 
@@ -87,15 +89,15 @@ class Deadline(NamedTuple):
     end: float
     span: float
 
-    def __call__(self, state: Any) -> bool:
+    def __call__(self, state: PlainState) -> bool:
         return bool(self.in_a(state) or (state[1] >= self.end and not self.in_b(state)))
 
 
-def outside(in_a: OfState, of: OfState, x: Any) -> float:
+def outside(in_a: OfState, of: OfState, x: PlainState) -> float:
     return -math.inf if in_a(x) else float(of(x))
 
 
-def in_b_or_above(in_b: OfState, of: OfState, top: float, x: Any) -> bool:
+def in_b_or_above(in_b: OfState, of: OfState, top: float, x: PlainState) -> bool:
     return bool(in_b(x) or of(x) > top)
 
 
@@ -111,12 +113,12 @@ class Distance:
         self.features = features
         self.origin = self._numbers(origin)
 
-    def __call__(self, state: Any) -> float:
+    def __call__(self, state: PlainState) -> float:
         numbers = self._numbers(state)
         n = min(len(numbers), len(self.origin))  # A state may grow or shrink.
         return float(np.linalg.norm(numbers[:n] - self.origin[:n]))
 
-    def _numbers(self, state: Any) -> np.ndarray:
+    def _numbers(self, state: PlainState) -> np.ndarray:
         own = getattr(state, "positions", state)  # A molecule's velocities are no distance.
         return numbers_in(own if self.features is None else self.features(state))
 

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jams.common.types import PlainState
 from jams.remote import packing
 from jams.remote.packing import Parcel, Unknown
 from jams.remote.streams import Mark, Stream, Tripwire
@@ -82,7 +83,7 @@ class Session:
     def is_up(self) -> bool:
         return time.monotonic() > self.deadline
 
-    def before_step(self, state: Any) -> None:
+    def before_step(self, state: PlainState) -> None:
         self.heartbeat = time.monotonic()
         if self.watching:
             self.last_state = packing.packed(state)

@@ -12,6 +12,8 @@ from typing import Any
 import numpy as np
 from numpy.random.bit_generator import ISpawnableSeedSequence
 
+from jams.common.types import PlainState
+
 _UNUSED = 624  # The position of a Mersenne twister that has just been seeded.
 
 
@@ -68,7 +70,7 @@ class Stream:
     def mark(self) -> Mark:
         return self._seed.address, self._bits.state, self._seed.n_spawned, self._global_states()
 
-    def _take_over(self, states: Any) -> None:
+    def _take_over(self, states: PlainState) -> None:
         if states is not None:
             np.random.set_state(states[0])
             random.setstate(states[1])

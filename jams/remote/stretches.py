@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jams.common.types import PlainState
 from jams.remote.packing import packed
 from jams.remote.serving import Session
 
@@ -24,7 +25,7 @@ class Model(NamedTuple):
     """The user's functions, and what else stays the same during a call."""
 
     step: Callable[[np.random.Generator, Any], Any]
-    x0: Any
+    x0: PlainState
     level: Callable[[Any], Any]
     in_a: Callable[[Any], Any]
     in_b: Callable[[Any], Any]
@@ -39,7 +40,7 @@ class Model(NamedTuple):
     def start(self, rng: np.random.Generator) -> Any:
         return self.x0(rng) if callable(self.x0) else pickle.loads(packed(self.x0))
 
-    def moved(self, rng: np.random.Generator, state: Any) -> Any:
+    def moved(self, rng: np.random.Generator, state: PlainState) -> Any:
         if (following := self.step(rng, state)) is None and state is not None:
             raise TypeError("step returned None. Return the state, even if it is changed in place.")
         return following
@@ -48,7 +49,7 @@ class Model(NamedTuple):
         most = _MOST[self.real]
         return float(self.real(min(level, most))) if level >= -most else -math.inf
 
-    def place(self, state: Any) -> int:
+    def place(self, state: PlainState) -> int:
         return IN_A if self.in_a(state) else IN_B if self.in_b(state) else BETWEEN
 
 
@@ -114,7 +115,7 @@ class _Walk:
     def __init__(self, session: Session) -> None:
         self._session, self._model, self.place = session, session.model, BETWEEN
 
-    def begin(self, state: Any) -> float:
+    def begin(self, state: PlainState) -> float:
         self.state, self.folds = state, [fold.init(state) for fold in self._model.folds]
         if self.folds:  # One that kept the state itself would see it change in place.
             self.folds = pickle.loads(packed(self.folds, self._session.is_plain))

@@ -13,8 +13,8 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 from numpy.typing import NDArray
 
-from jams._tracing import stamp
 from jams.analysis.sources import count_statuses, refuse_failures
+from jams.compiler import stamp
 from jams.result import Result
 from jams.static.inputs import Law, in_order
 from jams.static.marginals import GRID, Table, method, normal_of, quietly, table_of, values_of

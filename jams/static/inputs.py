@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.typing import NDArray
 
-from jams._arguments import as_count
+from jams.common.arguments import as_count
 from jams.static.correlation import as_correlation, root_of
 from jams.static.marginals import PER_UNIT, REACH, Table, table_of, upper_tail
 

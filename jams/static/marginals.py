@@ -15,7 +15,7 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
-from jams._arguments import blaming
+from jams.common.arguments import blaming
 
 REACH, PER_UNIT = 16, 512
 GRID = np.arange(-REACH * PER_UNIT, REACH * PER_UNIT + 1) / PER_UNIT

@@ -8,8 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import NDArray
 
-from jams._lifting import reusable
-from jams._tracing import trace
+from jams.compiler import reusable, trace
 from jams.static.marginals import Table
 from jams.static.scoring import Score
 

@@ -12,10 +12,10 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import ArrayLike, PRNGKeyArray
 
-from jams._arguments import Doubt, as_count, as_function, as_key, as_scalar
 from jams.analysis.summary import Summary, summarize_one
 from jams.analysis.tables import Rows, Tabular
 from jams.analysis.tally import Floats
+from jams.common.arguments import Doubt, as_count, as_function, as_key, as_scalar
 from jams.engine import choose_sizes, is_traced, make_plan
 from jams.observables import Observable, final_state
 from jams.problem import Problem

@@ -11,9 +11,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 from numpy.typing import NDArray
 
-from jams._arguments import as_function, blaming, describe
-from jams._lifting import reusable
-from jams._tracing import trace
+from jams.common.arguments import as_function, blaming, describe
+from jams.compiler import reusable, trace
 from jams.engine import is_traced
 from jams.remote.scattering import Scattered
 from jams.static.inputs import Inputs, in_order

@@ -10,12 +10,13 @@ from typing import Any
 import jax
 import numpy as np
 
+from jams.common.types import Tree
 from jams.store.folder import publish
 
 FORMAT, VERSION = "jams-arrays", 1
 
 
-def save_arrays(path: Path, facts: dict[str, Any], tree: Any) -> None:
+def save_arrays(path: Path, facts: dict[str, Any], tree: Tree) -> None:
     """A zip of `facts.json` and of each leaf's bytes. An array of objects must hold `bytes`."""
     leaves = [np.asarray(leaf) for leaf in jax.tree.leaves(tree)]
     forms = [[leaf.dtype.name, leaf.shape] for leaf in leaves]

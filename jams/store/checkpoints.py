@@ -6,21 +6,24 @@ from typing import Any
 import jax
 import numpy as np
 
+from jams.common.types import Shapes, Tree
 from jams.store.arrays import load_arrays, save_arrays
 from jams.store.folder import Store
 
 PREFIX = "_checkpoint-"
+# The format's names for the fields that the code calls otherwise.
+_STORED_AS = {"parked.window": "parked.wave", "parked.n_in_flight": "parked.n_away"}
 
 
 def path_of(store: Store, name: str) -> Path:
     return store.path / f"{PREFIX}{name}.zip"
 
 
-def save_checkpoint(store: Store, path: Path, tree: Any) -> None:
+def save_checkpoint(store: Store, path: Path, tree: Tree) -> None:
     save_arrays(path, {"study": store.manifest["study"], "names": _names(tree)}, tree)
 
 
-def load_checkpoint(store: Store, path: Path, like: Any) -> tuple[dict[str, Any], Any] | None:
+def load_checkpoint(store: Store, path: Path, like: Shapes) -> tuple[dict[str, Any], Any] | None:
     """Its facts and its tree. The leaves of `like` are those wanted, but for their first axis."""
     if (found := load_arrays(path)) is None:
         return None
@@ -38,6 +41,7 @@ def load_checkpoint(store: Store, path: Path, like: Any) -> tuple[dict[str, Any]
     return facts, jax.tree.unflatten(jax.tree.structure(like), [stored[n] for n in _names(like)])
 
 
-def _names(tree: Any) -> list[str]:
+def _names(tree: Tree) -> list[str]:
     paths = (path for path, _ in jax.tree.leaves_with_path(tree))
-    return [jax.tree_util.keystr(path, simple=True, separator=".") for path in paths]
+    names = (jax.tree_util.keystr(path, simple=True, separator=".") for path in paths)
+    return [_STORED_AS.get(name, name) for name in names]

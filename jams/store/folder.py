@@ -12,7 +12,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from jams._rows import concatenate, n_rows, rows
+from jams.common.rows import concatenate, n_rows, rows
 from jams.result import Result
 from jams.store import parts
 

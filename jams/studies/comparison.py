@@ -9,10 +9,10 @@ from typing import Any
 import jax
 from jaxtyping import PRNGKeyArray
 
-from jams._arguments import as_key
 from jams.analysis.summary import Z_95, Summary, interval_text, skew_note
 from jams.analysis.tables import Rows, Tabular, from_log, without_empty_columns
 from jams.analysis.tally import FEW_RUNS
+from jams.common.arguments import as_key
 from jams.problem import Problem
 from jams.studies.driver import Study, study
 

@@ -13,11 +13,11 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from jams._arguments import INT32_MAX, as_count, as_key, as_scalar
-from jams._rows import concatenate
 from jams.analysis.summary import Z_95, Summary, summary_of
 from jams.analysis.tables import Rows, Tabular, from_log
 from jams.analysis.tally import FEW_RUNS, Tally
+from jams.common.arguments import INT32_MAX, as_count, as_key, as_scalar
+from jams.common.rows import concatenate
 from jams.problem import Problem
 from jams.result import Result
 from jams.store.folder import MANIFEST, PathLike, Store
@@ -26,8 +26,8 @@ from jams.studies.ledger import Ledger
 from jams.studies.rechecking import recheck
 from jams.studies.resuming import Checkpoint
 from jams.studies.stopping import Stop, Timer
+from jams.workers.backends import AnyCoordinator, Backend
 from jams.workers.progress import Progress
-from jams.workers.staffing import AnyCrew, Staff
 from jams.workers.watching import Watch
 
 Reason = Literal["n_runs", "max_time", "target_error", "interrupt", "failure"]
@@ -137,21 +137,21 @@ def study(
     shard = _as_shard((jax.process_index(), jax.process_count()) if together else shard, goal, out)
     chunk = _as_chunk(chunk, n_runs and goal.n_runs, out)
 
-    with Progress(show=progress) as line, Staff(problem, options, executor, n_workers) as staff:
-        if any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves((key, staff.plan))):
+    with Progress(show=progress) as line, Backend(problem, options, executor, n_workers) as backend:
+        if any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves((key, backend.plan))):
             raise TypeError("study drives runs from the host; under jit or vmap, use jams.run.")
         n_results = goal.n_runs if n_runs and out is None else min(chunk, goal.n_runs)
-        layout, store = staff.lay_out(-(-goal.n_runs // shard[1]), n_results, pool_size), None
+        layout, store = backend.lay_out(-(-goal.n_runs // shard[1]), n_results, pool_size), None
         if out is not None:
-            store, description = _opened(out, staff, key, chunk)
+            store, description = _opened(out, backend, key, chunk)
             check_same(store, description)
-            recheck(store, staff.plan, key, description["fingerprints"])
+            recheck(store, backend.plan, key, description["fingerprints"])
         ledger = Ledger(goal.n_runs, chunk, shard, store)
-        with stop, staff:  # Its workers must be gone before a SIGTERM takes its course.
-            external = staff.simulator is not None
+        with stop, backend:  # Its workers must be gone before a SIGTERM takes its course.
+            external = backend.simulator is not None
             checkpoint = None if store is None else Checkpoint(store, layout, shard, external)
-            new_crew = functools.partial(staff.crew, key, layout)
-            reason = _make_runs(new_crew, ledger, checkpoint, goal, line)
+            new_coordinator = functools.partial(backend.coordinator, key, layout)
+            reason = _make_runs(new_coordinator, ledger, checkpoint, goal, line)
             tally = ledger.tally
             if store is not None and shard[1] > 1:
                 line.say("waiting for the other shards")
@@ -167,12 +167,12 @@ def claim(key: PRNGKeyArray, problem: Problem, **options: Any) -> Store | None:
     An older folder's fingerprint of x0 is left to the caller.
     """
     out = options.get("out")
-    staff = Staff(problem, of_runs(options), options.get("executor"), options.get("n_workers"))
+    backend = Backend(problem, of_runs(options), options.get("executor"), options.get("n_workers"))
     _check_out(out)
     if out is None:
         return None
     chunk = _as_chunk(options.get("chunk"), as_count("n_runs", options["n_runs"]), out)
-    store, description = _opened(out, staff, key, chunk)
+    store, description = _opened(out, backend, key, chunk)
     check_same(store, description, but=() if "revision" in store.manifest else [X0])
     return store
 
@@ -183,14 +183,16 @@ def of_runs(options: dict[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in options.items() if name not in own}
 
 
-def _opened(out: PathLike, staff: Staff, key: PRNGKeyArray, chunk: int) -> tuple[Store, Any]:
+def _opened(out: PathLike, backend: Backend, key: PRNGKeyArray, chunk: int) -> tuple[Store, Any]:
     """The folder, and the description of the study that is asked for."""
-    problem: Any = staff.problem
-    if staff.simulator is None:
-        description = describe_study(staff.plan, problem, staff.options, key, chunk)
+    problem: Any = backend.problem
+    if backend.simulator is None:
+        description = describe_study(backend.plan, problem, backend.options, key, chunk)
     else:
-        description = describe_study(staff.plan, *staff.simulator.of_handles(problem), key, chunk)
-        description["fingerprints"] |= staff.simulator.fingerprints(problem)
+        description = describe_study(
+            backend.plan, *backend.simulator.of_handles(problem), key, chunk
+        )
+        description["fingerprints"] |= backend.simulator.fingerprints(problem)
     return Store.open_or_create(out, description), description
 
 
@@ -216,7 +218,7 @@ class _Goal:
 
 
 def _make_runs(
-    new_crew: Callable[..., tuple[AnyCrew, Sequence[Any]]],
+    new_coordinator: Callable[..., tuple[AnyCoordinator, Sequence[Any]]],
     ledger: Ledger,
     checkpoint: Checkpoint | None,
     goal: _Goal,
@@ -225,28 +227,32 @@ def _make_runs(
     """Whatever ends it short of its goal, an error too, leaves a checkpoint."""
     parked = [] if checkpoint is None else checkpoint.restore(ledger)
     done, n_stored = ledger.unstored()[0], ledger.n_stored
-    reason, crew = _count(ledger, goal), None
+    reason, coordinator = _count(ledger, goal), None
     try:
         if reason is None:
-            crew, watched = new_crew(ledger.missing(), parked, done)
+            coordinator, watched = new_coordinator(ledger.missing(), parked, done)
             total = None if goal.n_runs == INT32_MAX else ledger.n_own
             line.describe = watch = Watch(watched, total, n_stored + len(done))
-            reason = _drive(crew, ledger, checkpoint, goal, watch)
+            reason = _drive(coordinator, ledger, checkpoint, goal, watch)
     finally:
         if checkpoint is not None and reason in ("n_runs", "target_error", "failure"):
             checkpoint.forget(ledger)
-        elif checkpoint is not None and crew is not None:
-            checkpoint.save(ledger, crew.parked())
+        elif checkpoint is not None and coordinator is not None:
+            checkpoint.save(ledger, coordinator.parked())
     return reason
 
 
 def _drive(
-    crew: AnyCrew, ledger: Ledger, checkpoint: Checkpoint | None, goal: _Goal, watch: Watch
+    coordinator: AnyCoordinator,
+    ledger: Ledger,
+    checkpoint: Checkpoint | None,
+    goal: _Goal,
+    watch: Watch,
 ) -> Reason:
     stop, timer = goal.stop, Timer()
     try:
-        crew.start()
-        for index, results in crew.reports():
+        coordinator.start()
+        for index, results in coordinator.reports():
             ledger.receive(index, results)
             reason = _count(ledger, goal)
             watch.count(results)
@@ -254,13 +260,13 @@ def _drive(
             if reason is not None:
                 return reason
             if stop.interrupted.is_set() or (checkpoint and stop.reason()):
-                crew.halt()
+                coordinator.halt()
             elif stop.seconds_left < 0:
-                crew.close()
+                coordinator.close()
             if checkpoint is not None and timer.is_due():
-                checkpoint.save(ledger, crew.parked())
+                checkpoint.save(ledger, coordinator.parked())
     finally:
-        crew.halt()
+        coordinator.halt()
     if stop.interrupted.is_set():
         ledger.save_finished()
         return "interrupt"

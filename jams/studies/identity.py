@@ -20,7 +20,7 @@ from jaxtyping import PRNGKeyArray
 from jams import rules
 from jams._version import __version__
 from jams.engine import TICK, GaussianStep, Lowest, Plan, StartByRun, noise, replicas_like, zeros
-from jams.problem import Problem
+from jams.problem import Problem, State
 from jams.store.folder import Store
 
 # Names, derivative rules and placement do not change what is computed.
@@ -149,11 +149,11 @@ def _fingerprints(plan: Plan, problem: Problem, options: dict[str, Any]) -> dict
     return {name: _fingerprint(*call) for name, call in traced.items()} | plain
 
 
-def fingerprint_of_x0(x0: Any) -> str:
+def fingerprint_of_x0(x0: State) -> str:
     return _fingerprint(_as_function(x0), jax.eval_shape(lambda: jax.random.key(0)))
 
 
-def _as_function(x0: Any) -> Callable[[PRNGKeyArray], Any]:
+def _as_function(x0: State) -> Callable[[PRNGKeyArray], Any]:
     if isinstance(x0, StartByRun):
         return x0.stands_for()
     return x0 if callable(x0) else lambda _: x0

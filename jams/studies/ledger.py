@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jams._rows import concatenate, n_rows, rows
 from jams.analysis.tally import Tally
+from jams.common.rows import concatenate, n_rows, rows
 from jams.result import Result
 from jams.store.folder import Store
 from jams.workers.worker import Indices

@@ -6,13 +6,13 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from jams._rows import n_rows, rows
-from jams._tracing import Traced, equations
+from jams.common.rows import n_rows, rows
+from jams.compiler import Traced, equations
 from jams.engine import Plan
 from jams.result import Result
 from jams.store.folder import Store
 from jams.studies.identity import MENDED, REVISION
-from jams.workers.crew import Crew
+from jams.workers.coordinating import Coordinator
 from jams.workers.progress import Progress
 from jams.workers.spreading import lay_out
 from jams.workers.worker import Worker
@@ -65,7 +65,7 @@ def _holds(store: Store, plan: Plan, key: PRNGKeyArray) -> bool:
     workers = [Worker(key, layout) for _ in range(layout.n_workers)]
     return all(
         _same(stored[number], rows(results, i))
-        for index, results in Crew(workers, (range(i, i + 1) for i in stored)).finish()
+        for index, results in Coordinator(workers, (range(i, i + 1) for i in stored)).finish()
         for i, number in enumerate(index.tolist())
     )
 

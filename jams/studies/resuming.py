@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jams._rows import concatenate, rows
+from jams.common.rows import concatenate, rows
 from jams.engine import batches, parking
 from jams.store.checkpoints import PREFIX, load_checkpoint, path_of, save_checkpoint
 from jams.store.folder import Store

@@ -6,7 +6,7 @@ import threading
 import time
 from typing import Any, Self
 
-from jams._arguments import as_scalar
+from jams.common.arguments import as_scalar
 
 SECONDS_BETWEEN_SAVES = 30.0
 _GRACE = 1.0  # In seconds after the time is up, for runs that are about to end.

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from jams._rows import concatenate
+from jams.common.rows import concatenate
 from jams.engine import batches, make_plan, noise
 from jams.problem import Problem
 from jams.remote.dispatching import Dispatcher
@@ -17,7 +17,7 @@ from jams.remote.executors import Workers
 from jams.remote.packing import parcel_of
 from jams.remote.serving import Session
 from jams.result import Result
-from jams.workers.crew import SETTINGS, Crew
+from jams.workers.coordinating import SETTINGS, Coordinator
 from jams.workers.numbering import Numbers
 from jams.workers.worker import Indices, Layout, Worker
 
@@ -25,8 +25,8 @@ _SENT = [setting for setting in SETTINGS if setting is not jax.default_device]
 _SECONDS, _MOST_RUNS = 5.0, 2**16  # In a task.
 
 
-class RemoteCrew:
-    """It can stand in for a `Crew`. Runs in progress stay with the workers, and are not saved."""
+class RemoteCoordinator:
+    """A stand-in for a `Coordinator`. Runs in progress stay with the workers, and are not saved."""
 
     def __init__(
         self,
@@ -98,7 +98,7 @@ def _make_runs(session: Session, numbers: list[int]) -> tuple[Indices, Result]:
             problem, options = pickle.loads(job.request)
             job.layout = Layout(make_plan(problem, **options), job.sizes, 1, job.sizes.n_open)
         worker = Worker(jax.random.wrap_key_data(job.key, impl="threefry2x32"), job.layout)
-        found = list(Crew([worker], _as_ranges(numbers)).finish())
+        found = list(Coordinator([worker], _as_ranges(numbers)).finish())
     return concatenate(found)
 
 

@@ -14,9 +14,18 @@ from jax.tree_util import Partial
 from jaxtyping import Array, PRNGKeyArray
 
 from jams import observables, rules
-from jams._arguments import Doubt, as_count
-from jams._machine import n_cores
-from jams.engine import MAX_PATH_LENGTH, MAX_REDRAWS, ByFamily, Plan, StartByRun, make_plan, tasks
+from jams.common.arguments import Doubt, as_count
+from jams.common.types import PlainState
+from jams.engine import (
+    MAX_PATH_LENGTH,
+    MAX_REDRAWS,
+    ByFamily,
+    Plan,
+    StartByRun,
+    make_plan,
+    n_cores,
+    tasks,
+)
 from jams.observables import Observable
 from jams.problem import ExternalProblem, Problem
 from jams.remote import plain
@@ -131,7 +140,7 @@ class Simulator:
             parts |= {f"observables[{name!r}].{x}": f for x, f in fold._asdict().items()}
         return {name: fingerprint(part) for name, part in parts.items()}
 
-    def _probed(self, starts: Any) -> Findings:
+    def _probed(self, starts: PlainState) -> Findings:
         """Two workers are asked, in case they turn out to share a hidden generator."""
         dispatcher = self.dispatcher
         dispatcher.begin(probe, lambda start: self.unpacked(start) if start else self.fixed_x0())

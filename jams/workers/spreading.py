@@ -9,7 +9,6 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
 
-from jams._machine import n_cores
 from jams.engine import (
     Plan,
     Sizes,
@@ -17,11 +16,12 @@ from jams.engine import (
     choose_sizes,
     compiled,
     is_traced,
+    n_cores,
     noise,
     pools_that_fit,
 )
 from jams.result import Result
-from jams.workers.crew import Crew, with_settings
+from jams.workers.coordinating import Coordinator, with_settings
 from jams.workers.progress import Progress
 from jams.workers.watching import Watch
 from jams.workers.worker import Layout, Worker
@@ -41,7 +41,9 @@ def make_runs(plan: Plan, sizes: Sizes, key: PRNGKeyArray, n_runs: int) -> Resul
     n_workers = max(1, min(n_threads(), wanted, pools_that_fit(sizes)))
     layout = Layout(plan, sizes, n_workers, min(sizes.n_open, -(-n_runs // n_workers)))
     workers = [Worker(key, layout) for _ in range(n_workers)]
-    return jax.device_put(gathered(Crew(workers, iter([range(n_runs)])).finish(), workers, n_runs))
+    return jax.device_put(
+        gathered(Coordinator(workers, iter([range(n_runs)])).finish(), workers, n_runs)
+    )
 
 
 def gathered(reports: Iterator[tuple[Any, Result]], watched: Sequence[Any], n_runs: int) -> Result:

@@ -12,8 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from jams._arguments import INT32_MAX
-from jams._rows import concatenate, rows
+from jams.common.arguments import INT32_MAX
+from jams.common.rows import concatenate, rows
+from jams.common.types import PlainState
 from jams.engine import batches, parking, tasks
 from jams.remote.stretches import Outcome, Stretch, make, state_in
 from jams.result import Result
@@ -26,15 +27,15 @@ _REPORT_EVERY = 0.2  # Seconds.
 _STATE_BYTES = 2**28  # Beyond this, a run opens only if a worker would idle otherwise.
 
 
-class StretchCrew:
-    """It can stand in for a `Crew`, and needs no thread."""
+class TaskCoordinator:
+    """It can stand in for a `Coordinator`, and needs no thread."""
 
     def __init__(
         self,
         key: PRNGKeyArray,
         layout: Layout,
         simulator: Simulator,
-        starts: Any,
+        starts: PlainState,
         ranges: Iterator[range],
         parked: Sequence[Any] = (),
         done: Any = (),

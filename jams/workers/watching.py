@@ -1,4 +1,4 @@
-"""What the line of progress says about a crew, even while no run has finished."""
+"""What the line of progress says about a coordinator, even while no run has finished."""
 
 import math
 from collections.abc import Sequence

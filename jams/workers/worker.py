@@ -13,8 +13,8 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PRNGKeyArray
 from numpy.typing import NDArray
 
-from jams._lifting import remembered
-from jams._rows import rows
+from jams.common.rows import rows
+from jams.compiler import remembered
 from jams.engine import Plan, Sizes, batches, compiled, noise, original_errors, parking
 from jams.result import Result
 

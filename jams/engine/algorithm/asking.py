@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jams._arguments import blaming, describe
-from jams._tracing import Traced
+from jams.common.arguments import blaming, describe
 from jams.engine.algorithm.run import SETTLED, Run
-from jams.engine.kernels import noise, slotsets
+from jams.engine.kernels import slotsets
 from jams.engine.kernels.arrays import choose
-from jams.engine.kernels.noise import Purpose
+from jams.engine.kernels.noise import Purpose, as_jax_key
+from jams.engine.request.chain import Traced
 from jams.engine.request.plan import Plan
 from jams.rules import Replicas
 
@@ -83,5 +83,5 @@ def _ask(rule: Any, purpose: Purpose, run: Run, replicas: Replicas) -> Any:
     """A rule's key changes with the iteration alone."""
     words = run.address(purpose)
     with blaming(purpose.name.lower(), "(key, replicas)"):
-        key = words if isinstance(rule, Traced) else noise.as_jax_key(words, fast=True)
+        key = words if isinstance(rule, Traced) else as_jax_key(words, fast=True)
         return jax.tree.map(jnp.asarray, rule(key, replicas))

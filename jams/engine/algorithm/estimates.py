@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jams._numerics import log_ratio
+from jams.common.numerics import log_ratio
 from jams.engine.algorithm import families, records
 from jams.engine.algorithm.asking import view
 from jams.engine.algorithm.run import Run

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jams import rules
-from jams._numerics import Sum
+from jams.common.numerics import Sum
 from jams.engine.kernels import arrays
 from jams.engine.kernels.arrays import masked, scaled
 from jams.engine.kernels.loops import sum_by

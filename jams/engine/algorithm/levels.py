@@ -1,8 +1,8 @@
 """The level computation step, and the stopping criterion (section 2.5 of the paper).
 
 The level is found from below. The *bar* is the level rule's answer for the paths as far as they
-are known. The live replicas at or below it move on until they end or pass it, which is one
-*sweep*, and the rule is asked again. When a sweep has nothing to move, the bar is the paper's
+are known. The live replicas at or below it move on until they end or pass it, which is
+*propagation*, and the rule is asked again. When no replica is left to move, the bar is the paper's
 level Z, and every survivor stands at its first state strictly above it.
 """
 
@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jams.engine.algorithm.asking import ask_level, ask_stop
-from jams.engine.algorithm.run import SETTLED, SWEEPING, Run
+from jams.engine.algorithm.run import PROPAGATING, SETTLED, Run
 from jams.engine.kernels import slotsets
 from jams.engine.kernels.slotsets import SlotSet
 from jams.engine.request.plan import Plan
@@ -30,25 +30,25 @@ def compute_level(plan: Plan, run: Run) -> Run:
 
 
 def to_move(run: Run) -> SlotSet:
-    """The replicas of this sweep."""
+    """The replicas that must be propagated to the bar."""
     return run.low & run.live
 
 
 def set_bar(plan: Plan, run: Run, bar: Array, low: SlotSet, proposal: Float[Array, ""]) -> Run:
-    """Start a sweep, or settle at the level. Past `z_max`, every path runs to its end."""
+    """Propagate to this bar, or settle at it. Past `z_max`, every path runs to its end."""
     last = (bar > plan.z_max) | (bar == jnp.inf)
     run = run._replace(
         bar=jnp.where(last, jnp.inf, bar), low=jnp.where(last, run.working, low & run.working)
     )
     still = slotsets.count(to_move(run)) == 0
-    phase = jnp.where(still & (proposal <= bar), SETTLED, SWEEPING)
+    phase = jnp.where(still & (proposal <= bar), SETTLED, PROPAGATING)
     run = run._replace(phase=phase).end(jnp.isnan(proposal), Status.INVALID_RULE.value)
     return _stop_if_due(plan, run.end(still & (run.bar == jnp.inf), run.outcome))
 
 
 def stop_splitting(run: Run, where: Bool[Array, "..."]) -> Run:
     return run._replace(
-        phase=jnp.where(where, SWEEPING, run.phase), bar=jnp.where(where, jnp.inf, run.bar)
+        phase=jnp.where(where, PROPAGATING, run.phase), bar=jnp.where(where, jnp.inf, run.bar)
     )
 
 

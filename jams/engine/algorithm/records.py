@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int, PyTree
 
+from jams.common.types import Recorded
 from jams.engine.kernels.arrays import choose, take, zeros
 from jams.engine.request.plan import Plan
 from jams.problem import State
@@ -19,7 +20,7 @@ from jams.rules import Replicas
 class Records(NamedTuple):
     """Those that the plan does not ask for are None."""
 
-    paths: Any  # States by slot and time.
+    paths: Recorded  # States by slot and time.
     births: Any  # By label: the parent's label, the time and the level.
     n_replicas: Any
     iterations: Any  # By iteration: the level, and the number retired.

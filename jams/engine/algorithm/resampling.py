@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
 
-from jams._numerics import count_at_most
+from jams.common.numerics import count_at_most
 from jams.engine.algorithm import estimates
 from jams.engine.algorithm.run import Replica, Run
 from jams.engine.kernels import noise, slotsets

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jams._numerics import Sum
+from jams.common.numerics import Sum
 from jams.engine.algorithm import families, records
 from jams.engine.kernels import noise, slotsets
 from jams.engine.kernels.noise import Purpose, Words
@@ -22,7 +22,7 @@ from jams.result import Status
 
 # A run's phases: moving replicas past the bar, drawing the children's crossings again,
 # copying parents, standing at a level with splitting due, and finished.
-SWEEPING, REDRAWING, RESAMPLING, SETTLED, OVER = range(5)
+PROPAGATING, REDRAWING, RESAMPLING, SETTLED, OVER = range(5)
 
 
 class Replica(NamedTuple):
@@ -66,8 +66,8 @@ class Run(NamedTuple):
         return noise.address(self.key, purpose, self.iteration, slot)
 
     @property
-    def sweeping(self) -> Bool[Array, "..."]:
-        return self.phase == SWEEPING
+    def propagating(self) -> Bool[Array, "..."]:
+        return self.phase == PROPAGATING
 
     @property
     def over(self) -> Bool[Array, "..."]:
@@ -103,7 +103,7 @@ def start(plan: Plan, base: Words, number: Int[Array, ""]) -> Run:
     everyone, values = slotsets.of(working), plan.chain.values_like
     run = Run(
         key=key,
-        phase=jnp.int32(SWEEPING),
+        phase=jnp.int32(PROPAGATING),
         outcome=jnp.int32(Status.DONE.value),
         iteration=jnp.int32(0),
         level=jnp.array(-jnp.inf, float),

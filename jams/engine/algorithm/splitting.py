@@ -5,7 +5,7 @@ It decides which slots get a child. The children are made in `resampling.py`.
 
 import jax.numpy as jnp
 
-from jams._numerics import log_ratio
+from jams.common.numerics import log_ratio
 from jams.engine.algorithm import estimates, families
 from jams.engine.algorithm.asking import ask_offspring
 from jams.engine.algorithm.run import OVER, RESAMPLING, Run

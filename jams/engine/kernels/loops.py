@@ -13,10 +13,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Int, PyTree
 
-from jams.engine.kernels import platforms, slotsets
+from jams.compiler import once, platforms, rewritten
+from jams.engine.kernels import slotsets
 from jams.engine.kernels.arrays import choose, masked, put, take, zeros
-from jams.engine.kernels.fusing import once
-from jams.engine.kernels.rewriting import rewritten
 from jams.engine.kernels.slotsets import WORD
 
 Carry = TypeVar("Carry")

@@ -3,15 +3,11 @@
 Every draw is a hash of where it is used: run, purpose, iteration, slot and
 time. A run is therefore the same whichever lane computes it, and a copy never
 shares its parent's future.
-
-The hash is Threefry-2x32 with 20 rounds (Salmon et al., 2011), the one behind
-`jax.random`. It is written out here because JAX compiles its own to a loop on
-a CPU, which is several times slower.
 """
 
 import enum
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.extend.random
@@ -20,26 +16,17 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Inexact, Int, PRNGKeyArray, UInt32
 
-from jams._numerics import scale_below
-from jams.engine.kernels import platforms
+from jams.common.numerics import scale_below
+from jams.common.types import Shapes
+from jams.compiler import PARITY, ROTATIONS, Words, joined, platforms, threefry
+from jams.compiler import as_jax_key as as_jax_key
 from jams.engine.kernels.arrays import take
 
 # Raise this whenever a change gives a run other numbers: stored studies must not mix them.
 VERSION = 1
 
-FAST_KEYS, _FAST_TAG = "unrolled_threefry2x32", "fry_unrolled"
-
 _SLOT_BITS = 28
 MAX_SLOTS = 2**_SLOT_BITS
-_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
-_PARITY = np.uint32(0x1BD11BDA)
-
-
-class Words(NamedTuple):
-    """64 random bits. They serve as a draw, or as the key to further draws."""
-
-    first: UInt32[Array, "..."]
-    second: UInt32[Array, "..."]
 
 
 class Purpose(enum.IntEnum):
@@ -55,32 +42,10 @@ class Purpose(enum.IntEnum):
     GUESS = 7
 
 
-@jax.jit  # Traced once per shape, not once per use, which shortens compilation.
-def threefry(key: Words, a: ArrayLike, b: ArrayLike) -> Words:
-    """Hash the counter `(a, b)` under `key`. All arguments broadcast."""
-    keys = (key.first, key.second, key.first ^ key.second ^ _PARITY)
-    x = jnp.asarray(a).astype(jnp.uint32) + keys[0]
-    y = jnp.asarray(b).astype(jnp.uint32) + keys[1]
-    for group in range(1, 6):
-        for bits in _ROTATIONS[(group - 1) % 2]:
-            x = _add(x, y)
-            left = lax.shift_left(y, np.uint32(bits))
-            y = lax.bitwise_or(left, lax.shift_right_logical(y, np.uint32(32 - bits)))
-            y = lax.bitwise_xor(y, x) if y.shape == x.shape else y ^ x
-        x = x + keys[group % 3]
-        y = y + keys[(group + 1) % 3] + group
-    return Words(x, y)
-
-
-def _add(x: Array, y: Array) -> Array:
-    """`lax` traces several times as quickly as an operator, but does not broadcast."""
-    return lax.add(x, y) if x.shape == y.shape else x + y
-
-
 def _rolled(key: Words, a: int, b: ArrayLike) -> Words:
     """`threefry` of single numbers as a loop, which compiles ten times as quickly."""
-    keys = jnp.stack([key.first, key.second, key.first ^ key.second ^ _PARITY])
-    table = np.array(_ROTATIONS, np.uint32).ravel()
+    keys = jnp.stack([key.first, key.second, key.first ^ key.second ^ PARITY])
+    table = np.array(ROTATIONS, np.uint32).ravel()
 
     def one_round(i: Array, words: Words) -> Words:
         bits, group, injects = take(table, i & 7), (i >> 2).astype(jnp.uint32) + 1, i & 3 == 3
@@ -142,7 +107,7 @@ def uniform_below(key: Words, n: Int[Array, "..."]) -> Int[Array, "..."]:
     return scale_below(high, low, n)
 
 
-def packed_normals(key: Words, counter: ArrayLike, like: Any) -> list[Inexact[Array, "..."]]:
+def packed_normals(key: Words, counter: ArrayLike, like: Shapes) -> list[Inexact[Array, "..."]]:
     """Standard normals for a pytree of shapes, from the addresses `(counter, 0, 1, ...)`.
 
     They come two to a complex number, and `unpack_normals` separates them. An
@@ -153,7 +118,7 @@ def packed_normals(key: Words, counter: ArrayLike, like: Any) -> list[Inexact[Ar
         where = offset + (np.arange(0, leaf.size, 2) if leaf.size not in (1, 2) else 0)
         radial, angular = words = threefry(key, counter, where)
         if leaf.dtype.itemsize == 8:
-            radial, angular = _join(words), _join(threefry(key, counter, where + 1))
+            radial, angular = joined(words), joined(threefry(key, counter, where + 1))
         x, y = box_muller(radial, angular)
         packed.append(x if leaf.size == 1 else lax.complex(x, y))
         offset += leaf.size + 1
@@ -178,7 +143,7 @@ def spare_word(key: Words, counter: ArrayLike) -> UInt32[Array, "..."]:
     return threefry(key, counter, np.uint32(2**32 - 1)).first
 
 
-def unpack_normals(packed: list[Inexact[Array, "..."]], like: Any) -> Any:
+def unpack_normals(packed: list[Inexact[Array, "..."]], like: Shapes) -> Any:
     def one(pairs: Array, leaf: Any) -> Array:
         if leaf.size != 1:
             pairs = pairs.reshape(1, -1)
@@ -188,10 +153,6 @@ def unpack_normals(packed: list[Inexact[Array, "..."]], like: Any) -> Any:
         return pairs.reshape(leaf.shape).astype(leaf.dtype)
 
     return jax.tree.map(one, jax.tree.unflatten(jax.tree.structure(like), packed), like)
-
-
-def _join(words: Words) -> Array:
-    return (words.first.astype(jnp.uint64) << 32) | words.second.astype(jnp.uint64)
 
 
 def box_muller(radial: Array, angular: Array) -> tuple[Array, Array]:
@@ -213,34 +174,3 @@ def box_muller(radial: Array, angular: Array) -> tuple[Array, Array]:
         sine = sine * square + (-1) ** i / math.factorial(2 * i + 1)
         cosine = cosine * square + (-1) ** i / math.factorial(2 * i)
     return radius * (angle * sine), radius * cosine
-
-
-def as_jax_key(words: Words, *, fast: bool = False) -> PRNGKeyArray:
-    """A key for `jax.random`. A fast key gives the same numbers through the hash above."""
-    data = jnp.stack(words, axis=-1)
-    return jax.random.wrap_key_data(data, impl=_FAST if fast else "threefry2x32")
-
-
-def is_fast(key_dtype: Any) -> bool:
-    return key_dtype.name == f"key<{_FAST_TAG}>"
-
-
-def _hash_range(key: Array, shape: tuple[int, ...]) -> Words:
-    counter = jnp.arange(math.prod(shape), dtype=jnp.uint32)
-    return threefry(Words(key[0], key[1]), 0, counter.reshape(shape))
-
-
-def bits_of(words: Words, width: int) -> Array:
-    """The bits that `jax.random` takes from a hash."""
-    return _join(words) if width == 64 else (words.first ^ words.second).astype(f"uint{width}")
-
-
-_FAST: Any = jax.extend.random.define_prng_impl(
-    key_shape=(2,),
-    seed=jax.extend.random.threefry_prng_impl.seed,
-    split=lambda key, shape: jnp.stack(_hash_range(key, shape), axis=-1),
-    random_bits=lambda key, width, shape: bits_of(_hash_range(key, shape), width),
-    fold_in=lambda key, data: jnp.stack(threefry(Words(key[0], key[1]), 0, data)),
-    name=FAST_KEYS,
-    tag=_FAST_TAG,
-)

@@ -9,10 +9,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Int, UInt32
 
-from jams._numerics import count_at_most
-from jams.engine.kernels import noise, platforms
+from jams.common.numerics import count_at_most
+from jams.compiler import once, platforms
+from jams.engine.kernels import noise
 from jams.engine.kernels.arrays import put, take
-from jams.engine.kernels.fusing import once
 from jams.engine.kernels.noise import Words
 
 SlotSet = UInt32[Array, " words"]

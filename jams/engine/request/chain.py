@@ -12,8 +12,9 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from jams._tracing import Traced
-from jams.engine.kernels import layout, noise
+from jams.common.types import Noise, Shapes
+from jams.compiler import Traced, suits
+from jams.engine.kernels import noise
 from jams.engine.kernels.noise import Words
 from jams.engine.request import checks, clock
 from jams.engine.request.steering import JumpStep, Steering, first_tilt, next_tilt, shifted, thinned
@@ -112,7 +113,7 @@ class Chain(eqx.Module):
     """A problem and its observables as they are now, as functions of one `Point`."""
 
     point_like: Point
-    _normals_like: Any  # None, unless the step is a `GaussianStep`.
+    _normals_like: Shapes  # None, unless the step is a `GaussianStep`.
     x0: Traced
     step: Traced
     _level: Traced
@@ -205,7 +206,7 @@ class Chain(eqx.Module):
     def is_small(self) -> bool:
         """Whether its states are held with the lanes last; see `layout.py`."""
         short = all(x.shape[-1:] < (_SHORT,) for x in jax.tree.leaves(self.point_like.state))
-        return short and layout.suits(self.step.program.jaxpr)
+        return short and suits(self.step.program.jaxpr)
 
     @property
     def values_like(self) -> dict[str, jax.ShapeDtypeStruct]:
@@ -229,11 +230,11 @@ class Chain(eqx.Module):
         normals = noise.packed_normals(key, counter, self._normals_like)
         return normals if self.steer is None else [*normals, noise.spare_word(key, counter)]
 
-    def move(self, point: Point, drawn: Any) -> Point:
+    def move(self, point: Point, drawn: Noise) -> Point:
         point = self.advance(point, drawn)
         return point._replace(folds=self.next_folds(point.folds, point.state))
 
-    def advance(self, point: Point, drawn: Any) -> Point:
+    def advance(self, point: Point, drawn: Noise) -> Point:
         """`move`, but for the folds."""
         like = self._normals_like
         if self.steer is not None:
@@ -315,7 +316,7 @@ def _is_traced(node: Any) -> bool:
     return isinstance(node, Traced)
 
 
-def _start(x0: Any, key: PRNGKeyArray, run: Array) -> State:
+def _start(x0: State, key: PRNGKeyArray, run: Array) -> State:
     if isinstance(x0, StartByRun):
         return x0(key, run)
     return x0(key) if callable(x0) else x0

@@ -7,9 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax.tree_util import Partial
 
-from jams._arguments import blaming, describe
-from jams._tracing import Traced, draws_elsewhere, trace
-from jams.engine.kernels import editing, hosting, noise
+from jams import compiler
+from jams.common.arguments import blaming, describe
+from jams.common.types import Tree
+from jams.compiler import Traced, as_jax_key, draws_elsewhere, trace
+from jams.engine.kernels import noise
 from jams.observables import Observable
 from jams.problem import State
 
@@ -26,7 +28,7 @@ def traced(name: str, function: Callable[..., Any], *arguments: Any) -> Traced:
 
 
 def _trace(function: Callable[..., Any], *arguments: Any) -> Traced:
-    return editing.applied(trace(function, *arguments), hosting.direct)
+    return compiler.applied(trace(function, *arguments), compiler.direct)
 
 
 def with_key(name: str, function: Callable[..., Any], argument: Any) -> Traced:
@@ -53,7 +55,7 @@ def drawing(name: str, function: Callable[..., Any], argument: Any) -> Traced:
 
 
 def _keyed(fast: bool, function: Callable[..., Any], words: noise.Words, argument: Any) -> Any:
-    return function(noise.as_jax_key(words, fast=fast), argument)
+    return function(as_jax_key(words, fast=fast), argument)
 
 
 def is_a_state(x0: State) -> None:
@@ -80,7 +82,7 @@ def observable(name: str, fold: Observable, state: State) -> tuple[Any, tuple[Tr
 
 
 def fixed_point(
-    name: str, what: str, traced_on: Callable[[Any], Traced], start: Any
+    name: str, what: str, traced_on: Callable[[Any], Traced], start: State
 ) -> tuple[Any, Traced]:
     """The shapes and dtypes that a function keeps, beginning from `start`, and its trace on them.
 
@@ -95,7 +97,7 @@ def fixed_point(
         dtype = after.dtype if before.weak_type and widens else before.dtype
         return jax.ShapeDtypeStruct(before.shape, dtype)
 
-    def layout(tree: Any) -> Any:
+    def layout(tree: Tree) -> Any:
         return jax.tree.structure(tree), [leaf.shape for leaf in jax.tree.leaves(tree)]
 
     function = traced_on(start)

@@ -22,8 +22,9 @@ from jax.interpreters import ad, batching, mlir
 from jax.interpreters.partial_eval import dce_jaxpr
 from jaxtyping import Array
 
-from jams._tracing import Traced, equations
-from jams.engine.kernels import editing
+from jams import compiler
+from jams.compiler import Traced, equations
+from jams.problem import State
 
 # The spacing of floats, over the mean wait, up to which rounding is harmless: its bias is about
 # the square of this over 24.
@@ -58,11 +59,11 @@ def is_read(step: Traced, leaves: list[bool]) -> bool:
     return _ticks(dce_jaxpr(step.program.jaxpr, leaves)[0])
 
 
-def guarded(step: Traced, read: bool, x0: Any) -> Traced:
+def guarded(step: Traced, read: bool, x0: State) -> Traced:
     """The step without its marks. `x0` is None if it is not one known state."""
     leaves = jax.tree.leaves(step.shapes)
     if not read:
-        return editing.applied(step, functools.partial(_in_place_of_tick, _left_alone))
+        return compiler.applied(step, functools.partial(_in_place_of_tick, _left_alone))
     times = [
         i
         for i, leaf in enumerate(leaves)
@@ -71,7 +72,7 @@ def guarded(step: Traced, read: bool, x0: Any) -> Traced:
     ]
     from_zero = x0 is not None and len(times) == 1 and not np.any(jax.tree.leaves(x0)[times[0]])
     guard = _rounded_at_random if from_zero else _failed_if_coarse
-    return editing.applied(step, functools.partial(_in_place_of_tick, guard))
+    return compiler.applied(step, functools.partial(_in_place_of_tick, guard))
 
 
 def _ticks(jaxpr: core.Jaxpr) -> bool:

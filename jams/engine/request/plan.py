@@ -12,11 +12,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from jams import rules
-from jams._arguments import INT32_MAX, as_count, as_function
-from jams._lifting import Count
-from jams._numerics import kth_smallest
-from jams._tracing import equations
-from jams.engine.kernels import platforms
+from jams.common.arguments import INT32_MAX, as_count, as_function
+from jams.common.numerics import kth_smallest
+from jams.compiler import Count, equations, platforms
 from jams.engine.kernels.arrays import n_bytes
 from jams.engine.request import checks
 from jams.engine.request.chain import Chain

@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -11,17 +10,19 @@ import numpy as np
 from jax.extend import core
 from jaxtyping import Array
 
-from jams._arguments import Doubt
-from jams._numerics import Sum
-from jams.engine.kernels import editing, noise
+from jams import compiler
+from jams.common.arguments import Doubt
+from jams.common.numerics import Sum
+from jams.engine.kernels import noise
 from jams.engine.request.chain import Chain
 from jams.engine.request.verifying import run_now, tamed
+from jams.problem import State
 
 # Below this size, a step that rounds away could not get far within the longest path.
 _LARGE, _LANES, _MAGNIFIED, _NOTICED = 100.0, 64, 2.0**12, 0.02
 
 
-def warn_of_stalling(chain: Chain, x0: Any) -> None:
+def warn_of_stalling(chain: Chain, x0: State) -> None:
     """One step is made twice, the second time with the rounding of large sums magnified."""
     arrays = jax.tree.leaves((x0, chain.step))
     if callable(x0) or any(isinstance(x, jax.core.Tracer) for x in arrays):
@@ -34,7 +35,7 @@ def warn_of_stalling(chain: Chain, x0: Any) -> None:
     if not any(large) or not any(suspects := np.logical_and(large, chain.leaves_read())):
         return
     plain = tamed(chain)
-    magnified = eqx.tree_at(lambda c: c.step, plain, editing.applied(plain.step, _magnifying))
+    magnified = eqx.tree_at(lambda c: c.step, plain, compiler.applied(plain.step, _magnifying))
     both = run_now(_one_step_of_each, (plain, magnified))
     for i in np.flatnonzero(suspects):
         path, start = named[i][0], np.asarray(named[i][1], np.float64)

@@ -16,12 +16,13 @@ import numpy as np
 from jax.extend import core
 from jax.tree_util import Partial
 
-from jams._lifting import lifted, remembered
-from jams._tracing import AS_WRITTEN, Traced, equations, trace
-from jams.engine.kernels import editing, fusing, layout, noise, rewriting
+from jams import compiler
+from jams.common.types import Shapes, Tree
+from jams.compiler import AS_WRITTEN, Traced, equations, lifted, remembered, shape_of, trace
+from jams.engine.kernels import noise
 from jams.engine.kernels.arrays import choose, zeros
-from jams.engine.kernels.cost import shape_of
 from jams.engine.request.chain import Chain, Place, Point
+from jams.problem import State
 
 _LANES, _STEPS, _TRIPS, _TOLERANCE = 7, 3, 2, 1e-3
 _QUICKLY: dict[str, Any] = {"xla_backend_optimization_level": 0}
@@ -51,7 +52,7 @@ def _touched(chain: Chain) -> tuple[str, ...]:
     return tuple(x for x, part in _PARTS.items() if any(map(is_touched, _functions(part(chain)))))
 
 
-def _no_level(state: Any) -> float:
+def _no_level(state: State) -> float:
     return 0.0
 
 
@@ -74,7 +75,7 @@ def _mismatches(chain: Chain, names: tuple[str, ...]) -> tuple[str, ...]:
 
 
 def tamed(chain: Chain) -> Chain:
-    return chain.map(lambda function: editing.applied(function, _tamed))
+    return chain.map(lambda function: compiler.applied(function, _tamed))
 
 
 def run_now(function: Callable[[Any], Any], argument: Any) -> Any:
@@ -96,7 +97,7 @@ def _some_steps(chain: Chain, names: tuple[str, ...]) -> dict[str, tuple[Any, An
     rng, word = np.random.default_rng(0), jax.ShapeDtypeStruct((), jnp.uint32)
     noise_like = jax.eval_shape(lambda w: ((k := noise.Words(w, w)), chain.draw(k, w)), word)
 
-    def random(like: Any) -> np.ndarray:
+    def random(like: Shapes) -> np.ndarray:
         shape = (_LANES, *like.shape)
         if like.dtype == np.uint32:
             return rng.integers(2**32, size=shape, dtype=np.uint32)
@@ -117,7 +118,7 @@ def _both_forms(
 ) -> tuple[Point, dict[str, tuple[Any, Any]]]:
     (chain, names, (point, keys, drawn, is_first)), found = asked, {}
 
-    def observe(point: Point, state: Any) -> Any:
+    def observe(point: Point, state: State) -> Any:
         first = {name: init(state) for name, (init, _, _) in chain.observables.items()}
         return first, chain.next_folds(point.folds, state), chain.values(point)
 
@@ -142,9 +143,9 @@ def _faster(chain: Chain, function: Callable[..., Any], *arguments: Any) -> Any:
         if not chain.is_small:
             return jax.vmap(function)(*arguments)
         last = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), arguments)
-        return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), layout.lanes_last(function, *last))
+        return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), compiler.lanes_last(function, *last))
 
-    return fusing.undivided(mapped, rewriting.rewritten, may_fuse=False)
+    return compiler.undivided(mapped, compiler.rewritten, may_fuse=False)
 
 
 def _agree(plain: Any, faster: Any) -> bool:
@@ -157,7 +158,7 @@ def _agree(plain: Any, faster: Any) -> bool:
     return np.allclose(faster, plain, tolerance, tolerance * scale, equal_nan=True)
 
 
-def _functions(tree: Any) -> list[Traced]:
+def _functions(tree: Tree) -> list[Traced]:
     return jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Traced))
 
 
@@ -165,10 +166,10 @@ def _is_touched(lanes_last: bool, function: Traced) -> bool:
     """Plain arithmetic on single numbers has no faster form."""
 
     def is_laid_out(e: core.JaxprEqn) -> bool:
-        return bool(editing.covered(e) or (layout.is_elementwise(e) and shape_of(e.outvars[0])))
+        return bool(compiler.covered(e) or (compiler.is_elementwise(e) and shape_of(e.outvars[0])))
 
     found = equations(function.program.jaxpr)
-    return any(rewriting.faster(e) or (lanes_last and is_laid_out(e)) for e in found)
+    return any(compiler.faster(e) or (lanes_last and is_laid_out(e)) for e in found)
 
 
 def _tamed(equation: core.JaxprEqn) -> Callable[..., Any] | None:
@@ -178,10 +179,10 @@ def _tamed(equation: core.JaxprEqn) -> Callable[..., Any] | None:
     if "callback" in name or name == "debug_print":
         return lambda *operands: zeros(outputs)
     if name == "while":
-        body = editing.edited(parameters["body_jaxpr"], _tamed)
+        body = compiler.edited(parameters["body_jaxpr"], _tamed)
         return lambda *operands: core.jaxpr_as_fun(body)(*operands[parameters["cond_nconsts"] :])
     if name == "scan" and parameters["length"] > _TRIPS:
-        body = editing.edited(parameters["jaxpr"], _tamed)
+        body = compiler.edited(parameters["jaxpr"], _tamed)
         outside = map(shape_of, [*equation.invars, *equation.outvars])
         if [*outside] == [aval.shape for aval in (*body.in_avals, *body.out_avals)]:
             shorter = parameters | {"jaxpr": body, "length": _TRIPS, "unroll": 1}

@@ -8,15 +8,15 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
+from jams.compiler import fused
 from jams.engine.algorithm.run import OVER
 from jams.engine.kernels.arrays import anywhere, put, take, zeros
-from jams.engine.kernels.fusing import fused
 from jams.engine.kernels.loops import Rows, for_each
 from jams.engine.kernels.noise import Words
 from jams.engine.request.plan import Plan
 from jams.engine.schedule import lanes
 from jams.engine.schedule.pool import (
-    ON_TRIAL,
+    DRY_RUN,
     STEP_BITS,
     TRUSTED,
     VACANT,
@@ -172,7 +172,7 @@ def _cycle(setup: Setup, order: Order, work: Work, report: Report) -> tuple[Work
 
 
 def start_runs(setup: Setup, order: Order, pool: Pool, report: Report) -> tuple[Pool, Report]:
-    """A run that has passed its trial starts again, before any new one."""
+    """A run that has passed its dry run starts again, before any new one."""
     vacant = pool.number == VACANT
     again = (pool.run.phase == OVER) & ~vacant
     anew = ~again.any()
@@ -199,8 +199,8 @@ def finish_runs(setup: Setup, order: Order, pool: Pool, report: Report) -> tuple
             return put(found, (number - order.first,), (None, result), rows.where)
         return put(found, (report.n_finished + rows.rank,), (number, result), rows.where)
 
-    acquitted = (pool.stall == ON_TRIAL) & ~pool.run.failed
-    over = (pool.run.phase == OVER) & (pool.number != VACANT) & ~acquitted
+    restarts = (pool.stall == DRY_RUN) & ~pool.run.failed
+    over = (pool.run.phase == OVER) & (pool.number != VACANT) & ~restarts
     (numbers, results), n = for_each(over, each, (report.numbers, report.results))
     report = report._replace(n_finished=report.n_finished + n, n_open=report.n_open - n)
     pool = pool._replace(number=jnp.where(over, VACANT, pool.number))

@@ -1,4 +1,8 @@
-"""Splitting and resampling for the runs that stand at a level. Children come a litter at a time."""
+"""Splitting and resampling for the runs that stand at a level.
+
+Arrays have fixed shapes, so a run makes at most `Sizes.max_births` children in a turn. If it needs
+more, it stays in the phase `RESAMPLING`, and makes the rest in the following turns.
+"""
 
 import functools
 from typing import Any
@@ -7,13 +11,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jams.compiler import once
 from jams.engine.algorithm import records
 from jams.engine.algorithm.resampling import Births, resample
-from jams.engine.algorithm.run import REDRAWING, RESAMPLING, SETTLED, SWEEPING
+from jams.engine.algorithm.run import PROPAGATING, REDRAWING, RESAMPLING, SETTLED
 from jams.engine.algorithm.splitting import split
 from jams.engine.kernels import slotsets
 from jams.engine.kernels.arrays import put, take
-from jams.engine.kernels.fusing import once
 from jams.engine.kernels.loops import Rows, for_each
 from jams.engine.schedule import climbing
 from jams.engine.schedule.pool import Pool, Setup
@@ -21,7 +25,7 @@ from jams.engine.schedule.pool import Pool, Setup
 
 def branch(setup: Setup, pool: Pool, may_split: Any) -> Pool:
     def each(rows: Rows, pool: Pool) -> Pool:
-        pool, (births, n, first_label) = rows.update(functools.partial(_litter, setup), pool)
+        pool, (births, n, first_label) = rows.update(functools.partial(_some_births, setup), pool)
         pool, copy = _note_iteration(rows, pool), functools.partial(_copy, setup)
         return rows.for_first(n, births, copy, pool, rows.index, first_label)
 
@@ -29,8 +33,8 @@ def branch(setup: Setup, pool: Pool, may_split: Any) -> Pool:
     return for_each(((phase == SETTLED) & may_split) | (phase == RESAMPLING), each, pool)[0]
 
 
-def _litter(setup: Setup, row: Pool) -> tuple[Pool, tuple[Births, Array, Any]]:
-    plan, size, settled = setup.plan, setup.sizes.litter, row.run.phase == SETTLED
+def _some_births(setup: Setup, row: Pool) -> tuple[Pool, tuple[Births, Array, Any]]:
+    plan, size, settled = setup.plan, setup.sizes.max_births, row.run.phase == SETTLED
     run = split(plan, row.run)
     new = row._replace(run=run).wait_for(run.children)
     row = jax.tree.map(lambda a, b: a if a is b else jnp.where(settled, a, b), new, row)
@@ -40,7 +44,7 @@ def _litter(setup: Setup, row: Pool) -> tuple[Pool, tuple[Births, Array, Any]]:
     done = (row.n_waiting == 0) & (run.phase == RESAMPLING)
     if plan.redraw_crossing:
         row = row.wait_for(jnp.where(done, run.children, row.waiting))
-    phase = jnp.where(done, REDRAWING if plan.redraw_crossing else SWEEPING, run.phase)
+    phase = jnp.where(done, REDRAWING if plan.redraw_crossing else PROPAGATING, run.phase)
     row = row._replace(run=run._replace(phase=phase), stall=jnp.minimum(row.stall, 0))
     if (first_label := run.records.n_replicas) is not None:
         row = row.with_records(n_replicas=first_label + n)
@@ -71,7 +75,8 @@ def _copy(
 
     (child, path), live = once(read)
     if setup.plan.redraw_crossing:
-        live |= child.time > 0  # Until its own crossing is known.
+        # The parent's crossing step may have ended its path. The child draws that step again.
+        live |= child.time > 0
     if (births := run.records.births) is not None:
         label, origin = first_label + i, (child.label, child.time, take(run.bar, row))
         births = put(births, (row, records.entry(births, 1, label)), origin, where)

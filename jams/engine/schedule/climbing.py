@@ -1,7 +1,8 @@
-"""A faster twin of `levels.compute_level`, for classical AMS on a CPU.
+"""A faster form of `levels.compute_level`, for classical AMS on a CPU.
 
-The k-th lowest maximum is never far above the last bar, so the bar climbs to it a level at a
-time. The twin keeps an index of the levels, which is told of every slot that is written.
+The k-th lowest of the replicas' maximum levels is never far above the last bar. So instead of
+sorting them, this raises the bar from one maximum to the next until k are at or below it. It keeps
+its own copy of the maxima, the `Index`, and `note` must be called whenever one of them changes.
 """
 
 from typing import Any, NamedTuple
@@ -11,11 +12,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from jams.compiler import once
 from jams.engine.algorithm.levels import set_bar
 from jams.engine.algorithm.run import Run
 from jams.engine.kernels import slotsets
 from jams.engine.kernels.arrays import put
-from jams.engine.kernels.fusing import once
 from jams.engine.kernels.loops import Rows, for_each
 from jams.engine.kernels.slotsets import WORD, SlotSet
 from jams.engine.request.plan import Plan

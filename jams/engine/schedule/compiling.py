@@ -14,7 +14,7 @@ import numpy as np
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
-from jams._lifting import lifted
+from jams.compiler import lifted
 from jams.engine.kernels.arrays import n_bytes
 from jams.engine.request.plan import Plan
 from jams.engine.schedule.sizes import Sizes
@@ -41,7 +41,7 @@ def compiled(
 ) -> Callable[Concatenate[Plan, Arguments], Value]:
     """`equinox.filter_jit` for a function whose first argument is a plan.
 
-    Its code serves every plan of the same form; see `_lifting.py`.
+    Its code serves every plan of the same form; see `compiler/lifting.py`.
     """
 
     @functools.wraps(function)

@@ -11,6 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from jams.common.types import Recorded
 from jams.engine.algorithm import records
 from jams.engine.algorithm.resampling import goes_on
 from jams.engine.algorithm.run import REDRAWING, Replica
@@ -24,7 +25,8 @@ from jams.engine.schedule import climbing
 from jams.engine.schedule.pool import NO_FAILURE, STEP_BITS, Pool, Setup
 from jams.result import Status
 
-# Places of a lane, besides those of a state.
+# A lane's `place` is the `Place` of its replica's state, or else says that the lane is empty, that
+# its replica is drawing its crossing step again, or that this took more than `max_redraws` tries.
 IDLE, REDRAWS, GAVE_UP = -1, -2, -3
 _RESTING = ("log_weight", "label", "family")  # The fields of a replica that stay in its slot.
 
@@ -53,7 +55,7 @@ class Lanes(NamedTuple):
 
 def empty(setup: Setup) -> tuple[Queue, Lanes]:
     n, redraw = setup.sizes.lanes, setup.plan.redraw_crossing
-    ring = jnp.zeros(1 << (setup.sizes.pool * setup.sizes.wave - 1).bit_length(), jnp.int32)
+    ring = jnp.zeros(1 << (setup.sizes.pool * setup.sizes.window - 1).bit_length(), jnp.int32)
     zero, point = jnp.zeros(n, jnp.int32), zeros(setup.plan.chain.point_like, n)
     replica = Replica(point, zero, jnp.zeros(n), point if redraw else None)
     key = Words(*jnp.zeros((2, n), jnp.uint32))
@@ -101,11 +103,13 @@ def n_in_use(setup: Setup, lanes: Lanes) -> Any:
     return jnp.where(lanes.place != IDLE, ends, 0).max()
 
 
-def by_groups(setup: Setup, move: Any, n: Any, lanes: Lanes, paths: Any) -> tuple[Lanes, Any]:
+def by_groups(
+    setup: Setup, move: Any, n: Any, lanes: Lanes, paths: Recorded
+) -> tuple[Lanes, Recorded]:
     """`move(lanes, paths)` for the first `n` lanes, a group at a time."""
     group = setup.sizes.group
 
-    def one(carry: tuple[Array, Lanes, Any]) -> tuple[Array, Lanes, Any]:
+    def one(carry: tuple[Array, Lanes, Recorded]) -> tuple[Array, Lanes, Recorded]:
         first, lanes, paths = carry
         old = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, first, group), lanes)
         new, paths = move(old, paths)
@@ -121,7 +125,7 @@ def by_groups(setup: Setup, move: Any, n: Any, lanes: Lanes, paths: Any) -> tupl
     return lax.while_loop(going, one, (jnp.uint32(0), lanes, paths))[1:]
 
 
-def step(setup: Setup, lanes: Lanes, paths: Any, block: Array | int) -> tuple[Lanes, Any]:
+def step(setup: Setup, lanes: Lanes, paths: Recorded, block: Array | int) -> tuple[Lanes, Recorded]:
     """A block of masked steps: the engine's innermost loop."""
     plan, chain = setup.plan, setup.lanewise
 
@@ -136,7 +140,7 @@ def step(setup: Setup, lanes: Lanes, paths: Any, block: Array | int) -> tuple[La
         )
         return new, jnp.where(go, chain.place(point), place), go
 
-    def one(_: Array, carry: tuple[Replica, Array, Any]) -> tuple[Replica, Array, Any]:
+    def one(_: Array, carry: tuple[Replica, Array, Recorded]) -> tuple[Replica, Array, Recorded]:
         old, place, paths = carry
         new, place, go = chain.step(lambda: moved(old, place))
         moved_on = lanes._replace(replica=_with(chain.leave, new))
@@ -148,7 +152,7 @@ def step(setup: Setup, lanes: Lanes, paths: Any, block: Array | int) -> tuple[La
     return lanes._replace(replica=_with(chain.leave, end), place=place), paths
 
 
-def note_states(plan: Plan, paths: Any, lanes: Lanes, where: Bool[Array, " lanes"]) -> Any:
+def note_states(plan: Plan, paths: Recorded, lanes: Lanes, where: Bool[Array, " lanes"]) -> Any:
     if paths is None:
         return None
     time = lanes.replica.time
@@ -166,7 +170,7 @@ def unload(setup: Setup, pool: Pool, lanes: Lanes) -> tuple[Pool, Lanes, Int[Arr
         run, where = pool.run, done.where
         steps = replica.time - began + (0 if tries is None else tries)
         counts = (jnp.full_like(row, -1), (steps >> STEP_BITS, steps & (2**STEP_BITS - 1)))
-        n_away, steps = put((pool.n_away, pool.steps), (row,), counts, where, "add")
+        n_in_flight, steps = put((pool.n_in_flight, pool.steps), (row,), counts, where, "add")
         failure = put(pool.failure, (row,), _failure(setup, slot, replica, place), where, "min")
         word, bit = slotsets.word_and_bit(slot)
         live = put(run.live, (row, word), jnp.where(place == Place.BETWEEN, 0, -bit), where, "add")
@@ -179,7 +183,9 @@ def unload(setup: Setup, pool: Pool, lanes: Lanes) -> tuple[Pool, Lanes, Int[Arr
             )
         run = run._replace(replicas=replicas, live=live)
         index = climbing.note(pool.index, row, slot, replica.max_level, bar)
-        return pool._replace(run=run, n_away=n_away, steps=steps, failure=failure, index=index)
+        return pool._replace(
+            run=run, n_in_flight=n_in_flight, steps=steps, failure=failure, index=index
+        )
 
     stopped = (lanes.place != IDLE) & (lanes.place != REDRAWS)
     stopped &= ~goes_on(setup.plan, lanes.replica, lanes.place, lanes.bar)

@@ -8,12 +8,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from jams.common.types import Tree
+from jams.compiler import fused, lanes_last, once, rewritten, undivided
 from jams.engine.kernels import noise
 from jams.engine.kernels.arrays import choose
-from jams.engine.kernels.fusing import fused, once, undivided
-from jams.engine.kernels.layout import lanes_last
 from jams.engine.kernels.noise import Words
-from jams.engine.kernels.rewriting import rewritten
 from jams.engine.request.chain import Chain, Point
 from jams.engine.request.plan import Plan
 from jams.engine.schedule.sizes import Sizes
@@ -33,10 +32,10 @@ class Lanewise:
         """Every use of `move` goes through here."""
         return undivided(function, rewritten, may_fuse=self._cheap)
 
-    def enter(self, tree: Any) -> Any:
+    def enter(self, tree: Tree) -> Tree:
         return jax.tree.map(lambda x: jnp.moveaxis(x, 0, self._axis), tree)
 
-    def leave(self, tree: Any) -> Any:
+    def leave(self, tree: Tree) -> Tree:
         return jax.tree.map(lambda x: jnp.moveaxis(x, self._axis, 0), tree)
 
     def choose(self, where: Bool[Array, " lanes"], a: Any, b: Any) -> Any:
@@ -64,7 +63,10 @@ class Lanewise:
 
 
 def _unpaired(x: Array) -> Array:
-    """Part pairs of normals in a tiny loop: one that reads every other number ends scalar."""
+    """Normals come in pairs, as complex numbers. Separate them in a small kernel of their own.
+
+    XLA would not vectorize the step's kernel if that had to read every other number.
+    """
     return lax.complex(*once(lambda: (x.real, x.imag))) if jnp.iscomplexobj(x) else x
 
 

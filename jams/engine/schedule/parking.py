@@ -36,7 +36,9 @@ def parked(work: Work) -> dict[int, Pool]:
             in_slots[lanes.row[busy], lanes.slot[busy]] = in_lanes[busy]
     np.add.at(pool.steps[1], lanes.row[busy], (lanes.replica.time - lanes.began)[busy])
     pool = pool._replace(
-        n_waiting=pool.n_waiting + pool.n_away, n_away=0 * pool.n_away, wave=0 * pool.wave + 1
+        n_waiting=pool.n_waiting + pool.n_in_flight,
+        n_in_flight=0 * pool.n_in_flight,
+        window=0 * pool.window + 1,
     )
     return by_number(pool)
 

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from jams._arguments import INT32_MAX
+from jams.common.arguments import INT32_MAX
+from jams.compiler import new_kernel
 from jams.engine.algorithm import estimates
 from jams.engine.algorithm.run import Run, start
 from jams.engine.kernels import slotsets
-from jams.engine.kernels.fusing import new_kernel
 from jams.engine.kernels.noise import Words
 from jams.engine.kernels.slotsets import SlotSet
 from jams.engine.request.plan import Plan
@@ -20,8 +20,8 @@ from jams.result import Result
 
 VACANT, NO_FAILURE = -1, INT32_MAX
 
-# Values of `Pool.stall` besides a count; see `sweeps._watch_for_stall`.
-ON_TRIAL, TRUSTED = -1, -2
+# Values of `Pool.stall` besides a count; see `dispatching._watch_for_stall`.
+DRY_RUN, TRUSTED = -1, -2
 
 # Steps are counted in two digits of this base, so that no sum wraps around or rounds.
 STEP_BITS = 12
@@ -48,11 +48,13 @@ class Pool(NamedTuple):
     number: Int[Array, "..."]  # Which run of the batch this is, or VACANT.
     waiting: SlotSet  # The slots that this phase has still to deal with.
     n_waiting: Int[Array, "..."]
-    wave: Int[Array, "..."]  # How many of them may next go to the lanes together.
-    n_away: Int[Array, "..."]  # Replicas in the queue or in a lane.
-    steps: tuple[Int[Array, "..."], Int[Array, "..."]]  # The high digit and the low one.
+    window: Int[Array, "..."]  # How many of them may next go to the lanes together.
+    n_in_flight: Int[Array, "..."]  # Replicas in the queue or in a lane.
+    steps: tuple[
+        Int[Array, "..."], Int[Array, "..."]
+    ]  # Their count, in two digits; see `STEP_BITS`.
     failure: Int[Array, "..."]  # 16 * slot + status, for the lowest slot that has failed.
-    stall: Int[Array, "..."]
+    stall: Int[Array, "..."]  # Replicas dispatched since the last split, or one of the marks above.
     index: Any  # See `climbing.py`.
 
     def wait_for(self, slots: SlotSet) -> "Pool":
@@ -76,8 +78,8 @@ def opened(setup: Setup, base: Words, number: Array, stall: Array) -> Pool:
         number=number,
         waiting=jnp.zeros_like(run.working),
         n_waiting=zero,
-        wave=jnp.int32(1),
-        n_away=zero,
+        window=jnp.int32(1),
+        n_in_flight=zero,
         steps=(zero, zero),
         failure=jnp.int32(NO_FAILURE),
         stall=stall,

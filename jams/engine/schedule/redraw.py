@@ -5,12 +5,13 @@ tries is heavy-tailed, so the children that are still trying share the width of 
 child takes its first success in the order of the tries, whichever lane found it.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from jams.common.types import Recorded
 from jams.engine.kernels import slotsets
 from jams.engine.kernels.arrays import choose, take
 from jams.engine.request.chain import Point, is_broken, rank
@@ -27,8 +28,10 @@ class _Try(NamedTuple):
     number: Int[Array, " lanes"]
 
 
-def try_more(setup: Setup, lanes: Lanes, paths: Any, block: Array | int) -> tuple[Lanes, Any]:
-    """Give each child that is trying its share of the lanes, for a stint of tries."""
+def try_more(
+    setup: Setup, lanes: Lanes, paths: Recorded, block: Array | int
+) -> tuple[Lanes, Recorded]:
+    """Share the lanes equally among the children that still need a crossing, and try in each."""
     limit, width, trying = setup.plan.max_redraws, setup.sizes.group, lanes.place == REDRAWS
     lane, n_trying = jnp.arange(width, dtype=jnp.int32), trying.sum(dtype=jnp.int32)
     share, stint = width // jnp.maximum(n_trying, 1), block

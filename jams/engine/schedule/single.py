@@ -5,10 +5,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike
 
+from jams.compiler import fused
 from jams.engine.algorithm import asking, levels
 from jams.engine.algorithm.run import SETTLED
 from jams.engine.kernels.arrays import anywhere
-from jams.engine.kernels.fusing import fused
 from jams.engine.kernels.noise import Words
 from jams.engine.request.plan import Plan
 from jams.engine.schedule import lanes

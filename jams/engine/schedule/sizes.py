@@ -6,16 +6,15 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jams import rules
-from jams._lifting import Count, remembered
-from jams._machine import as_size, device_memory
-from jams.engine.kernels import cost, fusing, layout
+from jams import compiler, rules
+from jams.compiler import Count, remembered
 from jams.engine.kernels.arrays import n_bytes
+from jams.engine.kernels.machine import as_size, device_memory
 from jams.engine.kernels.noise import MAX_SLOTS, Words
 from jams.engine.request.chain import Point
 from jams.engine.request.plan import Lowest, Plan
 
-_VECTOR, _LARGEST_WAVE, _HOST_BATCH = 8, 2**18, 1024
+_VECTOR, _LARGEST_WINDOW, _HOST_BATCH = 8, 2**18, 1024
 
 # What a turn costs whatever its lanes do, in the operations of `cost.py`, with the step in the
 # bookkeeping's kernel and outside it. Fitted on a CPU; a factor of 2 either way changes little.
@@ -39,8 +38,8 @@ class Sizes(NamedTuple):
     n_open: int  # How much of it to use. It is a `Count`.
     lanes: int  # Replicas stepped side by side.
     group: int  # Those of them that take their steps together. Rounding may depend on it.
-    wave: int  # The most replicas that a run has in the queue and the lanes.
-    litter: int  # Children that a run makes in a turn.
+    window: int  # The most replicas that a run has in the queue and the lanes.
+    max_births: int  # Children that a run makes in a turn.
     turns: int  # Between two looks for finished runs.
     overhead: float  # What a turn costs besides its steps, in steps of all lanes.
     lanes_last: bool  # See `layout.py`.
@@ -74,7 +73,9 @@ def choose_sizes(
     hosted = plan.chain.at_rest is not None  # Idle lanes are free, and a call to the host is dear.
     turn = 0 if hosted else (_FUSED_TURN if fused else _TURN) / profile.operations
     retiring = _retiring(plan)
-    moving = 1 + (retiring - 1) / 3  # In a run at a time. A sweep thins out as its replicas arrive.
+    # The replicas that a run has moving, on average. It starts with all that have retired, and
+    # must wait for the slowest.
+    moving = 1 + (retiring - 1) / 3
     room = pool_size or max(1, platform.pool_bytes // profile.run_bytes)
     lanes, n_open = _fitted(plan, profile, turn, n_runs, moving, min(n_runs, room))
     pool = n_open = min(n_runs, pool_size) if pool_size else n_open
@@ -100,10 +101,10 @@ def choose_sizes(
         n_open=Count(n_open),
         lanes=lanes,
         group=group,
-        wave=min(
-            max(batch * (2 - platform.serial), 4 * lanes // pool), plan.capacity, _LARGEST_WAVE
+        window=min(
+            max(batch * (2 - platform.serial), 4 * lanes // pool), plan.capacity, _LARGEST_WINDOW
         ),
-        litter=min(batch, plan.capacity),
+        max_births=min(batch, plan.capacity),
         turns=1 if plan.capacity < 8 or plan.never_splits else platform.turns,
         overhead=min(turn / lanes, 4),
         lanes_last=profile.small,
@@ -171,13 +172,13 @@ def _profile(plan: Plan) -> _Profile:
     like, point_bytes = chain.point_like, n_bytes(chain.point_like)
     stepping, looking = jax.make_jaxpr(step)(like, jnp.uint32(0)), jax.make_jaxpr(look)(like)
     folding = jax.make_jaxpr(lambda point: chain.next_folds(point.folds, point.state))(like)
-    operations = cost.operations(stepping.jaxpr) + cost.operations(looking.jaxpr)
+    operations = compiler.operations(stepping.jaxpr) + compiler.operations(looking.jaxpr)
     small = chain.is_small
-    fits = layout.suits if small else lambda jaxpr: all(map(fusing.is_safe, jaxpr.eqns))
+    fits = compiler.suits if small else lambda jaxpr: all(map(compiler.is_safe, jaxpr.eqns))
     path = 0 if record.paths is None else (record.paths + 1) * n_bytes(like.state)
     records = plan.capacity * path + 12 * (record.genealogy or 0) + 8 * (record.history or 0)
     return _Profile(
-        operations=operations + cost.operations(folding.jaxpr),
+        operations=operations + compiler.operations(folding.jaxpr),
         cheap=operations < _CHEAP,  # It can change rounding, so no observable has a say.
         small=small,
         fusable=all(fits(part.jaxpr) for part in (stepping, looking, folding)),

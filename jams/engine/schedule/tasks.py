@@ -16,11 +16,11 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jams import rules
+from jams.compiler import fused
 from jams.engine.algorithm import levels
-from jams.engine.algorithm.run import REDRAWING, RESAMPLING, SETTLED, SWEEPING, Replica
+from jams.engine.algorithm.run import PROPAGATING, REDRAWING, RESAMPLING, SETTLED, Replica
 from jams.engine.kernels import noise, slotsets
 from jams.engine.kernels.arrays import put
-from jams.engine.kernels.fusing import fused
 from jams.engine.kernels.loops import Rows, for_each
 from jams.engine.request.chain import Point
 from jams.engine.request.plan import Lowest, Plan
@@ -64,7 +64,11 @@ class Moves(NamedTuple):
 
 
 def for_tasks(plan: Plan) -> Plan:
-    """The host records paths, and `climbing.py` would not survive a bar that rises in mid-sweep."""
+    """The plan without recorded paths, which the host keeps, and without `climbing.py`.
+
+    Here the bar may rise while replicas are still with the workers, and that index assumes that it
+    does not.
+    """
     record = Record(genealogy=plan.record.genealogy, history=plan.record.history)
     return dataclasses.replace(plan, climbs=False, record=record)
 
@@ -72,7 +76,9 @@ def for_tasks(plan: Plan) -> Plan:
 def sizes_of(plan: Plan, n_open: int) -> Sizes:
     batch = min(plan.capacity, 128)
     sizes = choose_sizes(plan, n_open, n_open)
-    return sizes._replace(lanes=8, group=8, wave=batch, litter=batch, divided=True, fused=True)
+    return sizes._replace(
+        lanes=8, group=8, window=batch, max_births=batch, divided=True, fused=True
+    )
 
 
 def empty(plan: Plan, sizes: Sizes) -> Pool:
@@ -156,7 +162,7 @@ def _with_arrivals(setup: Setup, pool: Pool, arrivals: Arrivals) -> tuple[Pool, 
         run=pool.run.end((pool.failure != NO_FAILURE) & (pool.number != VACANT), pool.failure & 15),
         waiting=waiting,
         steps=(high + (low >> STEP_BITS), low & (2**STEP_BITS - 1)),
-        n_away=0 * pool.n_away,
+        n_in_flight=0 * pool.n_in_flight,
     ), arrived > 0
 
 
@@ -174,5 +180,5 @@ def _with_levels(setup: Setup, pool: Pool, arrived: Array) -> Pool:
 
     due = ~jnp.any(pool.waiting != 0, axis=1) & (pool.run.phase <= REDRAWING)
     if type(plan.level_rule) in (Lowest, rules.KthLowest) and not plan.redraw_crossing:
-        due |= arrived & (pool.run.phase == SWEEPING)
+        due |= arrived & (pool.run.phase == PROPAGATING)
     return for_each(due, lambda rows, pool: rows.update(compute_level, pool)[0], pool)[0]

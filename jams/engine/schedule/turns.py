@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jams.engine.schedule import branching, lanes, redraw, sweeps
+from jams.common.types import Recorded
+from jams.engine.schedule import branching, dispatching, lanes, redraw
 from jams.engine.schedule.lanes import IDLE, Lanes, Queue
 from jams.engine.schedule.pool import NO_FAILURE, Pool, Setup
 
@@ -40,7 +41,9 @@ def new_work(setup: Setup, pool: Pool) -> Work:
 def turn(setup: Setup, work: Work, may_split: Any = True) -> Work:
     pool, queue, in_lanes, counts = work
     pool = branching.branch(setup, pool, may_split)
-    pool, queue = sweeps.send_waves(setup, pool, queue._replace(head=setup.new_kernel(queue.head)))
+    pool, queue = dispatching.dispatch(
+        setup, pool, queue._replace(head=setup.new_kernel(queue.head))
+    )
     queue, in_lanes = lanes.load(
         setup, pool, queue._replace(head=setup.new_kernel(queue.head)), in_lanes
     )
@@ -50,7 +53,7 @@ def turn(setup: Setup, work: Work, may_split: Any = True) -> Work:
     )
     length = _block(setup, Counts(*counts), n_lanes)
 
-    def move(group: Lanes, paths: Any) -> tuple[Lanes, Any]:
+    def move(group: Lanes, paths: Recorded) -> tuple[Lanes, Recorded]:
         group, paths = lanes.step(setup, group, paths, length)
         if setup.plan.redraw_crossing:
             return redraw.try_more(setup, group, paths, length)
@@ -60,7 +63,7 @@ def turn(setup: Setup, work: Work, may_split: Any = True) -> Work:
     in_lanes = in_lanes._replace(place=setup.new_kernel(in_lanes.place))
     pool, in_lanes, n_stops = lanes.unload(setup, pool.with_records(paths=paths), in_lanes)
 
-    run = pool.run.end((pool.n_away == 0) & (pool.failure != NO_FAILURE), pool.failure & 15)
+    run = pool.run.end((pool.n_in_flight == 0) & (pool.failure != NO_FAILURE), pool.failure & 15)
     new = jnp.array([length * n_busy, n_stops, length * n_lanes, length * n_lanes], float)
     new += np.array([0, 0, 0, setup.sizes.overhead * setup.sizes.lanes], counts.dtype)
     counts = counts * np.array([_FADING, _FADING, 1, 1], counts.dtype) + new

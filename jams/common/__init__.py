@@ -1,0 +1,1 @@
+"""What every layer uses: checks of arguments, optional imports, arithmetic, rows and types."""

@@ -1,0 +1,15 @@
+"""Names for the kinds of pytree that jams passes around. A type checker cannot look inside them.
+
+`State`, the user's own, is in `jams.problem`.
+"""
+
+from typing import Any, TypeAlias
+
+Tree: TypeAlias = Any  # Any pytree of arrays.
+Shapes: TypeAlias = Any  # One whose leaves have only a shape and a dtype.
+Carry: TypeAlias = Any  # What a loop hands from one trip to the next.
+Noise: TypeAlias = Any  # What a step draws on: a key, or its normals.
+Fold: TypeAlias = Any  # What an observable keeps of a path so far.
+Witness: TypeAlias = Any  # What a step's density needs to know besides its two states.
+Recorded: TypeAlias = Any  # States by run, slot and time, or None if paths are not recorded.
+PlainState: TypeAlias = Any  # An external problem's state: anything that can be pickled.

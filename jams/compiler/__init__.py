@@ -1,0 +1,26 @@
+"""A small compiler with one contract: the same function, faster.
+
+Whatever goes in comes out computing the same values, up to rounding. A faster form stands in only
+for the operations that `editing.py` lists, and all others stay as they are written. The rest of
+jams may use the names below, and no module of this package but `platforms`.
+
+| module | what it does to a function |
+|---|---|
+| `tracing` | records it as it is now, and knows equal ones as one program |
+| `lifting` | turns its numbers into arguments, so that its code serves other numbers |
+| `layout` | maps it over lanes, with the lanes as the last axis |
+| `rewriting`, `keys`, `hosting` | give its draws and its calls to the host quicker forms |
+| `fusing` | joins its operations into few kernels |
+| `cost` | counts its arithmetic |
+"""
+
+from jams.compiler import platforms
+from jams.compiler.cost import operations, shape_of
+from jams.compiler.editing import applied, covered, edited
+from jams.compiler.fusing import fused, is_safe, new_kernel, once, undivided
+from jams.compiler.hosting import direct, original_errors
+from jams.compiler.keys import PARITY, ROTATIONS, Words, as_jax_key, joined, threefry
+from jams.compiler.layout import is_elementwise, lanes_last, suits
+from jams.compiler.lifting import Count, lifted, remembered, reusable
+from jams.compiler.rewriting import faster, rewritten
+from jams.compiler.tracing import AS_WRITTEN, Traced, draws_elsewhere, equations, stamp, trace

@@ -1,0 +1,34 @@
+"""A rough count of the arithmetic in a function. It sets sizes, and no result."""
+
+import math
+from typing import Any
+
+from jax.extend import core
+
+from jams.compiler.fusing import SAFE
+
+_FREE = {"broadcast_in_dim", "convert_element_type", "reshape", "slice", "squeeze", "transpose"}
+_DEAR = {"cos", "erf_inv", "exp", "gather", "log", "log1p", "logistic", "pow", "sin", "tanh"}
+_HASH, _FUNCTION, _TRIPS_IF_UNKNOWN = 100, 25, 8
+
+
+def operations(jaxpr: core.Jaxpr) -> float:
+    return sum(map(_operations_in, jaxpr.eqns))
+
+
+def _operations_in(equation: core.JaxprEqn) -> float:
+    name, parameters = equation.primitive.name, equation.params
+    size = max((math.prod(shape_of(v)) for v in equation.outvars), default=0)
+    if inner := list(core.jaxprs_in_params(parameters)):
+        trips = parameters.get("length", _TRIPS_IF_UNKNOWN if name == "while" else 1)
+        return trips * sum(map(operations, inner))
+    if name == "dot_general":
+        summed = parameters["dimension_numbers"][0][0]
+        return size * math.prod(shape_of(equation.invars[0])[i] for i in summed)
+    if name in ("random_bits", "random_split", "random_fold_in"):
+        return size * _HASH
+    return 0 if name in _FREE else size * (_FUNCTION if name in _DEAR or name not in SAFE else 1)
+
+
+def shape_of(variable: Any) -> tuple[int, ...]:
+    return getattr(variable.aval, "shape", ())

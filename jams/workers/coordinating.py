@@ -1,0 +1,192 @@
+"""Worker threads, and the queue of runs that they share."""
+
+import contextlib
+import logging
+import math
+import queue
+import threading
+import time
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jams.result import Result
+from jams.workers.worker import Indices, Worker
+
+_NO_RUNS: Indices = np.empty(0, np.int64)
+
+# After so many seconds without a sight of B, and below this weight, a coordinator says so.
+_PATIENCE, _TINY = 2.0, 1e-30
+
+# JAX's context managers hold for one thread, so workers enter the caller's again.
+SETTINGS: tuple[Any, ...] = (
+    jax.enable_x64,
+    jax.numpy_dtype_promotion,
+    jax.numpy_rank_promotion,
+    jax.default_matmul_precision,
+    jax.default_device,
+)
+
+
+def with_settings(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """The function, for another thread to call with this one's settings."""
+    values = [setting.value for setting in SETTINGS]
+
+    def call(argument: Any) -> Any:
+        with contextlib.ExitStack() as stack:
+            for setting, value in zip(SETTINGS, values, strict=True):
+                stack.enter_context(setting(value))
+            return function(argument)
+
+    return call
+
+
+class Coordinator:
+    """Starts the runs of `ranges`, lowest first, and reports them as they finish."""
+
+    def __init__(
+        self,
+        workers: list[Worker],
+        ranges: Iterator[range],
+        parked: Sequence[Any] = (),
+        done: Indices = _NO_RUNS,
+    ) -> None:
+        """It goes on with the `parked` runs first, and leaves out those that are `done`."""
+        self._workers, self._ranges, self._parked = workers, ranges, list(parked)
+        self._skipped = np.append(done, [row.number for row in parked]).astype(np.int64)
+        self._share = -(-len(parked) // len(workers))
+        self._snapshots: dict[Worker, Any] = {}
+        self._range = range(0)
+        self._waiting = _NO_RUNS
+        self._n_started = int(self._skipped.max(initial=-1)) + 1
+        self._closed = self._b_is_settled = False
+        self._began = time.monotonic()
+        self._lock = threading.Lock()
+        self._halt = threading.Event()
+        self._reports: queue.Queue[Any] = queue.Queue()
+        self._threads: list[threading.Thread] = []
+
+    def start(self) -> None:
+        # Compile once, here, where an error or Ctrl-C reaches the caller.
+        self._workers[0].work(_NO_RUNS, more=True)
+        serve = with_settings(self._serve)
+        for worker in self._workers:
+            thread = threading.Thread(target=serve, args=(worker,), daemon=True)
+            thread.start()
+            self._threads.append(thread)
+
+    def reports(self) -> Iterator[tuple[Indices, Result]]:
+        """Finished runs, a few times a second, until every worker has stopped."""
+        n_working = len(self._threads)
+        while n_working:
+            try:
+                report = self._reports.get(timeout=0.2)  # Windows sees no Ctrl-C while it waits.
+            except queue.Empty:
+                continue
+            if isinstance(report, Exception):
+                raise report
+            if report is None:
+                n_working -= 1
+            else:
+                worker, snapshot, found = report
+                self._snapshots[worker] = snapshot
+                yield found
+
+    def parked(self) -> dict[int, Any]:
+        """The runs that were in progress as of the last of the `reports`."""
+        found = (worker.parked(snapshot) for worker, snapshot in self._snapshots.items())
+        return {number: row for parked in found for number, row in parked.items()}
+
+    def finish(self) -> Iterator[tuple[Indices, Result]]:
+        """Start, and report on all runs. A single worker needs no thread."""
+        if len(self._workers) == 1:
+            yield from self._shift(self._workers[0])
+            return
+        try:
+            self.start()
+            yield from self.reports()
+        finally:
+            self.halt()
+
+    def close(self) -> None:
+        """Start no run beyond the highest one started, and finish all the others."""
+        self._closed = True
+
+    def halt(self) -> None:
+        """Abandon the runs in progress."""
+        self._halt.set()
+        for thread in self._threads:
+            thread.join()
+
+    def _serve(self, worker: Worker) -> None:
+        try:
+            for report in self._shift(worker):
+                self._reports.put((worker, worker.snapshot, report))
+        except Exception as error:
+            self._reports.put(error)
+        finally:
+            self._reports.put(None)
+
+    def _shift(self, worker: Worker) -> Iterator[tuple[Indices, Result]]:
+        while not self._halt.is_set():
+            with self._lock:
+                if self._parked:
+                    share = self._parked[: self._share]
+                    rest = self._parked[len(share) :]
+                    worker.resume(share)
+                    self._parked = share + rest
+            waits = self._parked and worker.busy  # New runs come after the parked ones.
+            offered, more = (_NO_RUNS, False) if waits else self._take(worker.appetite)
+            if not len(offered) and not worker.busy:
+                return
+            unstarted, index, results = worker.work(offered, more)
+            self._give_back(offered, unstarted)
+            self._look_for_b(worker, results)
+            yield index, results
+
+    def _look_for_b(self, worker: Worker, results: Result) -> None:
+        """Runs that find no B take long to say so. They may yet succeed, so they go on."""
+        self._b_is_settled |= bool(np.any(results.log_p > -np.inf))
+        if self._b_is_settled or not worker.busy or time.monotonic() < self._began + _PATIENCE:
+            return
+        seen: Any = worker.outlook()
+        in_b, log_weight = bool(seen.in_b.any()), seen.log_weight.max(initial=-np.inf)
+        with self._lock:
+            hopeless = not (in_b or self._b_is_settled) and log_weight < math.log(_TINY)
+            self._b_is_settled |= in_b or hopeless
+        if hopeless:
+            logging.getLogger("jams").warning(
+                "jams: No replica has reached B, and the runs in progress are below p = %.0e. "
+                "They go on, up to max_iterations. If p cannot be so small, interrupt them and "
+                "check that B can be reached; a z_max ends such runs early.",
+                _TINY,
+            )
+
+    def _take(self, appetite: int) -> tuple[Indices, bool]:
+        with self._lock:
+            enough = 2 * appetite * len(self._workers)
+            while len(self._waiting) < enough and (more := self._next_runs(enough)):
+                new = np.arange(more.start, more.stop)
+                new = new[~np.isin(new, self._skipped)] if len(self._skipped) else new
+                self._waiting = np.concatenate([self._waiting, new])
+            n_allowed = len(self._waiting)
+            if self._closed:
+                n_allowed = int(np.searchsorted(self._waiting, self._n_started))
+            # Near the end, leave the other workers their shares.
+            n = min(appetite, -(-n_allowed // len(self._workers)))
+            taken, self._waiting = self._waiting[:n], self._waiting[n:]
+            return taken, n_allowed > n
+
+    def _give_back(self, offered: Indices, unstarted: Indices) -> None:
+        started = np.setdiff1d(offered, unstarted, assume_unique=True)
+        with self._lock:
+            self._waiting = np.sort(np.concatenate([unstarted, self._waiting]))
+            self._n_started = max(self._n_started, int(started.max(initial=-1)) + 1)
+
+    def _next_runs(self, most: int) -> range:
+        while not self._range and (following := next(self._ranges, None)) is not None:
+            self._range = following
+        runs, self._range = self._range[:most], self._range[most:]
+        return runs

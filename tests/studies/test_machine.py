@@ -1,0 +1,102 @@
+"""Cores, Ctrl-C and a container's limits."""
+
+import os
+import signal
+import threading
+
+import jax
+import pytest
+
+import jams
+from jams.engine import choose_sizes, make_plan
+from jams.engine.kernels import machine
+from jams.workers import coordinating, spreading, worker
+from tests.helpers import KEY, assert_same, walk
+
+DRIFT = {"n_rep": 100, "n_runs": 1000}  # The sizes of other tests, whose code this shares.
+
+
+@pytest.mark.parametrize(
+    ("own", "files", "cores"),
+    [
+        ("0::/", {}, 64),
+        ("0::/", {"cpu.max": "max 100000"}, 64),
+        ("0::/", {"cpu.max": "250000 100000"}, 3),
+        ("0::/", {"cpu.max": "10000 100000"}, 1),
+        ("0::/pod/job", {"pod/cpu.max": "400000 100000", "pod/job/cpu.max": "max 100000"}, 4),
+        ("3:cpu,cpuacct:/x", {"cpu/cpu.cfs_quota_us": "200", "cpu/cpu.cfs_period_us": "100"}, 2),
+        ("3:cpu,cpuacct:/", {"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100"}, 64),
+    ],
+)
+def test_a_containers_quota_limits_the_cores(tmp_path, monkeypatch, own, files, cores):
+    for name, text in (files | {"own": own}).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(f"{text}\n")
+    monkeypatch.setattr(machine, "_CGROUPS", tmp_path)
+    monkeypatch.setattr(machine, "_OWN_CGROUPS", tmp_path / "own")
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)
+    assert machine.n_cores() == cores
+
+
+def after_each_call(monkeypatch, act):
+    work = worker.Worker.work
+    monkeypatch.setattr(worker.Worker, "work", lambda *a, **k: (work(*a, **k), act())[0])
+
+
+def test_any_number_of_cores_makes_the_runs_of_jit(monkeypatch):
+    threads = set()
+    after_each_call(monkeypatch, lambda: threads.add(threading.get_ident()))
+    expected = jax.jit(lambda key: jams.run(key, jams.models.drift(), **DRIFT))(KEY)
+    for cores, n_threads in ((1, 1), (3, 4)):
+        monkeypatch.setattr(spreading, "n_cores", lambda cores=cores: cores)
+        assert_same(jams.run(KEY, jams.models.drift(), **DRIFT), expected)
+        assert len(threads) == n_threads
+
+
+@pytest.mark.parametrize("cores", [1, 2])
+def test_ctrl_c_stops_a_run_that_would_take_hours(monkeypatch, cores):
+    calls, n_threads = [], threading.active_count()
+
+    def interrupt():
+        calls.append(1)
+        if len(calls) == 4:
+            signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+
+    monkeypatch.setattr(spreading, "n_cores", lambda: cores)
+    after_each_call(monkeypatch, interrupt)
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            jams.run(KEY, jams.models.drift(), n_rep=100, n_runs=2 * 10**7)
+    finally:
+        signal.signal(signal.SIGINT, previous)
+    assert len(calls) <= 4 + 2 * cores and threading.active_count() <= n_threads
+
+
+def test_runs_that_find_no_b_say_so_once_and_go_on(monkeypatch, caplog):
+    monkeypatch.setattr(coordinating, "_PATIENCE", 0)
+    monkeypatch.setattr(coordinating, "_TINY", 1e-5)
+    monkeypatch.setattr(worker, "_SECONDS_PER_CALL", 0.01)
+    jams.run(KEY, jams.models.drift(), **DRIFT)
+    assert not caplog.records
+    result = jams.run(KEY, jams.models.drift(b=float("inf")), **DRIFT, max_iterations=700)
+    (record,) = caplog.records
+    assert "No replica has reached B" in record.getMessage()
+    assert result.n_iterations.max() == 700
+
+
+def test_it_runs_where_the_caller_has_disabled_jit():
+    expected = jams.run(KEY, jams.models.drift(), **DRIFT)
+    with jax.disable_jit():
+        assert_same(jams.run(KEY, jams.models.drift(), **DRIFT), expected)
+
+
+def test_a_call_with_large_records_is_given_time_to_copy_them():
+    """Calls that are cut to a quarter of a second would soon do nothing but copy."""
+
+    def seconds(**options):
+        plan = make_plan(walk(), n_rep=100, **options)
+        sizes = choose_sizes(plan, 64, None)
+        return worker.Worker(KEY, worker.Layout(plan, sizes, 1, sizes.pool))._seconds
+
+    assert seconds() == 0.25 and seconds(record=jams.Record(paths=2000)) > 1
