@@ -10,7 +10,7 @@ define install
 	touch $@
 endef
 
-.PHONY: demo test test-long test-accelerator bench notebooks
+.PHONY: demo docs test test-long test-accelerator bench notebooks
 
 demo: $(VENV)/.installed
 	$(BIN)/jams run drift --beta 8 --n-rep 100 --k 1 --runs 1e4 --seed 0
@@ -30,6 +30,10 @@ test-long: $(VENV)/.installed-test
 test-accelerator: $(VENV)/.installed-test
 	$(BIN)/pytest -q -n 2 --accelerator-settings \
 		$(foreach name,finite_chains variants reference_values literal,tests/engine/test_$(name).py)
+
+# The manual, in site/. A broken link or a public name without a docstring fails it.
+docs: $(VENV)/.installed-docs
+	$(BIN)/sphinx-build -q -W --keep-going -c docs -d build/site . site
 
 bench: $(VENV)/.installed
 	$(BIN)/python -m experiments.benchmarks.speed

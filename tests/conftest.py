@@ -36,9 +36,9 @@ XLA_OPTIONS = {
 
 # The longest files start first, so that both workers end together.
 LONGEST = (
-    "gradients reference_values variants learning notebooks questions checkpoints tilting clocks "
-    "finite_chains compiled static docs faithful families static_inputs cli layout molecules "
-    "external external_faults reuse"
+    "estimate_time estimate gradients reference_values variants learning notebooks questions "
+    "checkpoints tilting clocks finite_chains compiled static docs faithful families static_inputs "
+    "cli layout molecules external external_faults reuse"
 )
 
 # `make test` leaves these out to stay within ten minutes, and `make test-long` runs them. Each is
@@ -52,7 +52,7 @@ LONG = """
     test_notebook[1 test_notebook[2 test_notebook[4 test_notebook[5 test_notebook[6
     test_the_pages_beam test_the_page_gives_the_derivatives test_an_estimate_is_right
     somewhere[docs/variants.md] test_docs.py::test_the_variant
-    somewhere[docs/guide.md] test_the_guide_shows
+    somewhere[docs/runs.md] test_runs_by_hand_show
     somewhere[docs/beyond-chains.md] test_a_path_dependent test_a_time_inhomogeneous test_a_tandem
     test_trials_take_a_good_tilt test_a_level_of_version_1_is_tilted
     test_inertia_in_both_modes test_a_network_with_a_conserved_total[32]

@@ -8,14 +8,16 @@ import numpy as np
 import pytest
 
 import jams
+from experiments import misleading
 from tests.helpers import DRIFT_8, assert_mean
 from tests.pages import ROOT, run_page
 
-PAGES = ["README.md", *(f"docs/{page.name}" for page in sorted((ROOT / "docs").glob("*.md")))]
+PAGES = ["README.md", *(str(x.relative_to(ROOT)) for x in sorted((ROOT / "docs").rglob("*.md")))]
 
 # These are run by the tests of their topic, which share their compilations.
 RUN_ELSEWHERE = {
-    f"docs/{name}.md" for name in ["dynamics", "gradients", "learning", "questions", "static"]
+    f"docs/{name}.md"
+    for name in ["dynamics", "gradients", "learning", "questions", "static", "times"]
 }
 
 
@@ -45,11 +47,22 @@ def test_the_reference_has_every_public_name():
     assert [name for name in names if not re.search(rf"`(jams\.)?{name}\b", text)] == []
 
 
-def test_the_guide_shows_a_poor_level_and_a_better_one():
-    page = run_page("docs/guide.md")
+def test_runs_by_hand_show_a_poor_level_and_a_better_one():
+    page = run_page("docs/runs.md")
     assert "A few runs carry" in page["summary"].warnings[0] and "with skew" in str(page["summary"])
     poor, better = (study.summary for study in page["comparison"].studies.values())
     assert not better.warnings and better.variance_times_cost < poor.variance_times_cost / 3
+
+
+def test_the_first_answer_and_the_reaction_network():
+    burst = misleading.birth_and_death(65)[1]
+    for page, truth in (
+        ("README.md", DRIFT_8),
+        ("docs/guide.md", DRIFT_8),
+        ("docs/reactions.md", burst),
+    ):
+        answer = run_page(page)["answer"]
+        assert abs(answer.p / truth - 1) < 4 * answer.relative_error < 0.2 and not answer.warnings
 
 
 def test_the_variant():
