@@ -57,6 +57,6 @@ RUIN = (7 / 3 - 1) / ((7 / 3) ** 6 - 1)
 
 
 def estimate(out):
-    """`fixtures/estimate-v1`."""
+    """`fixtures/estimate-v1.zip`."""
     walk = jams.Problem(_walk, 1, lambda x: x, lambda x: x == 0, lambda x: x == 6)
     return jams.estimate(KEY, walk, 0.2, out=out)

@@ -112,7 +112,8 @@ class TimeAnswer(Reasoned):
         length = min(int(6 * self.parts.reactive_time.mean / self._step_time) + 10, _LONGEST)
         n_rep = min(self.options["n_rep"], _DRAWN)
         options = {"n_rep": n_rep, "k": max(1, n_rep // 8), "record": Record(paths=length)}
-        return run(self._key, self.parts.problem, **options)  # type: ignore[arg-type]
+        all_the_way = dataclasses.replace(self.parts.problem, z_max=math.inf)
+        return run(self._key, all_the_way, **options)  # type: ignore[arg-type]
 
     def plot(self, project: Any = None, *, ax: Any = None, period: float | None = None) -> Any:
         """Draw where those paths cross. The arguments are those of `jams.plots.paths`.

@@ -33,6 +33,7 @@ class ChainSearch(Search):
     """`recurrent` is as in `Teacher`."""
 
     recurrent, n_lessons, first_n_rep = False, 3, 128
+    first_n_runs: int | None = None
 
     def __init__(
         self,
@@ -90,7 +91,8 @@ class ChainSearch(Search):
             found.append(self._tilted(learned, name))
         if not found or self.cost(found[0]) > 10 * _METHOD_SECONDS:
             self.levels[name] = learned
-            first = self.pilots.first(self.method(name, learned.problem, self.first_n_rep))
+            method = self.method(name, learned.problem, self.first_n_rep)
+            first = self.pilots.first(method, self.first_n_runs)
             rivals = not found or self.cost(first) < self.cost(found[0])
             found.append(self.pilots.settled(first) if rivals else first)
         for evidence in found:

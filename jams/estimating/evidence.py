@@ -13,6 +13,8 @@ from jams.common.rows import concatenate
 from jams.problem import Problem
 from jams.result import Result
 
+_DEAR_STEP, _DEAR_RUN = 1e-5, 0.2  # In seconds.
+
 
 class Method(NamedTuple):
     name: str
@@ -28,6 +30,10 @@ class Method(NamedTuple):
     def options(self) -> dict[str, int]:
         limit = {} if self.max_iterations is None else {"max_iterations": self.max_iterations}
         return {"n_rep": self.n_rep, "k": self.k} | limit
+
+    @property
+    def is_dear(self) -> bool:
+        return self.seconds_per_step is None or self.seconds_per_step > _DEAR_STEP
 
     def sized(self, n_rep: int) -> "Method":
         factor = n_rep / self.n_rep
@@ -106,9 +112,15 @@ class Evidence:
         per_step = self.method.seconds_per_step
         return self.wall_seconds if per_step is None else self.summary.steps_per_run * per_step
 
+    @property
+    def is_costly(self) -> bool:
+        """Whether every run is felt, so that there should be few."""
+        return self.method.is_dear or self.seconds_per_run > _DEAR_RUN
+
     def runs_for(self, target: float) -> float:
         """With a margin, since the variance is itself an estimate, and more often too low."""
-        margin = min(1.1 + 4 / math.sqrt(max(self.effective, 1)), 2.0) * (1 + self.is_heavy)
+        margin = min(1.1 + 4 / math.sqrt(max(self.effective, 1)), 2.0)
+        margin *= 2 if self.is_heavy and not self.is_costly else 1
         return margin * self.variance / target**2
 
     def seconds_for(self, target: float) -> float:

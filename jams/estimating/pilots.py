@@ -12,6 +12,7 @@ from jams.workers.progress import Progress
 # operations in a step. They decide what pays, and a factor of 3 either way changes little.
 _SECONDS_PER_OPERATION, _BOOKKEEPING = 1e-10, 400
 MANY_RUNS = 48  # Enough for an interval from their spread.
+_FEW, _TRUSTED_RUNS = 12, 200
 _LARGEST_N_REP, _MOST_BATCHES = 8192, 9
 # A pilot has done its work at this error, or at this share of the final runs.
 _ROUGH, _SHARE = 0.3, 0.3
@@ -22,10 +23,6 @@ def seconds_per_step(plan: Plan) -> float | None:
     if plan.chain.at_rest is not None:
         return None
     return (choose_sizes(plan, 1, None).operations + _BOOKKEEPING) * _SECONDS_PER_OPERATION
-
-
-def is_dear(method: Method) -> bool:
-    return method.seconds_per_step is None or method.seconds_per_step > 1e-5
 
 
 class Pilots:
@@ -66,8 +63,8 @@ class Pilots:
             raise OutOfTime
         return self.latest[method.name]
 
-    def first(self, method: Method) -> Evidence:
-        return self.add(method, 4 if is_dear(method) else MANY_RUNS)
+    def first(self, method: Method, n_runs: int | None = None) -> Evidence:
+        return self.add(method, n_runs or (4 if method.is_dear else MANY_RUNS))
 
     def settled(self, evidence: Evidence, largest_n_rep: int = _LARGEST_N_REP) -> Evidence:
         """Add runs, or replicas, until the variance is known well enough to count on it."""
@@ -84,7 +81,8 @@ class Pilots:
             elif evidence.error == math.inf:
                 break
             else:
-                evidence = self.add(method, max(2, math.ceil(min(2 * n_runs, _SHARE * needed))))
+                more = min(2 * n_runs, _SHARE * needed - n_runs * evidence.is_costly)
+                evidence = self.add(method, max(2, n_runs // 2, math.ceil(more)))
         return evidence
 
 
@@ -92,10 +90,15 @@ def final_size(evidence: Evidence, job: Job) -> tuple[Method, int]:
     """The method and the number of its runs, which are fixed before any of them is made."""
     method, each = evidence.method, evidence.seconds_per_run
     n_runs = math.ceil(evidence.runs_for(job.target))
-    if not is_dear(method):  # Runs that cost little beside the search show more of the tail.
+    if not evidence.is_costly:  # Runs that cost little beside the search show more of the tail.
         spare = max(_CHEAP_SECONDS, job.n_steps * (method.seconds_per_step or 0) * 0.75)
         return method, max(n_runs, min(5 * n_runs, int(spare / (each or 1))), MANY_RUNS)
+    if n_runs >= _TRUSTED_RUNS:
+        return method, n_runs
     # A few runs have their error bars from their families, and want many replicas for that.
-    if 4 < n_runs < MANY_RUNS and 4 * method.n_rep <= 512 and 12 * each < job.seconds_left:
-        return method.sized(4 * method.n_rep), math.ceil(n_runs / 4)
-    return method, max(n_runs, 2)
+    largest, factor = 512 if method.seconds_per_step is None else _LARGEST_N_REP, 1
+    while n_runs > _FEW * factor and 2 * factor * method.n_rep <= largest:
+        if 6 * factor * each > job.seconds_left:
+            break
+        factor *= 2
+    return method.sized(factor * method.n_rep), max(math.ceil(n_runs / factor), 2)

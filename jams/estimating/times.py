@@ -20,7 +20,7 @@ from jams.estimating.chains import ChainSearch
 from jams.estimating.concluding import Search, conclude
 from jams.estimating.evidence import Batch, Check
 from jams.estimating.job import Job
-from jams.estimating.pilots import Pilots, is_dear
+from jams.estimating.pilots import Pilots
 from jams.estimating.probability import reasons
 from jams.estimating.unlearned import ExternalSearch
 from jams.learning.learned import LearnedLevel
@@ -36,6 +36,7 @@ from jams.store.folder import PathLike
 from jams.workers.progress import Progress
 
 _FEW_FEATURES = 8  # With more, an ensemble's chart cannot hold the velocities that count.
+_EXITS = 200  # The default of `transition_time`.
 
 
 def estimate_time(
@@ -87,7 +88,7 @@ def estimate_time(
         parts=verdict.found,
         _key=job.key("paths"),
         _step_time=1.0 if math.isnan(usual) else usual,
-        **fields | {"options": fields["options"] | {"dt": dt}},
+        **fields | {"options": _with_exits(fields["options"], dt)},
     )
 
 
@@ -107,8 +108,7 @@ class _TimeSearch(ChainSearch):
         n_features = encoder(self.plan.chain.point_like.state, features).shapes.size
         self._reverses = has_inertia(problem.step) and n_features > _FEW_FEATURES
         if self._reverses:  # Such a level is rougher, and runs of few replicas would die out.
-            self.n_lessons = 1
-            self.first_n_rep = 1024 if is_dear(self.method("", problem)) else 256
+            self.n_lessons, self.first_n_rep, self.first_n_runs = 1, 512, 12
 
     def new_teacher(self) -> Teacher:
         kind = Reverser if self._reverses else Teacher
@@ -149,9 +149,15 @@ def _mean_wait(step: JumpStep, x: State) -> Array:
     return 1 / step.outcomes(x)[1].sum()
 
 
+def _with_exits(options: dict[str, Any], dt: Any) -> dict[str, Any]:
+    """A run of many replicas would learn no more than its few exits hold."""
+    n_exits = options["n_rep"] // 2
+    return options | {"dt": dt} | ({"n_exits": n_exits} if n_exits > _EXITS else {})
+
+
 def _sample(dt: Any, key: PRNGKeyArray, problem: Problem, **options: Any) -> Batch:
     try:
-        found = transition_time(key, problem, dt=dt, **options)
+        found = transition_time(key, problem, **_with_exits(options, dt))
     except NoArrival as error:
         assert error.runs is not None
         result = error.runs.result

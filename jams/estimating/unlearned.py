@@ -14,7 +14,7 @@ from jams.estimating.chains import OWN
 from jams.estimating.concluding import Search
 from jams.estimating.evidence import Check, Evidence, Method
 from jams.estimating.job import Job
-from jams.estimating.pilots import Pilots, is_dear, seconds_per_step
+from jams.estimating.pilots import Pilots, seconds_per_step
 from jams.problem import ExternalProblem, a_start
 from jams.remote import plain
 from jams.static.problem import StaticProblem
@@ -38,7 +38,7 @@ class StaticSearch(Search):
             moves = self.problem.step.n_moves * 0 + n
             problem = eqx.tree_at(lambda x: x.step.n_moves, self.problem, moves)
             method = Method(f"{n} moves at a stage", problem, 512, 1, per_step)
-            found.append(self.pilots.first(method.sized(128) if is_dear(method) else method))
+            found.append(self.pilots.first(method.sized(128) if method.is_dear else method))
             self.tell_of(found[-1])
         best = self.pilots.settled(min(found, key=self.cost))
         if best.error < math.inf:
@@ -50,7 +50,7 @@ class StaticSearch(Search):
         job, step, name = self.job, self.problem.step, "a wider law of the inputs"
         size, spent = step.score.inputs.size, best.summary.steps_per_run * best.n_runs
         n = min(_AT_A_TIME, max(2**22 // size, 64), max(int(spent), 64))
-        n_draws = spent if is_dear(best.method) else _WIDE_DRAWS * min(1, 16 / size)
+        n_draws = spent if best.method.is_dear else _WIDE_DRAWS * min(1, 16 / size)
         if job.noted("exploration") is None:
             width = math.sqrt(1 - 2 * min(best.summary.log_mean, 0) / size)
             rng = np.random.default_rng(np.asarray(jax.random.key_data(job.key("exploring"))))

@@ -21,7 +21,7 @@ _PER_CELL, _BANDS, _FRESH = 10, 24, 16  # The last is the walkers for each fresh
 # Looks come at the interval that gives the chart this slowness: a walker then takes some twenty
 # moves to cross what has been explored.
 _SLOWNESS, _LONGEST_INTERVAL = 40.0, 10_000
-_LOOKS_PER_CHART = 6
+_LOOKS_PER_CHART, _BAND = 6, 0.5
 # Where one step can lose much ground, a walker seldom gains any, and a cell needs many. So if looks
 # are close, the ensemble grows with the rarity that it has reached, up to this factor.
 _GROWTH, _NOT_RARE = 16, 12.0
@@ -91,15 +91,19 @@ class Ensemble:
     def _go_on(self, walkers: Walkers) -> NDArray:
         return walkers.place != Place.IN_B if self.recurrent else walkers.place == Place.BETWEEN
 
-    def _resampled(self, walkers: Walkers) -> Walkers:
-        """Systematic resampling, cell by cell, toward the mean of two allotments."""
+    def _shares(self, walkers: Walkers) -> tuple[NDArray, NDArray]:
+        """Each walker's cell and share of the next look: the mean of two allotments."""
         log_weight, cell = walkers.log_weight, self.cells(walkers)
         if self.guide is None:
             by_level = allotted(log_weight, bands(walkers.level), self._floor)
         else:
             log_q = np.clip(self.guide(walkers.features), self._floor, 0)
             by_level = allotted(log_weight + log_q, bands(log_q), self._floor)
-        shares = (allotted(log_weight, cell, self._floor) + by_level) / 2
+        return cell, (allotted(log_weight, cell, self._floor) + by_level) / 2
+
+    def _resampled(self, walkers: Walkers) -> Walkers:
+        """Systematic resampling, cell by cell."""
+        cell, shares = self._shares(walkers)
         order = np.argsort(cell, kind="stable")
         marks = (np.arange(self.size) + self.rng.random()) / self.size
         chosen = order[np.searchsorted(np.cumsum(shares[order]), marks).clip(max=len(order) - 1)]
@@ -126,6 +130,18 @@ class Ensemble:
         self.interval = int(np.clip(round(self.interval * factor), 1, _LONGEST_INTERVAL))
         wanted = 2 ** min((-self._floor - _NOT_RARE) / 2, 10)
         self.size = self.batch * max(1, int(min(wanted, _GROWTH / self.interval)))
+
+
+class GuidedEnsemble(Ensemble):
+    """A recurrent one that goes by its `guide` alone, in bands of a fixed width."""
+
+    def _shares(self, walkers: Walkers) -> tuple[NDArray, NDArray]:
+        assert self.guide is not None
+        log_q = np.minimum(self.guide(walkers.features), 0).astype(np.float64)
+        weight = np.exp(walkers.log_weight)
+        log_q = np.maximum(log_q, np.average(log_q, weights=weight))
+        band = ((log_q - log_q.min()) / _BAND).astype(np.intp)
+        return band, allotted(walkers.log_weight + log_q, band, self.log_p - _DEPTH)
 
 
 def _coordinates(walkers: Walkers) -> NDArray:

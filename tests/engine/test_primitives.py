@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from jams import _numerics
+from jams.common import numerics
 from jams.compiler import platforms
 from jams.compiler.keys import as_jax_key
 from jams.engine.kernels import loops, noise, slotsets
@@ -121,8 +121,8 @@ def test_count_at_most(values):
     np.testing.assert_array_equal(found, np.searchsorted(values, bounds, side="right"))
 
 
-_count_at_most = jax.jit(_numerics.count_at_most)
-_kth = jax.jit(_numerics.kth_smallest, static_argnums=1)
+_count_at_most = jax.jit(numerics.count_at_most)
+_kth = jax.jit(numerics.kth_smallest, static_argnums=1)
 _levels = st.floats(allow_nan=False, allow_subnormal=False, width=32) | st.sampled_from([0.0, 1.0])
 
 
@@ -134,11 +134,11 @@ def test_kth_smallest(values, k):
 @pytest.mark.parametrize("n", [2, 49, 100, 10**4, 10**6])
 def test_log_ratio_keeps_its_relative_precision(n):
     part = np.unique([1, n // 2, n - n // 3, n - 1, n])
-    found = jax.jit(lambda part: _numerics.log_ratio(part, n))(part)
+    found = jax.jit(lambda part: numerics.log_ratio(part, n))(part)
     np.testing.assert_allclose(found, np.log(part / n), rtol=5e-7, atol=0)
 
 
 def test_a_million_terms_sum_without_drift_and_pass_2_to_the_31():
     terms = np.array([np.log1p(-1e-4), 4099.0], np.float32)
-    total = jax.lax.fori_loop(0, 10**6, lambda _, s: s.add(terms), _numerics.Sum.zeros((2,)))
+    total = jax.lax.fori_loop(0, 10**6, lambda _, s: s.add(terms), numerics.Sum.zeros((2,)))
     np.testing.assert_allclose(total.value, terms.astype(float) * 10**6, rtol=2e-7)

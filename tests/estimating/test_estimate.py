@@ -79,14 +79,14 @@ def test_without_time_it_says_so_first():
 
 def test_a_static_problem_and_a_region_that_its_score_hides():
     def score(u, hidden):
-        return jnp.where(u[1] > hidden, 5.0, u[0])
+        return jnp.where(u[1] > hidden, 7.0, u[0])
 
     plain, hiding = (
-        jams.static_problem(KEY, jax.tree_util.Partial(score, hidden=np.float32(x)), 4.9, 2)
-        for x in (9.0, 4.6)
+        jams.static_problem(KEY, jax.tree_util.Partial(score, hidden=np.float32(x)), 6.5, 2)
+        for x in (20.0, 6.2)
     )
-    assert_right(jams.estimate(KEY, plain), stats.norm.sf(4.9), 0.05)
-    answer, truth = jams.estimate(KEY, hiding), stats.norm.sf([4.9, 4.6]).sum()
+    assert_right(jams.estimate(KEY, plain), stats.norm.sf(6.5), 0.05)
+    answer, truth = jams.estimate(KEY, hiding), stats.norm.sf([6.5, 6.2]).sum()
     assert "disagree" in answer.warnings[0] and answer.interval[0] < truth < answer.interval[1]
 
 
@@ -112,7 +112,7 @@ def test_the_command(capsys, tmp_path):
 
 
 def test_a_folder_of_version_1_goes_on(tmp_path):
-    folder = shutil.copytree(ROOT / "tests/fixtures/estimate-v1", tmp_path / "out")
+    shutil.unpack_archive(ROOT / "tests/fixtures/estimate-v1.zip", folder := tmp_path / "out")
     journal = json.loads((folder / "estimate.json").read_text())
     stored = jams.summarize(next(folder.glob("final-runs*")))
     if (

@@ -39,7 +39,7 @@ def test_a_double_well_with_little_friction_and_its_saved_level(tmp_path):
     sets = (lambda s: s[0] < -0.9, lambda s: s[0] > 0.9)
     twin = jams.external_problem(lambda rng, s: s, (-1.0, 0.0), lambda s: s[0], *sets)
     plain = jams.load_level(tmp_path / "well.level", twin).problem
-    assert plain.level((-0.5, 1.0)) == pytest.approx(loaded.level((-0.5, 1.0)), abs=1e-3)
+    assert plain.level((-0.5, 1.0)) == pytest.approx(float(loaded.level((-0.5, 1.0))), abs=1e-3)
     assert plain.in_a((-1.0, 0.0)) and not plain.in_a((-1.0, 1.2))
     with pytest.raises(ValueError, match="another state"):
         jams.load_level(tmp_path / "well.level", dataclasses.replace(twin, x0=1.0))
@@ -127,7 +127,7 @@ def test_a_molecules_level_of_version_2_serves_openmm(molecule):
     step, x0 = jams.external.from_openmm(simulation, n_steps=20)
     twin = jams.external_problem(step, x0, lambda x: 0.0, lambda x: True, lambda x: False)
     plain, traced = (jams.load_level(path, x).problem for x in (twin, molecule))
-    assert plain.level(x0) == pytest.approx(traced.level(molecule.x0), abs=0.01)
+    assert plain.level(x0) == pytest.approx(float(traced.level(molecule.x0)), abs=0.01)
     assert plain.in_a(x0) == traced.in_a(molecule.x0)
 
 

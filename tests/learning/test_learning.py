@@ -235,9 +235,9 @@ def test_files_that_cannot_be_read(tmp_path):
         refused("is damaged")
     np.savez(file, **arrays | {"scale": np.array([print], object)})
     refused("is damaged")
-    newer = json.loads(str(arrays["header"])) | {"version": 2}
+    newer = json.loads(str(arrays["header"])) | {"version": 3}
     np.savez(file, **arrays | {"header": json.dumps(newer)})
-    refused("version 2.*Upgrade jams")
+    refused("version 3.*Upgrade jams")
     with pytest.raises(FileNotFoundError, match="no learned level"):
         jams.load_level(tmp_path / "none", jams.models.drift())
 

@@ -26,10 +26,10 @@ def arrivals(censored):
 @pytest.mark.parametrize("censored", [False, pytest.param(True, marks=pytest.mark.long)])
 def test_a_deadline_and_the_time_of_arrival(censored):
     p = stats.gamma.cdf(2, 12)
-    for slope, hurry in ((1.7, 4.0), (1.0, 0.0)):  # A fair guess, and a poor one.
+    for slope, hurry in ((1.5, 1.0), (1.0, 0.0)):  # A fair guess, and a poor one.
         log_q = Partial(guess, np.float32(slope), np.float32(hurry))
         fast = jams.tilted(arrivals(censored), log_q, strength=1.0)
-        result = jams.run(KEY, fast, n_rep=100, k=20, n_runs=800, observables=CLOCK)
+        result = jams.run(KEY, fast, n_rep=100, k=20, n_runs=2400, observables=CLOCK)
         assert_mean(result.p, p, power=0.1)
         assert_mean(result.p * result.given_b["time"], 12 * stats.gamma.cdf(2, 13), power=0.1)
 

@@ -1,0 +1,142 @@
+"""A level from a classifier, which tells the basin's states from those on a way up.
+
+There is a class for each time before a crossing. By Bayes's rule, its odds are proportional to the
+chance of crossing after that time, and their sum to that of crossing soon. No value is learned from
+another, so errors do not pile up as they do in `refining.py`.
+
+Plain chains show odds only up to the number of their states. Beyond that, any state that looks a
+little like a way up is taken for one. So the basin's rare states come from a weighted ensemble, and
+are shown more often than they occur, by a known factor that the odds then allow for.
+"""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+from numpy.typing import NDArray
+
+from jams.common.rows import concatenate
+from jams.compiler import stamp
+from jams.learning.fitting import descend, parameters
+from jams.learning.network import Features, LogCommittor, Perceptron, drawn, untrained
+from jams.learning.refining import log_q_of
+from jams.problem import State
+from jams.remote import levels
+
+_WIDTH, _UPDATES, _BATCH, _PIECES = 64, 4800, 512, 16
+_OF_BASIN, _COMMON = 0.4, 0.25  # The basin's share of a batch, and its common states' of that.
+_BANDS, _LEAST_STATES = 32, 20
+
+
+class WaysUp(NamedTuple):
+    features: NDArray
+    times: NDArray  # Spans of time, counted from 1.
+    top: NDArray  # Features on the barrier.
+
+
+class Sample(NamedTuple):
+    """Of the basin at equilibrium. The weights add up to 1."""
+
+    features: NDArray
+    weight: NDArray
+
+
+class Classifier:
+    def __init__(
+        self,
+        rng: np.random.Generator,
+        like: State,
+        features: Features | None,
+        ways: WaysUp,
+        basin: NDArray,
+    ) -> None:
+        self._rng, self._like, self._ways = rng, like, ways
+        self.samples, self.loss = [Sample(basin, np.full(len(basin), 1 / len(basin)))], math.nan
+        network = drawn(rng, basin.shape[1], _WIDTH, _WIDTH, int(ways.times.max()))
+        spread = np.hypot(ways.features.std(axis=0), basin.std(axis=0)) / math.sqrt(2)
+        varies = spread > 1e-5 * np.abs(ways.features).max(axis=0)
+        self._odds = self.level = dataclasses.replace(
+            untrained(None, like, features, network),
+            centre=jnp.asarray(basin.mean(axis=0, dtype=float), float),
+            spread=jnp.asarray(np.where(varies, spread, 1), float),
+        )
+
+    def fit(self, tell: Callable[[str], None]) -> None:
+        """To all `samples`, from where the last fit ended."""
+        ways, basin, rng = self._ways, concatenate(self.samples), self._rng
+        features, n_up = np.concatenate([ways.features, basin.features]), len(ways.times)
+        chances, log_excess = basin.weight, np.zeros(len(features))
+        if len(self.samples) > 1:
+            chances, log_excess = _evened(self.samples, log_q_of(self.level, features), n_up)
+        labels = np.concatenate([ways.times, np.zeros(len(chances), np.int32)])
+        examples = jax.device_put((features, labels, log_excess.astype(features.dtype)))
+        odds, shape = self._odds, (_UPDATES // _PIECES, _BATCH)
+        state, form = _optimizer().init(parameters(odds)), stamp(odds, self._like)
+        for i in range(_PIECES):
+            tell(f"fitting, {i / _PIECES:.0%}")
+            batches = rng.integers(n_up, size=shape, dtype=np.int32)
+            of_basin = rng.random(shape) < _OF_BASIN
+            batches[of_basin] = n_up + rng.choice(len(chances), of_basin.sum(), p=chances)
+            odds, state, loss = descend(
+                _cross_entropy, _optimizer(), odds, state, examples, batches, form
+            )
+            self.loss = float(loss)
+        # The odds give a log committor up to a constant. This one is about right on the barrier.
+        offset = math.log(0.5) - float(np.median(log_q_of(odds, ways.top)))
+        self._odds = odds
+        self.level = eqx.tree_at(
+            lambda x: x.network.biases[-1], odds, replace_fn=lambda b: b + offset
+        )
+
+
+def _evened(samples: list[Sample], level: NDArray, n_up: int) -> tuple[NDArray, NDArray]:
+    """Chances for the basin's states that give each band of the level a fair share.
+
+    Also, for all states, the logarithm of the factor by which their band is then too frequent.
+    """
+    own = level[n_up:]
+    edges = np.linspace(np.median(own[: len(samples[0].weight)]), own.max(), _BANDS)[:-1]
+    edges = edges[np.histogram(own, [*edges, np.inf])[0] >= _LEAST_STATES]
+    band, n = np.searchsorted(edges, level), len(edges) + 1
+    parts = np.split(band[n_up:], np.cumsum([len(x.weight) for x in samples])[:-1])
+    # In each band, a sample counts by the effective number of its states there.
+    counts = np.array(
+        [
+            np.bincount(b, x.weight, n) ** 2 / np.maximum(np.bincount(b, x.weight**2, n), 1e-300)
+            for b, x in zip(parts, samples, strict=True)
+        ]
+    )
+    trust = counts / counts.sum(axis=0).clip(1e-9)
+    weight = np.concatenate(
+        [x.weight * t[b] for b, x, t in zip(parts, samples, trust, strict=True)]
+    )
+    mass = np.bincount(band[n_up:], weight, n).clip(1e-300)
+    excess = _COMMON + (1 - _COMMON) / (n * mass)
+    chances = weight * excess[band[n_up:]]
+    return chances / chances.sum(), np.log(excess / chances.sum())[band]
+
+
+def _cross_entropy(level: LogCommittor, before: Any, example: Any) -> tuple[Array, Array]:
+    """Class 0 is the basin, and the network gives the others' log odds against it."""
+    network, (features, label, log_excess) = level.network, example
+    assert isinstance(network, Perceptron)
+    standard = (features - level.centre) / level.spread
+    odds = jnp.pad(levels.outputs(jnp, network.weights, network.biases, standard), (1, 0))
+    odds += jnp.where(jnp.arange(len(odds)) == 0, log_excess, 0)
+    loss = jax.nn.logsumexp(odds) - jnp.where(jnp.arange(len(odds)) == label, odds, 0).sum()
+    return loss, loss
+
+
+@functools.cache
+def _optimizer() -> Any:
+    import optax  # Here, since few programs need it and it slows `import jams`.
+
+    # With less decay, it learns the ways up by heart.
+    return optax.adamw(optax.cosine_decay_schedule(3e-3, _UPDATES, alpha=0.01), weight_decay=1.0)
