@@ -22,7 +22,7 @@ test: $(VENV)/.installed-test
 	$(BIN)/mypy
 	$(BIN)/pytest -q -n 2 --dist loadfile --no-loadscope-reorder -m 'not long'
 
-# The tests that take longest: variants, pages, notebooks, learning, and several processes.
+# The tests that take longest: variants, reference values, learning, and several processes.
 test-long: $(VENV)/.installed-test
 	$(BIN)/pytest -q -n 2 --dist loadfile --no-loadscope-reorder -m long
 

@@ -42,18 +42,12 @@ LONGEST = (
 )
 
 # `make test` leaves these out to stay within ten minutes, and `make test-long` runs them. Each is
-# a part of the ids of some tests. Tests that share a page or a fixture go together.
+# a part of the ids of some tests. No example of the manual belongs here.
 LONG = """
     test_learning.py test_processes.py test_variants.py test_reference_values.py test_compiled.py
-    test_literal.py test_experiments.py test_notice_and_a_kill test_the_value_is_that_of_a_plain
+    test_literal.py test_experiments.py test_notice_and_a_kill
     test_jumps_with_and_without test_rates_in_time_and_their_derivatives[<lambda>
-    test_a_tail_curve_and_what test_the_time_to_cross test_the_parts_of_a_transition_time
-    test_a_horizon_with_a_level_of_its_own somewhere[docs/statistics.md]
-    test_notebook[1 test_notebook[2 test_notebook[4 test_notebook[5 test_notebook[6
-    test_the_pages_beam test_the_page_gives_the_derivatives test_an_estimate_is_right
-    somewhere[docs/variants.md] test_docs.py::test_the_variant
-    somewhere[docs/runs.md] test_runs_by_hand_show
-    somewhere[docs/beyond-chains.md] test_a_path_dependent test_a_time_inhomogeneous test_a_tandem
+    test_a_tail_curve_and_what test_the_time_to_cross
     test_trials_take_a_good_tilt test_a_level_of_version_1_is_tilted
     test_inertia_in_both_modes test_a_network_with_a_conserved_total[32]
     test_a_finite_chain_with_observables[unequal test_the_derivative_with_inertia
@@ -66,7 +60,7 @@ LONG = """
     test_a_script_needs_no_guard where_stretches_are_cut[rng test_a_killed_driver test_dask_
     ties_is_unbiased[preferential] ties_is_unbiased[redrawn] ties_is_unbiased[own_rule]
     stretches[True] stored_and_extended[2] test_records_hold_whole_paths compiles_nothing[learn
-    test_a_tail_curve_and_a_comparison compiles_nothing[sens test_notebook[7 test_environments.py
+    test_a_tail_curve_and_a_comparison compiles_nothing[sens test_environments.py
     test_only_every_nth_state test_a_component_without_noise_may_not_move
 """
 

@@ -24,9 +24,9 @@ _TIMES = {"light_well": misleading.light_well}
 _PROBLEMS: dict[str, Any] = {case.__name__: case for case in misleading.CASES} | _TIMES
 
 
-def coverage(name: str, n_keys: int) -> list[Any]:
+def coverage(name: str, n_keys: int, first_key: int) -> list[Any]:
     (problem, truth), answers = _PROBLEMS[name](), []
-    for seed in range(n_keys):
+    for seed in range(first_key, first_key + n_keys):
         call: Any = jams.estimate_time if name in _TIMES else jams.estimate
         answers.append(answer := call(jax.random.key(seed), problem))
         ends = np.round(np.divide(answer.interval, truth), 3)
@@ -122,12 +122,13 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", default=[*_PROBLEMS, "easy", "precise", "jumps"])
     parser.add_argument("--keys", type=int, default=10)
+    parser.add_argument("--first-key", type=int, default=0)
     options = parser.parse_args()
     if names := [name for name in options.cases if name in _PROBLEMS]:
         columns = ("hold the truth", "warned", "far off, unwarned", "mean ÷ true", "largest error")
         tables.header("problem", *columns, "first key, s", "other keys, s")
         for name in names:
-            tables.row(*apart(coverage, name, options.keys))
+            tables.row(*apart(coverage, name, options.keys, options.first_key))
     if "easy" in options.cases:
         tables.header("problem", "by hand, s", "one call, s", "ratio")
         for case in (easy, overdamped, switch):

@@ -17,7 +17,7 @@ from jams.questions.transitions import TransitionTime
 from jams.result import Record, Result
 from jams.sampling import run
 
-_DRAWN, _LONGEST = 256, 5000  # The paths in a picture, and their steps.
+_DRAWN, _LONGEST = 256, 20_000  # The paths in a picture, and their steps.
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -62,7 +62,7 @@ class Answer(Reasoned):
     Attributes:
         p: The chance of B before A. It is NaN if the call ended before it had any estimate.
         log_p: Its logarithm, for values that underflow.
-        interval: The 95% interval, with skew. It widens to hold an estimate that disagrees.
+        interval: A cautious 95% interval, with skew. It widens to hold an estimate that disagrees.
         relative_error: The standard error over the mean.
         warnings: Reasons to doubt the answer, the gravest first.
         problem: The problem as it was solved, with the chosen level or tilt.
@@ -109,11 +109,18 @@ class TimeAnswer(Reasoned):
         """One more run, with a `Record` of its paths. They begin where they leave the chosen A."""
         if self.parts is None or self.parts.problem is None:
             raise ValueError("The call ended before its final runs, so there are no paths yet.")
-        length = min(int(6 * self.parts.reactive_time.mean / self._step_time) + 10, _LONGEST)
+        problem = dataclasses.replace(self.parts.problem, z_max=math.inf)
         n_rep = min(self.options["n_rep"], _DRAWN)
-        options = {"n_rep": n_rep, "k": max(1, n_rep // 8), "record": Record(paths=length)}
-        all_the_way = dataclasses.replace(self.parts.problem, z_max=math.inf)
-        return run(self._key, all_the_way, **options)  # type: ignore[arg-type]
+        length = int(10 * self.parts.reactive_time.mean / self._step_time) + 100
+
+        def recorded(length: int) -> Any:
+            record = Record(paths=min(length, _LONGEST))
+            return run(self._key, problem, n_rep=n_rep, k=max(1, n_rep // 8), record=record)
+
+        result = recorded(length)
+        if result.paths.truncated.any() and length < _LONGEST:  # The same run, with more room.
+            return recorded(int(result.paths.length.max()) + 1)
+        return result
 
     def plot(self, project: Any = None, *, ax: Any = None, period: float | None = None) -> Any:
         """Draw where those paths cross. The arguments are those of `jams.plots.paths`.

@@ -16,6 +16,9 @@ from jams.studies.driver import SAVED
 
 _MISSED = 1.25  # The error over its target, from which that is a warning.
 _TRUSTED_RUNS = 100
+# The runs of a rare event show too little spread more often than too much, and the method was
+# chosen for showing little.
+_UNSEEN = 1.25
 
 
 class Search:
@@ -67,7 +70,7 @@ def conclude(search: Search) -> Verdict:
                 f"No run reached B, with up to {pilot.method.n_rep:,} replicas. Check that B can "
                 "be reached from x0, and give a level that rises toward it."
             )
-        method, n_runs = final_size(pilot, job)
+        method, n_runs = final_size(pilot, job, bool(search.levels))
         batch = search.pilots.batch("final runs", method, n_runs)
         final = None if batch.result is None else Evidence(method, (batch.result,), 0.0)
         stopped_by = "target_error" if batch.stopped_by == "n_runs" else batch.stopped_by
@@ -89,7 +92,7 @@ def conclude(search: Search) -> Verdict:
     )
     error = max(used.error, batch.relative_error)
     expected = math.sqrt(best.variance / _replicas(used) * best.method.n_rep) if best else 0.0
-    low, high = _interval(summary, max(error, expected))
+    low, high = _interval(summary, _UNSEEN * max(error, expected))
     checks = search.checks + [x.as_check() for x in others if x.method.name != method.name]
     conflicts = [x for x in checks if x.log_least > high or x.log_most < low]
     warnings = [
@@ -120,7 +123,7 @@ def _more(final: Evidence, pilot: Evidence) -> bool:
 
 
 def _interval(summary: Summary, error: float) -> tuple[float, float]:
-    """It holds the skewed interval, and the normal one for the larger of two errors."""
+    """It holds the skewed interval, and the normal one for `error`."""
     if error == math.inf:
         return -math.inf, math.inf
     few = summary.effective_families > 0

@@ -16,7 +16,7 @@ _FEW, _TRUSTED_RUNS = 12, 200
 _LARGEST_N_REP, _MOST_BATCHES = 8192, 9
 # A pilot has done its work at this error, or at this share of the final runs.
 _ROUGH, _SHARE = 0.3, 0.3
-_CHEAP_SECONDS = 0.5
+_CHEAP_SECONDS, _CHEAP_AFTER_LEARNING = 0.5, 3.0
 
 
 def seconds_per_step(plan: Plan) -> float | None:
@@ -86,13 +86,14 @@ class Pilots:
         return evidence
 
 
-def final_size(evidence: Evidence, job: Job) -> tuple[Method, int]:
+def final_size(evidence: Evidence, job: Job, has_learned: bool) -> tuple[Method, int]:
     """The method and the number of its runs, which are fixed before any of them is made."""
     method, each = evidence.method, evidence.seconds_per_run
     n_runs = math.ceil(evidence.runs_for(job.target))
     if not evidence.is_costly:  # Runs that cost little beside the search show more of the tail.
         spare = max(_CHEAP_SECONDS, job.n_steps * (method.seconds_per_step or 0) * 0.75)
-        return method, max(n_runs, min(5 * n_runs, int(spare / (each or 1))), MANY_RUNS)
+        spare += _CHEAP_AFTER_LEARNING * has_learned
+        return method, max(n_runs, min(8 * n_runs, int(spare / (each or 1))), MANY_RUNS)
     if n_runs >= _TRUSTED_RUNS:
         return method, n_runs
     # A few runs have their error bars from their families, and want many replicas for that.

@@ -36,6 +36,7 @@ from jams.store.folder import PathLike
 from jams.workers.progress import Progress
 
 _FEW_FEATURES = 8  # With more, an ensemble's chart cannot hold the velocities that count.
+_LARGE_PILOT = 512, 12  # Replicas and runs.
 _EXITS = 200  # The default of `transition_time`.
 
 
@@ -108,7 +109,7 @@ class _TimeSearch(ChainSearch):
         n_features = encoder(self.plan.chain.point_like.state, features).shapes.size
         self._reverses = has_inertia(problem.step) and n_features > _FEW_FEATURES
         if self._reverses:  # Such a level is rougher, and runs of few replicas would die out.
-            self.n_lessons, self.first_n_rep, self.first_n_runs = 1, 512, 12
+            self.n_lessons, (self.first_n_rep, self.first_n_runs) = 1, _LARGE_PILOT
 
     def new_teacher(self) -> Teacher:
         kind = Reverser if self._reverses else Teacher

@@ -11,6 +11,14 @@ from tests.pages import ROOT
 
 # The smallest size at which each still has a few runs.
 SIZES = {"1": 0.004, "2": 0.001, "3": 0.004, "4": 0.004, "5": 0.006, "6": 0.001, "7": 0.1}
+SHORT_LESSON = {
+    "learning.reversing._CROSSINGS": 256,
+    "learning.reversing._LOOKS": 16,
+    "learning.shooting._LOOKS": 32,
+    "learning.shooting._COOLING": 1,
+    "learning.classifying._UPDATES": 320,
+    "estimating.times._LARGE_PILOT": (64, 8),
+}
 
 # In three of them, even a few runs take too many steps for unoptimized code.
 QUICK, QUICKEST = pytest.mark.quickly_compiled, pytest.mark.unoptimized
@@ -29,11 +37,14 @@ def test_notebook(file, tmp_path, monkeypatch):
     code = "\n".join("".join(cell["source"]) for cell in cells)
     code, n_sizes = re.subn(r"(?m)^SIZE = 1 ", f"SIZE = {SIZES[file.name[0]]} ", code)
     assert n_sizes == 1
-    code, names = code.replace("temperature=700", "temperature=2000"), {"__name__": __name__}
+    code, names = re.sub("temperature=[37]00", "temperature=2000", code), {"__name__": __name__}
+    for name, size in SHORT_LESSON.items():
+        monkeypatch.setattr(f"jams.{name}", size)
     try:
         exec(compile(code, file.name, "exec"), names)
         if file.name[0] == "7":  # At that heat, 400 direct transitions in OpenMM took 7.8 ± 0.4 ps.
             assert 7.8 / 4 < names["crossing"].time.mean < 7.8 * 4
+            assert 7.8 / 1.5 < names["answer"].time < 7.8 * 1.5 and names["answer"].learned
         figures = [plt.figure(number) for number in plt.get_fignums()]
         for figure in figures:
             figure.draw_without_rendering()
