@@ -26,6 +26,7 @@ _BALANCED, _HIDING = 15.0, 300.0
 _TOO_HIGH, _TOO_LOW = math.log(2.5), math.log(50)
 # What compiling takes on two ordinary cores: for learning with all that follows, and for a method.
 _LEARNING_SECONDS, _METHOD_SECONDS = 25.0, 8.0
+_HOPELESS = math.log(100)  # Runs that are so much too low need no closer look.
 _TIGHT = 0.1  # A run with less relative variance has no heavy tail to be tamed.
 
 
@@ -102,8 +103,9 @@ class ChainSearch(Search):
     def _tilted(self, learned: LearnedLevel, name: str) -> Evidence:
         contest, tried = Contest(self.job.key("tilts")), dict[str, Evidence]()
         log_p = float(max(learned.history["log_p"][-1], learned.history["predicted_log_p"][-1]))
-
         n_rep = 256 if self._interval <= 2 else 128  # Large steps spread the weights.
+        # Under a bad tilt, weights grow without end and so do the runs. Stopping them is no bias.
+        limit = math.ceil((15 - 1.5 * log_p) / -math.log(3 / 4))
 
         def enter(strength: float, manner: str) -> Evidence:
             label = f"{name} and a tilt of strength {strength:g}{manner}"
@@ -111,7 +113,7 @@ class ChainSearch(Search):
                 self.problem, learned.problem.level, np.asarray(strength), manner, log_p
             )
             self.levels[label] = learned
-            method = self.method(label, tilt, n_rep)._replace(k=n_rep // 4)  # Few paths lag.
+            method = self.method(label, tilt, n_rep)._replace(k=n_rep // 4, max_iterations=limit)
             tried[label] = self.pilots.first(method)
             contest.record(label, tilt, tried[label].result, DISCOUNTS.get(manner, 1))
             return tried[label]
@@ -125,7 +127,10 @@ class ChainSearch(Search):
                 enter(1.0, manner)
             works = [*map(contest.work, tried)]
             enter(0.85, manners[works.index(min(works))])
-        return self.pilots.settled(tried[min(tried, key=contest.work)], largest_n_rep=n_rep)
+        best = tried[min(tried, key=contest.work)]
+        if best.summary.log_mean < log_p - _HOPELESS:
+            return best
+        return self.pilots.settled(best, largest_n_rep=n_rep)
 
     @functools.cached_property
     def teacher(self) -> Teacher:

@@ -53,7 +53,8 @@ class Refiner:
         self.history: list[Round] = []
         self.change = math.inf  # By the last round, of log q along the ways to B.
         features = survey.walkers.features
-        spread = features.std(axis=0)
+        # A feature that seldom differs would otherwise be huge when it does.
+        spread = np.maximum(features.std(axis=0), np.ptp(features, axis=0) / 12)
         usable = seen & (spread > 1e-6 * np.abs(features).max(axis=0))
         self.level = dataclasses.replace(
             blank,

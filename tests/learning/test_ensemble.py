@@ -2,9 +2,12 @@
 
 import math
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
+import jams
 from experiments import misleading
 from jams.learning.charting import charted
 from jams.learning.teaching import Teacher
@@ -42,3 +45,14 @@ def test_a_chart_drops_what_is_fast_or_conserved_whatever_its_units():
     )
     places = charted(rng, before, after)(after)
     assert places.shape == (2000, 1) and abs(np.corrcoef(places[:, 0], moved)[0, 1]) > 0.999
+
+
+def test_a_periodic_chain_shows_all_its_states():
+    def step(key, x):
+        return x + jnp.array([jnp.where(jax.random.uniform(key) < 0.48, 1, -1), 1 - 2 * x[1]])
+
+    sets = (lambda x: x[0] == 0, lambda x: x[0] == 120)
+    teacher = explored(jams.Problem(step, jnp.array([1, 0]), lambda x: x[0], *sets))
+    teacher.ensemble.interval = 20
+    odd = [teacher.ensemble.look(adapting=False).after.state[:, 1].mean() for _ in range(60)]
+    assert 0.3 < np.mean(odd) < 0.7 and np.std(odd) > 0.05
