@@ -14,9 +14,11 @@ _SECONDS_PER_OPERATION, _BOOKKEEPING = 1e-10, 400
 MANY_RUNS = 48  # Enough for an interval from their spread.
 _FEW, _TRUSTED_RUNS = 12, 200
 _LARGEST_N_REP, _MOST_BATCHES = 8192, 9
-# A pilot has done its work at this error, or at this share of the final runs.
-_ROUGH, _SHARE = 0.3, 0.3
-_CHEAP_SECONDS, _CHEAP_AFTER_LEARNING = 0.5, 3.0
+# A pilot needs this error at most. It makes at least the first share of the final runs, which shows
+# the tail that those will meet, and goes on up to the second while its variance is in doubt.
+_ROUGH, _LEAST_SHARE, _SHARE = 0.3, 0.08, 0.3
+_EVEN = 0.03  # Runs with less variance show no sign of a tail.
+_CHEAP_SECONDS, _CHEAP_AFTER_LEARNING = 0.5, 7.0
 
 
 def seconds_per_step(plan: Plan) -> float | None:
@@ -73,7 +75,8 @@ class Pilots:
             method, n_runs = evidence.method, evidence.n_runs
             needed, spent = evidence.runs_for(job.target), n_runs * evidence.seconds_per_run
             enough = 30 if not evidence.is_heavy else 300
-            known = evidence.effective >= enough or n_runs >= _SHARE * needed
+            known = evidence.effective >= enough and n_runs >= _LEAST_SHARE * needed
+            known |= n_runs >= _SHARE * needed
             if (known and evidence.error <= _ROUGH) or 12 * spent > job.seconds_left:
                 break
             if evidence.variance > 2 and 4 * method.n_rep <= largest_n_rep:
@@ -92,7 +95,7 @@ def final_size(evidence: Evidence, job: Job, has_learned: bool) -> tuple[Method,
     n_runs = math.ceil(evidence.runs_for(job.target))
     if not evidence.is_costly:  # Runs that cost little beside the search show more of the tail.
         spare = max(_CHEAP_SECONDS, job.n_steps * (method.seconds_per_step or 0) * 0.75)
-        spare += _CHEAP_AFTER_LEARNING * has_learned
+        spare += _CHEAP_AFTER_LEARNING * (has_learned and evidence.variance > _EVEN)
         return method, max(n_runs, min(8 * n_runs, int(spare / (each or 1))), MANY_RUNS)
     if n_runs >= _TRUSTED_RUNS:
         return method, n_runs
