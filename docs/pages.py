@@ -1,12 +1,14 @@
 """A Sphinx extension: a page for each public name, and mathematics that needs no network."""
 
 import inspect
+import re
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
 from docutils import nodes
 from latex2mathml.converter import convert
+from sphinx.addnodes import pending_xref
 from sphinx.application import Sphinx
 from sphinx.util import logging
 
@@ -18,6 +20,7 @@ _FOLDER = Path(__file__).parent / "api"
 def setup(app: Sphinx) -> dict[str, Any]:
     app.add_html_math_renderer("mathml", (_as_mathml, None), (_as_mathml, None))
     app.connect("builder-inited", _write_pages)
+    app.connect("doctree-read", _link_names)
     return {"parallel_read_safe": True}
 
 
@@ -25,6 +28,16 @@ def _as_mathml(translator: Any, node: nodes.Element) -> None:
     display = "block" if isinstance(node, nodes.math_block) else "inline"
     translator.body.append(convert(node.astext(), display=display))
     raise nodes.SkipNode
+
+
+def _link_names(app: Sphinx, tree: nodes.document) -> None:
+    """A name such as `jams.run` leads to its page, if it has one."""
+    for node in list(tree.findall(nodes.literal)):
+        found = re.fullmatch(r"(jams\.[\w.]+)(\(.*\))?", node.astext())
+        if found and not isinstance(node.parent, nodes.reference | nodes.title | pending_xref):
+            link = pending_xref("", node.deepcopy(), refdomain="py", reftype="obj")
+            link["reftarget"] = found[1]
+            node.replace_self(link)
 
 
 def _write_pages(app: Sphinx) -> None:

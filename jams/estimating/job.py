@@ -19,6 +19,7 @@ from jams.engine import is_traced
 from jams.problem import Problem
 from jams.store.folder import PathLike, publish
 from jams.studies.driver import claim
+from jams.studies.stopping import Stop
 from jams.workers.progress import Progress
 
 FORMAT, VERSION, JOURNAL = "jams-estimate", 1, "estimate.json"
@@ -49,6 +50,8 @@ class Job:
         if out is not None and not isinstance(out, str | os.PathLike):
             raise TypeError(f"out must be the path of a folder; got {out!r}.")
         self.max_time, self.out = float(seconds), None if out is None else Path(out)
+        # JAX can lose a KeyboardInterrupt, or crash at exit if one has cut its compiling short.
+        self.stop = Stop(None, saves=False)
         self.n_steps = 0.0
         self.story: list[str] = []
         self.doubts: list[str] = []
@@ -69,6 +72,13 @@ class Job:
     def path(self, stage: str) -> Path | None:
         return None if self.out is None else self.out / re.sub(r"[^\w.]+", "-", stage)
 
+    def go_on(self, reserve: float = 0.0) -> None:
+        """Raises after Ctrl-C, or if no more than `reserve` seconds are left."""
+        if self.stop.interrupted.is_set():
+            raise KeyboardInterrupt
+        if self.seconds_left <= reserve:
+            raise OutOfTime
+
     @contextlib.contextmanager
     def stage(self, label: str, share: float = 1.0) -> Iterator[Callable[[str], None]]:
         """Gives a function that shows a text, and ends the stage after a share of the time left."""
@@ -77,8 +87,7 @@ class Job:
 
             def tell(text: str) -> None:
                 line.say(text)
-                if self.seconds_left < reserve:
-                    raise OutOfTime
+                self.go_on(reserve)
 
             yield tell
 

@@ -36,8 +36,7 @@ class Pilots:
 
     def batch(self, stage: str, method: Method, n_runs: int) -> Batch:
         job = self.job
-        if job.seconds_left <= 0:
-            raise OutOfTime
+        job.go_on()
         stage = f"{stage}, {method.name}, {method.n_rep}"
         limit = None if job.max_time == math.inf else job.seconds_left
         options = method.options | job.options | {"n_runs": n_runs, "max_time": limit}

@@ -59,7 +59,7 @@ def estimate(
     problem = as_problem(problem)
     options = {"max_path_length": max_path_length, "executor": executor, "n_workers": n_workers}
     job = Job(key, target_error, max_time, out, options)
-    with Progress(show=progress):
+    with Progress(show=progress), job.stop:
         pilots = Pilots(job, _sample)
         search: Search
         if isinstance(problem, ExternalProblem):

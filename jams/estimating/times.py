@@ -72,7 +72,7 @@ def estimate_time(
     dt = dt if callable(dt) else float(as_scalar("dt", dt, positive=True))
     options = {"max_path_length": max_path_length, "executor": executor, "n_workers": n_workers}
     job = Job(key, target_error, max_time, out, options)
-    with Progress(show=progress):
+    with Progress(show=progress), job.stop:
         pilots = Pilots(job, functools.partial(_sample, dt))
         search: Search
         if isinstance(problem, ExternalProblem):

@@ -1,5 +1,6 @@
 """What ends a long call early: Ctrl-C, a scheduler's notice, or its time."""
 
+import contextvars
 import math
 import signal
 import threading
@@ -10,18 +11,21 @@ from jams.common.arguments import as_scalar
 
 SECONDS_BETWEEN_SAVES = 30.0
 _GRACE = 1.0  # In seconds after the time is up, for runs that are about to end.
+_outer: contextvars.ContextVar["Stop | None"] = contextvars.ContextVar("stop", default=None)
 
 
 class Stop:
     """A context that turns the first signal into a flag, so that it cannot strike in mid-count.
 
     SIGTERM is caught only if there is something to save, and takes its course afterwards.
+    One that is made within another shares its flag.
     """
 
     def __init__(self, max_time: Any, *, saves: bool) -> None:
         seconds = math.inf if max_time is None else as_scalar("max_time", max_time, positive=True)
         self.deadline = time.monotonic() + float(seconds)
-        self.interrupted = threading.Event()
+        outer = _outer.get()
+        self.interrupted: threading.Event = outer.interrupted if outer else threading.Event()
         self._saves, self._terminated, self._began = saves, False, 0.0
         self._previous: dict[int, Any] = {}
 
@@ -39,6 +43,7 @@ class Stop:
         return "max_time" if time.monotonic() > max(self.deadline, self._began) + _GRACE else None
 
     def __enter__(self) -> Self:
+        self._token = _outer.set(self)
         if threading.current_thread() is threading.main_thread():
             if callable(signal.getsignal(signal.SIGINT)):
                 self._previous[signal.SIGINT] = signal.signal(signal.SIGINT, self._note)
@@ -47,6 +52,7 @@ class Stop:
         return self
 
     def __exit__(self, kind: Any, *error: Any) -> None:
+        _outer.reset(self._token)
         for number, handler in self._previous.items():
             signal.signal(number, handler)
         if self._terminated and kind is None:

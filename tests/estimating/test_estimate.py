@@ -3,6 +3,7 @@
 import json
 import math
 import shutil
+import signal
 
 import jax
 import jax.numpy as jnp
@@ -43,12 +44,14 @@ def test_a_way_that_the_level_hides_is_found_and_an_interrupted_call_goes_on(tmp
 
     def interrupted(self, stage, method, n_runs):
         if stage == "final runs":
-            raise KeyboardInterrupt
+            signal.raise_signal(signal.SIGINT)
         return batch(self, stage, method, n_runs)
 
     with monkeypatch.context() as patch:
+        usual = signal.signal(signal.SIGINT, signal.default_int_handler)  # A shell may ignore it.
         patch.setattr(Pilots, "batch", interrupted)
         early = jams.estimate(KEY, problem, 0.07, out=tmp_path)
+    assert signal.signal(signal.SIGINT, usual) is signal.default_int_handler
     assert early.stopped_by == "interrupt" and str(early).startswith("Warning: The call was inter")
     assert abs(early.p / truth - 1) < 4 * early.relative_error < 0.6
 

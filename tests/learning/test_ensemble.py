@@ -54,5 +54,5 @@ def test_a_periodic_chain_shows_all_its_states():
     sets = (lambda x: x[0] == 0, lambda x: x[0] == 120)
     teacher = explored(jams.Problem(step, jnp.array([1, 0]), lambda x: x[0], *sets))
     teacher.ensemble.interval = 20
-    odd = [teacher.ensemble.look(adapting=False).after.state[:, 1].mean() for _ in range(60)]
-    assert 0.3 < np.mean(odd) < 0.7 and np.std(odd) > 0.05
+    moves = [teacher.ensemble.look(adapting=False) for _ in range(60)]
+    assert 0.3 < np.mean([x.before.state[:, 1] != x.after.state[:, 1] for x in moves]) < 0.7
