@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, Int
 from jams.dynamics.thermal import innermost
 from jams.molecules.bonded import Bonds
 from jams.molecules.langevin import LangevinMiddle
+from jams.problem import State
 from jams.remote import levels
 
 _HYDROGEN = 4.5  # In daltons. Repartitioned masses stay below this.
@@ -23,7 +24,7 @@ class MoleculeFeatures(eqx.Module):
     frame: Int[np.ndarray, " 3"]
     torsions: Int[np.ndarray, "torsions 4"]
 
-    def __call__(self, x: Any) -> Float[Array, " features"]:
+    def __call__(self, x: State) -> Float[Array, " features"]:
         x = x._replace(positions=jnp.asarray(x.positions), velocities=jnp.asarray(x.velocities))
         return levels.molecule_features(jnp, self.atoms, self.frame, self.torsions, x)
 

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jams.common.types import PlainState
 from jams.remote.plain import numbers_in
 
 _MOMENT = 0.002  # In ps. A torsion's rate is its change over this time.
@@ -34,7 +35,7 @@ def _hidden(xp: Any, weights: Sequence[Any], biases: Sequence[Any], u: Any) -> A
     return u
 
 
-def molecule_features(xp: Any, atoms: Any, frame: Any, torsions: Any, state: Any) -> Any:
+def molecule_features(xp: Any, atoms: Any, frame: Any, torsions: Any, state: PlainState) -> Any:
     """They do not change when the molecule is moved or turned.
 
     They are the positions and velocities of `atoms`, along axes that the three of `frame` span, and
@@ -70,15 +71,17 @@ class PlainLevel(NamedTuple):
     spread: np.ndarray
     scale: float
 
-    def __call__(self, state: Any) -> float:
+    def __call__(self, state: PlainState) -> float:
         u = numbers_in(state if self.features is None else self.features(state))
         found = perceptron(np, self.weights, self.biases, (u - self.centre) / self.spread)
         return float(self.scale * (found - 1))
 
 
-def narrowed(whole: Callable[[Any], Any], level: PlainLevel, threshold: float, state: Any) -> bool:
+def narrowed(
+    whole: Callable[[Any], Any], level: PlainLevel, threshold: float, state: PlainState
+) -> bool:
     return bool(whole(state)) and level(state) <= threshold
 
 
-def without(whole: Callable[[Any], Any], part: Callable[[Any], Any], state: Any) -> bool:
+def without(whole: Callable[[Any], Any], part: Callable[[Any], Any], state: PlainState) -> bool:
     return bool(whole(state)) and not part(state)

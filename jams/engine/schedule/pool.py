@@ -50,9 +50,7 @@ class Pool(NamedTuple):
     n_waiting: Int[Array, "..."]
     window: Int[Array, "..."]  # How many of them may next go to the lanes together.
     n_in_flight: Int[Array, "..."]  # Replicas in the queue or in a lane.
-    steps: tuple[
-        Int[Array, "..."], Int[Array, "..."]
-    ]  # Their count, in two digits; see `STEP_BITS`.
+    steps: tuple[Array, Array]  # The steps taken, in two digits; see `STEP_BITS`.
     failure: Int[Array, "..."]  # 16 * slot + status, for the lowest slot that has failed.
     stall: Int[Array, "..."]  # Replicas dispatched since the last split, or one of the marks above.
     index: Any  # See `climbing.py`.
