@@ -4,24 +4,13 @@ import subprocess
 import sys
 import time
 
-MODULES = (
-    "benchmarks.speed",
-    "benchmarks.own_models",
-    "benchmarks.waits",
-    "benchmarks.molecule",
-    "benchmarks.calling",
-    "benchmarks.growth",
-    "benchmarks.scaling",
-    "benchmarks.studies",
-    "benchmarks.external",
-    "benchmarks.fast_paths",
-    "benchmarks.gradients",
-    "benchmarks.static",
-    "benchmarks.checking",
+ON_ONE_CORE = (
+    "speed own_models molecule calling growth scaling gradients static fast_paths checking"
 )
+ON_ALL_CORES = "waits studies external"
 
-for module in MODULES:
-    print(f"\n## {module}", flush=True)
+for name in sys.argv[1:] or f"{ON_ONE_CORE} {ON_ALL_CORES}".split():
+    print(f"\n## {name}", flush=True)
     began = time.monotonic()
-    subprocess.run([sys.executable, "-m", f"experiments.{module}"], check=True)
+    subprocess.run([sys.executable, "-m", f"experiments.benchmarks.{name}"], check=True)
     print(f"\nThat took {time.monotonic() - began:.0f} s.", flush=True)

@@ -78,7 +78,13 @@ class ChainSearch(Search):
             if not is_better or self.cost(best) < 2 * lesson or 4 * lesson > job.seconds_left:
                 break
         assert best is not None
+        if self._is_hopeless(best):  # The learning has failed.
+            own = own or self.pilots.first(self.method(OWN, self.problem))
+            self.tell_of(best := self.pilots.settled(min(own, best, key=self.cost)))
         return best
+
+    def _is_hopeless(self, evidence: Evidence) -> bool:
+        return evidence.summary.log_mean < self.checks[0].log_value - _HOPELESS
 
     def method(self, name: str, problem: Problem, n_rep: int = 128) -> Method:
         per_step = seconds_per_step(make_plan(problem, n_rep=n_rep, k=2))
@@ -95,7 +101,8 @@ class ChainSearch(Search):
             method = self.method(name, learned.problem, self.first_n_rep)
             first = self.pilots.first(method, self.first_n_runs)
             rivals = not found or self.cost(first) < self.cost(found[0])
-            found.append(self.pilots.settled(first) if rivals else first)
+            promising = rivals and not self._is_hopeless(first)
+            found.append(self.pilots.settled(first) if promising else first)
         for evidence in found:
             self.tell_of(evidence)
         return min(found, key=self.cost)
@@ -128,9 +135,7 @@ class ChainSearch(Search):
             works = [*map(contest.work, tried)]
             enter(0.85, manners[works.index(min(works))])
         best = tried[min(tried, key=contest.work)]
-        if best.summary.log_mean < log_p - _HOPELESS:
-            return best
-        return self.pilots.settled(best, largest_n_rep=n_rep)
+        return best if self._is_hopeless(best) else self.pilots.settled(best, largest_n_rep=n_rep)
 
     @functools.cached_property
     def teacher(self) -> Teacher:

@@ -29,7 +29,7 @@ from jams.learning.surveying import Survey
 from jams.learning.walking import Walkers
 from jams.workers.spreading import map_on_cores
 
-UPDATES, _ROUNDS_KEPT, _LOOKS = 1200, 8, 16
+UPDATES, _ROUNDS_KEPT, _LOOKS, _ANCHORED = 1200, 8, 16, 2
 _DEPTH = 7  # As in `rounds.py`.
 _EVENLY = 0.7  # The share of the states that is spread over the cells, whatever their q.
 STEPS_PER_STATE = probing.LANES * probing.STEPS
@@ -68,19 +68,29 @@ class Refiner:
         self._survey: Survey | None = survey
         self.examples = rows(survey.walkers.state, slice(0, None, len(features) // 16 + 1))
 
+    @property
+    def has_sunk(self) -> bool:
+        return self.history[-1].predicted_log_p < self.log_p - _DEPTH + 2
+
     def one_round(self) -> None:
         old, began = self.level, self.ensemble.stepper.n_steps + self.n_steps
         seeds = self.rng.integers(2**32, size=2)
         if (survey := self._survey) is not None:
             # These trials go by an untrained level, and serve to compile their code meanwhile.
             walkers, self._survey = survey.walkers, None
+            imitation = self._imitation(survey)
+            self._anchors = rows(imitation, self.rng.choice(len(imitation.start), self.n_states))
             jobs = [
-                lambda: self._fit(self._imitation(survey), seeds[0]),
+                lambda: self._fit(imitation, seeds[0]),
                 lambda: self._trials(old, walkers),
             ]
             self.level = old = map_on_cores(lambda job: job(), jobs)[0][0]
             self._probes.append(self._trials(old, self._visited(old)))
-        known = concatenate((list(self._probes) * _ROUNDS_KEPT)[:_ROUNDS_KEPT])
+        kept = (list(self._probes) * _ROUNDS_KEPT)[-_ROUNDS_KEPT:]
+        # Few of the first trials end in B. With nothing else to hold it up, the level can sink.
+        if len(self.history) < _ANCHORED or self.has_sunk:
+            kept[0] = self._anchors
+        known = concatenate(kept)
         jobs = [lambda: self._fit(known, seeds[1]), lambda: self._trials(old, self._visited(old))]
         (self.level, loss), found = map_on_cores(lambda job: job(), jobs)
         self._probes.append(found)

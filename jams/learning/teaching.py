@@ -25,7 +25,7 @@ from jams.problem import Problem, State
 
 Tell = Callable[[str], None]
 
-_LEAST_ROUNDS, _SETTLED = 4, 0.1
+_LEAST_ROUNDS, _SETTLED = 5, 0.1
 ROUNDS = 8  # The most in one lesson.
 
 

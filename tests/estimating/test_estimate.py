@@ -1,5 +1,6 @@
 """`jams.estimate` on problems with exact answers."""
 
+import dataclasses
 import json
 import math
 import shutil
@@ -15,6 +16,7 @@ import jams
 from experiments import misleading
 from jams.cli import main
 from jams.estimating.pilots import Pilots
+from jams.learning.teaching import Teacher
 from tests import released
 from tests.helpers import DRIFT_8, KEY, count_compilations, walk
 from tests.pages import ROOT
@@ -143,3 +145,22 @@ def test_a_folder_of_version_1_goes_on(tmp_path):
 def test_what_is_refused(arguments, message):
     with pytest.raises((TypeError, ValueError), match=message):
         jams.estimate(KEY, **{"problem": walk()} | arguments)
+
+
+@pytest.mark.long
+def test_if_the_learning_fails_the_given_level_is_used(monkeypatch):
+    teach = Teacher.teach
+
+    def upside_down(self, *arguments):
+        learned = teach(self, *arguments)
+        problem = dataclasses.replace(learned.problem, level=lambda x: -x, z_max=math.inf)
+        return dataclasses.replace(learned, problem=problem)
+
+    monkeypatch.setattr(Teacher, "teach", upside_down)
+    monkeypatch.setattr("jams.estimating.chains._BALANCED", 0.0)
+    monkeypatch.setattr("jams.estimating.chains.ChainSearch.n_lessons", 1)
+    sets = {"x0": 1, "in_a": lambda x: x == 0, "in_b": lambda x: x == 20}
+    ruin = walk(step=lambda key, x: x + jnp.where(jax.random.uniform(key) < 0.3, 1, -1), **sets)
+    answer = jams.estimate(KEY, ruin)
+    assert_right(answer, (7 / 3 - 1) / ((7 / 3) ** 20 - 1), 0.05)
+    assert answer.learned is None and "A level was learned" in str(answer)

@@ -10,6 +10,7 @@ import pytest
 import jams
 from experiments import misleading
 from jams.learning.charting import charted
+from jams.learning.refining import Refiner
 from jams.learning.teaching import Teacher
 from tests.helpers import DRIFT_8, KEY, walk
 
@@ -56,3 +57,18 @@ def test_a_periodic_chain_shows_all_its_states():
     teacher.ensemble.interval = 20
     moves = [teacher.ensemble.look(adapting=False) for _ in range(60)]
     assert 0.3 < np.mean([x.before.state[:, 1] != x.after.state[:, 1] for x in moves]) < 0.7
+
+
+@pytest.mark.long
+def test_a_level_does_not_sink_while_no_trial_has_reached_b(monkeypatch):
+    problem, truth = misleading.birth_and_death()
+    trials = Refiner._trials
+
+    def none_in_b(self, level, walkers):
+        found = trials(self, level, walkers)
+        return found._replace(usable=found.usable & ~found.in_b.any(axis=1))
+
+    monkeypatch.setattr(Refiner, "_trials", none_in_b)
+    refiner = explored(problem)._new_refiner()
+    refiner.one_round()
+    assert abs(refiner.history[0].predicted_log_p - math.log(truth)) < 2
