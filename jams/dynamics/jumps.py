@@ -17,6 +17,9 @@ from jams.problem import State
 
 _SLACK = 1 + 1e-5  # Rates that add up to their bound may round to a little more.
 
+# From this factor on a tilt's total rate, this share of the waits is not tilted.
+_HURRIED, _UNHURRIED = 1.5, 1 / 32
+
 
 def gillespie(rates: Callable[..., ArrayLike], changes: Any, *, bound: Any = None) -> Step:
     """One jump of a Markov process, simulated exactly, on the state `(x, time)`.
@@ -92,16 +95,25 @@ class _Gillespie(Jumps, JumpStep):
         return jax.tree.unflatten(jax.tree.structure(state), parts), rates
 
     def tilted(self, key: PRNGKeyArray, state: State, shift: Array) -> tuple[Any, Array]:
-        """With rates b for a, a wait of τ weighs exp(-τ Σ (a - b)), and jump j weighs a_j / b_j."""
+        """With rates b for a, a wait of τ weighs exp(-τ Σ (a - b)), and jump j weighs a_j / b_j.
+
+        Waits that are hurried twofold have weights of infinite variance. So a few of those keep
+        their own pace, and the weight is that of the mixture, which is bounded.
+        """
         x, time = as_timed(state)
         rates = self._rates_at(x)
         used = rates * jnp.exp(shift)
-        waits = _waits(key, used)
+        hurry = jnp.where(rates.sum() > 0, used.sum() / rates.sum(), 1)
+        share = jnp.where(hurry > _HURRIED, _UNHURRIED, 0)
+        drawn = _waits(key, jnp.append(used, 1))
+        waits = drawn[:-1] * jnp.where(drawn[-1] < -jnp.log1p(-share), hurry, 1)
         left = jnp.inf if self.deadline is None else jnp.maximum(self.deadline - time, 0)
         jumps, excess = waits.min() < left, (used - rates).sum()
         of_wait = jnp.where(excess == 0, 0, excess * jnp.minimum(waits.min(), left))
+        of_hurry = jnp.where(jumps, jnp.log(hurry), 0)
+        mixture = jnp.logaddexp(jnp.log1p(-share) + of_hurry - of_wait, jnp.log(share))
         of_jump = jnp.where(jumps & (jnp.arange(len(waits)) == waits.argmin()), shift, 0).sum()
-        return self._after(state, used, waits), (of_wait - of_jump).astype(float)
+        return self._after(state, used, waits), (of_hurry - mixture - of_jump).astype(float)
 
     def _after(self, state: State, rates: Array, waits: Array) -> tuple[Array, Array]:
         x, time = as_timed(state)

@@ -26,7 +26,7 @@ def arrivals(censored):
 @pytest.mark.parametrize("censored", [False, pytest.param(True, marks=pytest.mark.long)])
 def test_a_deadline_and_the_time_of_arrival(censored):
     p = stats.gamma.cdf(2, 12)
-    for slope, hurry in ((1.5, 1.0), (1.0, 0.0)):  # A fair guess, and a poor one.
+    for slope, hurry in ((1.5, 1.0), (1.0, 0.0)):  # A fair guess, and a weak one.
         log_q = Partial(guess, np.float32(slope), np.float32(hurry))
         fast = jams.tilted(arrivals(censored), log_q, strength=1.0)
         result = jams.run(KEY, fast, n_rep=100, k=20, n_runs=2400, observables=CLOCK)
@@ -42,3 +42,10 @@ def test_the_exact_committor_of_a_queue_leaves_almost_no_variance():
     queue = jams.Problem(step, (1, 0.0), lambda s: s[0], lambda s: s[0] == 0, lambda s: s[0] == 30)
     result = jams.run(KEY, jams.tilted(queue, log_q, strength=1.0), n_rep=100, k=20, n_runs=400)
     assert_mean(np.float64(result.p), 2 / (3.0**30 - 1), power=0.015)
+
+
+def test_a_jump_that_is_urged_for_nothing_loses_no_long_waits():
+    step = jams.dynamics.gillespie(lambda x: jnp.array([1.0]), [1])
+    once = jams.Problem(step, (0, 0.0), lambda s: s[0], lambda s: s[1] > 3, lambda s: s[0] == 1)
+    fast = jams.tilted(once, lambda s: -3.0 + 0 * s[1], strength=1.0)
+    assert_mean(jams.run(KEY, fast, n_rep=100, k=20, n_runs=2000).p, -np.expm1(-3), power=0.06)
