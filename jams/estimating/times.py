@@ -82,6 +82,7 @@ def estimate_time(
         job.open({"asked": "time", "dt": "a function" if callable(dt) else dt}, problem)
         verdict = conclude(search)
     fields, (low, high) = reasons(search, verdict, problem), verdict.log_interval
+    fields["options"] = _with_exits(fields["options"], dt)
     usual = getattr(search, "mean_dt", math.nan) if callable(dt) else dt
     return TimeAnswer(
         time=math.exp(-verdict.log_value),
@@ -89,7 +90,7 @@ def estimate_time(
         parts=verdict.found,
         _key=job.key("paths"),
         _step_time=1.0 if math.isnan(usual) else usual,
-        **fields | {"options": _with_exits(fields["options"], dt)},
+        **fields,
     )
 
 
