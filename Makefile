@@ -35,9 +35,8 @@ test-accelerator: $(VENV)/.installed-test
 docs: $(VENV)/.installed-docs
 	$(BIN)/sphinx-build -q -W --keep-going -c docs -d build/site . site
 
-bench: $(VENV)/.installed
-	$(BIN)/python -m experiments.benchmarks.speed
-	$(BIN)/python -m experiments.benchmarks.own_models
+bench: $(VENV)/.installed-bench
+	$(BIN)/python -m experiments.benchmarks
 
 notebooks: $(VENV)/.installed-notebooks
 	$(BIN)/python -m experiments.notebooks
