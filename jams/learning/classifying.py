@@ -61,7 +61,9 @@ class Classifier:
         self.samples, self.loss = [Sample(basin, np.full(len(basin), 1 / len(basin)))], math.nan
         network = drawn(rng, basin.shape[1], _WIDTH, _WIDTH, int(ways.times.max()))
         spread = np.hypot(ways.features.std(axis=0), basin.std(axis=0)) / math.sqrt(2)
-        varies = spread > 1e-5 * np.abs(ways.features).max(axis=0)
+        # A feature that is 0 but for rounding must not be magnified: that differs between machines.
+        sizes = np.abs(ways.features).max(axis=0)
+        varies = spread > np.maximum(1e-5 * sizes, 1e-7 * sizes.max())
         self._odds = self.level = dataclasses.replace(
             untrained(None, like, features, network),
             centre=jnp.asarray(basin.mean(axis=0, dtype=float), float),
