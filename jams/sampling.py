@@ -7,13 +7,14 @@ from jaxtyping import PRNGKeyArray
 
 from jams import rules
 from jams.common.arguments import as_count, as_key
-from jams.engine import MAX_PATH_LENGTH, MAX_REDRAWS, choose_sizes, is_traced, make_plan
+from jams.engine import MAX_PATH_LENGTH, MAX_REDRAWS, choose_sizes, draft_plan, is_traced
 from jams.gradients.rule import differentiable_runs
 from jams.observables import Observable
 from jams.problem import ExternalProblem, Problem, refuse_external
 from jams.result import Record, Result
 from jams.workers.backends import Backend
 from jams.workers.progress import Progress
+from jams.workers.spreading import finished_while_compiling
 
 
 def run(
@@ -94,12 +95,14 @@ def run(
         raise TypeError(
             "executor and n_workers are for an external problem; for others, use study."
         )
-    plan = make_plan(problem, **options)
+    draft = draft_plan(problem, **options)
     n_runs = as_count("n_runs", n_runs, most=2**63)
     pool_size = None if pool_size is None else as_count("pool_size", pool_size)
-    key, sizes = as_key(key), choose_sizes(plan, n_runs, pool_size)
+    key, sizes = as_key(key), choose_sizes(draft, n_runs, pool_size)
     n_runs = as_count("n_runs", n_runs)  # After a request too large for memory has been told so.
     with Progress(show=False if is_traced(key) else progress):
+        plan = finished_while_compiling(draft, sizes, key)
+        sizes = choose_sizes(plan, n_runs, pool_size)
         return differentiable_runs(problem, plan, sizes, key, n_runs, options)
 
 

@@ -107,7 +107,7 @@ def jump_gain(name: str) -> list[Any]:
         (problem, {"n_rep": 100}, 512),
         (answer.problem, answer.options, 128),
     ):
-        jams.study(key, each, n_runs=n_runs, max_iterations=0, **options)
+        jams.study(key, each, n_runs=n_runs, **options | {"max_iterations": 0})
         study = jams.study(key, each, n_runs=n_runs, **options)
         costs.append(study.summary.relative_error**2 * study.seconds)
     return [name, f"{study.summary.mean / truth:.3f}", f"{costs[0] / costs[1]:.0f}"]

@@ -23,4 +23,12 @@ from jams.compiler.keys import PARITY, ROTATIONS, Words, as_jax_key, joined, thr
 from jams.compiler.layout import is_elementwise, lanes_last, suits
 from jams.compiler.lifting import Count, lifted, remembered, reusable
 from jams.compiler.rewriting import faster, rewritten
-from jams.compiler.tracing import AS_WRITTEN, Traced, draws_elsewhere, equations, stamp, trace
+from jams.compiler.tracing import (
+    AS_WRITTEN,
+    Traced,
+    draws_elsewhere,
+    equations,
+    stamp,
+    trace,
+    uncollected,
+)

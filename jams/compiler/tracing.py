@@ -4,8 +4,10 @@ JAX knows a function by its identity. It would run old code after a change to so
 function closes over, and compile again for an equal function. A `Traced` has neither fault.
 """
 
+import contextlib
 import dataclasses
 import functools
+import gc
 import hashlib
 import types
 import weakref
@@ -102,6 +104,18 @@ def trace(function: Callable[..., Any], *arguments: Any, shared: bool = True) ->
     arrays = [x for x, constant in zip(held, constants, strict=True) if constant is None]
     program = Program(traced.jaxpr, constants, shapes, may_lift=shared)
     return Traced([*arrays, *map(frozen, own.values())], interned(program) if shared else program)
+
+
+@contextlib.contextmanager
+def uncollected() -> Iterator[None]:
+    """Tracing makes so many objects that Python would spend a tenth of it in looking for cycles."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
 
 
 def interned(program: Program) -> Program:

@@ -25,11 +25,13 @@ from jams.engine.request.plan import (
     MAX_REDRAWS,
     Lowest,
     Plan,
+    draft_plan,
+    finished,
     make_plan,
     replicas_like,
 )
 from jams.engine.request.steering import JumpStep, Steering, Tilt, dot
-from jams.engine.request.verifying import run_now, verified
+from jams.engine.request.verifying import is_new, run_now, verified
 from jams.engine.schedule import batches, parking, single, tasks
 from jams.engine.schedule.compiling import bound, compiled, is_traced
 from jams.engine.schedule.lanes import GAVE_UP

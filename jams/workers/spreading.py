@@ -15,6 +15,8 @@ from jams.engine import (
     batches,
     choose_sizes,
     compiled,
+    finished,
+    is_new,
     is_traced,
     n_cores,
     noise,
@@ -44,6 +46,22 @@ def make_runs(plan: Plan, sizes: Sizes, key: PRNGKeyArray, n_runs: int) -> Resul
     return jax.device_put(
         gathered(Coordinator(workers, iter([range(n_runs)])).finish(), workers, n_runs)
     )
+
+
+def finished_while_compiling(draft: Plan, sizes: Sizes, key: PRNGKeyArray) -> Plan:
+    """`finished`, which takes a second for a new program. XLA compiles for `make_runs` meanwhile.
+
+    If the plan turns out otherwise than its draft, that code is never called.
+    """
+    if not is_new(draft.chain) or is_traced((draft, key)) or n_cores() == 1:
+        return finished(draft)
+    try:
+        lowered = Worker(key, Layout(draft, sizes, 1, sizes.n_open)).lowered()
+    except Exception:  # A faster form is at fault, or `make_runs` will raise it again.
+        return finished(draft)
+    with ThreadPoolExecutor(1) as thread:
+        thread.submit(with_settings(type(lowered).compile), lowered)
+        return finished(draft)
 
 
 def gathered(reports: Iterator[tuple[Any, Result]], watched: Sequence[Any], n_runs: int) -> Result:

@@ -68,15 +68,10 @@ class Worker:
 
         With `more`, it returns as soon as it has room for others.
         """
-        plan, sizes, _, n_open, mesh = self._layout
-        room = self._n_devices * self._length
-        padded = np.pad(offered, (0, room - len(offered)), constant_values=-1)
-        queue = padded.astype(np.int32).reshape(-1, self._n_devices).T
-        offer = queue, (queue >= 0).sum(axis=1, dtype=np.int32)
-        limits = (np.int32(n_open), np.asarray(self._effort, float), np.bool(more))
-        began = time.monotonic()
+        sizes, room = self._layout.sizes, self._n_devices * self._length
+        queue, began = self._queue(offered), time.monotonic()
         with original_errors():
-            self._work, report = _advance(plan, sizes, mesh, self._work, offer, self._base, limits)
+            self._work, report = _advance(*self._arguments(queue, more))
             report = jax.device_get(report)
         seconds = time.monotonic() - began
         counts = batches.Counts(*np.asarray(self._work.counts).T)
@@ -90,6 +85,21 @@ class Worker:
         waiting = (np.arange(self._length) >= report.n_started[:, None]) & (queue >= 0)
         finished = np.arange(report.numbers.shape[1]) < report.n_finished[:, None]
         return queue[waiting], *rows((report.numbers, report.results), finished)
+
+    def lowered(self) -> Any:
+        """The program that `work` calls."""
+        return _advance.lower(*self._arguments(self._queue(np.empty(0, np.int64)), True))
+
+    def _queue(self, offered: Indices) -> NDArray[np.int32]:
+        spare = self._n_devices * self._length - len(offered)
+        padded = np.pad(offered, (0, spare), constant_values=-1)
+        return padded.astype(np.int32).reshape(-1, self._n_devices).T
+
+    def _arguments(self, queue: NDArray[np.int32], more: bool) -> tuple[Any, ...]:
+        plan, sizes, _, n_open, mesh = self._layout
+        offer = queue, (queue >= 0).sum(axis=1, dtype=np.int32)
+        limits = (np.int32(n_open), np.asarray(self._effort, float), np.bool(more))
+        return plan, sizes, mesh, self._work, offer, self._base, limits
 
     def outlook(self) -> batches.Outlook | None:
         work = self.snapshot

@@ -10,6 +10,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, PyTree
 
+from jams.common.types import Tree
+
 _COMBINE: dict[str, Callable[..., Array]] = {"add": lax.add, "min": lax.min}
 
 
@@ -61,6 +63,19 @@ def total(x: Array) -> Array:
     """The sum over the slots. Its order, and so its rounding, is the same with spare ones."""
     spare = (1 << (len(x) - 1).bit_length()) - len(x)
     return jnp.pad(x, [(0, spare)] + [(0, 0)] * (x.ndim - 1)).sum(axis=0)
+
+
+def count_to(n: Any, body: Callable[[Array, Tree], Tree], carry: Tree) -> Tree:
+    """`lax.fori_loop` from 0, which never becomes a `scan`."""
+
+    def trip(both: tuple[Array, Tree]) -> tuple[Array, Tree]:
+        return lax.add(both[0], np.int32(1)), body(*both)
+
+    return lax.while_loop(
+        lambda both: lax.lt(both[0], np.int32(n) if isinstance(n, int) else n),
+        trip,
+        (np.int32(0), carry),
+    )[1]
 
 
 def zeros(shapes: PyTree, *leading: int) -> Any:

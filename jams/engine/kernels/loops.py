@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Int, PyTree
 
 from jams.compiler import once, platforms, rewritten
 from jams.engine.kernels import slotsets
-from jams.engine.kernels.arrays import choose, masked, put, take, zeros
+from jams.engine.kernels.arrays import choose, count_to, masked, put, take, zeros
 from jams.engine.kernels.slotsets import WORD
 
 Carry = TypeVar("Carry")
@@ -69,7 +69,7 @@ class Rows(NamedTuple):
     ) -> Carry:
         """`body(carry, where, i, item, *values)` for the first `n` of each row's items."""
         if self.where is None:
-            return _count_to(n, lambda i, c: body(c, None, i, take(items, i), *values), carry)
+            return count_to(n, lambda i, c: body(c, None, i, take(items, i), *values), carry)
         i = lax.broadcasted_iota(jnp.int32, jax.tree.leaves(items)[0].shape[:2], 1)
         values = jax.tree.map(lambda x: x[:, None], values)
         return body(carry, self.where[:, None] & (i < n[:, None]), i, items, *values)
@@ -84,22 +84,20 @@ def for_each(
     in_order: bool = False,
 ) -> tuple[Carry, Int[Array, ""]]:
     """Visit the rows where `mask` holds, or at `most` so many of them. Also returns how many."""
-    most = len(mask) if most is None else most
     if platforms.current().serial:
         words = 4 * -(-len(mask) // (4 * WORD))
         chosen = slotsets.of(once(lambda: mask)) if in_order else _dealt(mask, words)
-        n = jnp.minimum(slotsets.count(chosen), most)
-        # From a list of one, XLA would lift the visit out of its loop, and make it in every turn.
-        listed = slotsets.first(chosen, n, len(mask) + 1)
+        n = slotsets.count(chosen) if most is None else lax.min(slotsets.count(chosen), most)
+        following = slotsets.successor(chosen)
 
-        def visit(i: Array, carry: Carry) -> Carry:
-            row = take(listed, i)
-            row = row if in_order else (row & (WORD - 1)) * words + (row >> 5)
-            return body(Rows(row, i, None), carry)
+        def visit(i: Array, both: tuple[Array, Carry]) -> tuple[Array, Carry]:
+            member = once(lambda: following(both[0]))
+            row = member if in_order else (member & (WORD - 1)) * words + (member >> 5)
+            return member, body(Rows(row, i, None), both[1])
 
-        return _count_to(n, visit, carry), n
+        return count_to(n, visit, (np.int32(-1), carry))[1], n
     rank = jnp.cumsum(mask, dtype=jnp.int32) - 1
-    mask = mask if isinstance(most, int) else mask & (rank < most)
+    mask = mask if most is None else mask & (rank < most)
     rows = Rows(jnp.arange(len(mask), dtype=jnp.int32), rank, mask)
     return body(rows, carry), mask.sum(dtype=jnp.int32)
 
@@ -115,14 +113,14 @@ def put_all(tree: Carry, index: tuple[Array, ...], values: PyTree) -> Carry:
     """`put` at many indices. A kernel cannot hold a scatter, so a CPU loops."""
     if not platforms.current().serial:
         return put(tree, index, values, True)
-    return _count_to(len(index[0]), lambda i, tree: put(tree, *take((index, values), i)), tree)
+    return count_to(len(index[0]), lambda i, tree: put(tree, *take((index, values), i)), tree)
 
 
 def map_first(function: Callable[[Array], Array], items: Array, n: Array) -> Array:
     """`items`, with the function's values in place of at least the first `n`."""
     if not platforms.current().serial:
         return jax.vmap(function)(items)
-    return _count_to(n, lambda i, items: put(items, (i,), function(take(items, i))), items)
+    return count_to(n, lambda i, items: put(items, (i,), function(take(items, i))), items)
 
 
 def sum_first(function: Callable[[Array], PyTree], items: Array, n: Array) -> Any:
@@ -134,7 +132,7 @@ def sum_first(function: Callable[[Array], PyTree], items: Array, n: Array) -> An
     def add(i: Array, sums: PyTree) -> PyTree:
         return jax.tree.map(jnp.add, sums, function(take(items, i)))
 
-    return _count_to(n, add, zeros(jax.eval_shape(function, items[0])))
+    return count_to(n, add, zeros(jax.eval_shape(function, items[0])))
 
 
 def sum_by(group: Int[Array, " n"], values: PyTree, n_groups: int) -> Any:
@@ -146,11 +144,4 @@ def sum_by(group: Int[Array, " n"], values: PyTree, n_groups: int) -> Any:
     def add(i: Array, sums: PyTree) -> PyTree:
         return put(sums, (take(group, i),), take(values, i), how="add")
 
-    return _count_to(len(group), add, sums)
-
-
-def _count_to(n: Any, body: Callable[[Array, Carry], Carry], carry: Carry) -> Carry:
-    def trip(both: tuple[Array, Carry]) -> tuple[Array, Carry]:
-        return both[0] + 1, body(*both)
-
-    return lax.while_loop(lambda both: both[0] < n, trip, (jnp.int32(0), carry))[1]
+    return count_to(len(group), add, sums)

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Int, UInt32
 from jams.common.numerics import count_at_most
 from jams.compiler import once, platforms
 from jams.engine.kernels import noise
-from jams.engine.kernels.arrays import put, take
+from jams.engine.kernels.arrays import count_to, put, take
 from jams.engine.kernels.noise import Words
 
 SlotSet = UInt32[Array, " words"]
@@ -20,9 +20,6 @@ Slots = Int[Array, "..."]
 
 WORD = 32
 _BITS = np.uint32(1) << np.arange(WORD, dtype=np.uint32)
-
-# Up to this many words, it is quicker to look at each than to search.
-_FEW = 8
 
 
 def of(mask: Bool[Array, " slots"]) -> SlotSet:
@@ -56,11 +53,21 @@ def first(slots: SlotSet, n: Int[Array, ""], size: int) -> Int[Array, " size"]:
     """The `n` lowest members of a set that has so many, followed by anything."""
     if not platforms.current().serial:
         return jax.vmap(_finder(slots))(jnp.arange(size, dtype=jnp.int32))
-    if len(slots) <= _FEW:
-        return _scan(slots, None, n, size)
-    occupied = of(slots != 0)
-    words = first(occupied, jnp.minimum(count(occupied), n), min(size, len(slots)))
-    return _scan(slots, words, n, size)
+    following = successor(slots)
+
+    def trip(i: Array, both: tuple[Array, Array]) -> tuple[Array, Array]:
+        member = following(both[0])
+        return member, put(both[1], (i,), member)
+
+    return count_to(n, trip, (np.int32(-1), jnp.zeros(size, jnp.int32)))[1]
+
+
+def successor(slots: SlotSet) -> Callable[[Array], Array]:
+    """A function from a slot, or from -1, to the next member. There must be one."""
+    sets = [slots]
+    while len(sets[-1]) > 1:
+        sets.append(of(sets[-1] != 0))
+    return functools.partial(_following, sets)
 
 
 def after(slots: SlotSet, listed: Slots, n: Int[Array, ""]) -> SlotSet:
@@ -98,24 +105,20 @@ def _finder(slots: SlotSet) -> Callable[[Array], Array]:
     return find
 
 
-@functools.partial(jax.jit, static_argnums=3)  # Traced once per shape, like `threefry`.
-def _scan(slots: SlotSet, words: Slots | None, n: Array, size: int) -> Int[Array, " size"]:
-    """Each trip lists a member or passes an empty word, without a branch to mispredict."""
+@jax.jit  # Traced once per shape, like `threefry`.
+def _following(sets: list[SlotSet], slot: Array) -> Array:
+    """Each further set is that of the words which are not empty in the one before."""
+    slot += 1
+    rest = take(sets[0], slot >> 5) >> (slot & 31).astype(jnp.uint32)
+    if len(sets) == 1:
+        return slot + _lowest_bit(rest)
+    word = _following(sets[1:], slot >> 5)
+    later = word * WORD + _lowest_bit(take(sets[0], word))
+    return lax.select(rest == 0, later, slot + _lowest_bit(rest))
 
-    def word_at(place: Array) -> Array:
-        return place if words is None else take(words, place)
 
-    def trip(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        i, place, bits, members = carry
-        rest = bits & (bits - 1)
-        member = word_at(place) * WORD + _population(~bits & (bits - 1))
-        place += (rest == 0).astype(jnp.int32)
-        following = jnp.where(rest == 0, take(slots, word_at(place)), rest)
-        return i + (bits != 0).astype(jnp.int32), place, following, put(members, (i,), member)
-
-    zero = jnp.int32(0)
-    start: tuple[Array, ...] = (zero, zero, take(slots, word_at(zero)), jnp.zeros(size, jnp.int32))
-    return lax.while_loop(lambda carry: carry[0] < n, trip, start)[3]
+def _lowest_bit(bits: Array) -> Array:
+    return _population(~bits & (bits - 1))
 
 
 def _population(bits: Array) -> Array:

@@ -1,5 +1,6 @@
 """A checked request: the problem, the algorithm's rules and its limits."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Mapping
@@ -106,7 +107,16 @@ class Plan(eqx.Module):
         return type(self.branching_rule) is rules.Uniform
 
 
-def make_plan(
+def make_plan(problem: Problem, **options: Any) -> Plan:
+    """Check the options of `jams.run`, which documents them, and fill in defaults."""
+    return finished(draft_plan(problem, **options))
+
+
+def finished(draft: Plan) -> Plan:
+    return dataclasses.replace(draft, chain=verified(draft.chain))
+
+
+def draft_plan(
     problem: Problem,
     *,
     n_rep: int,
@@ -123,7 +133,7 @@ def make_plan(
     max_redraws: int = MAX_REDRAWS,
     **unknown: Any,
 ) -> Plan:
-    """Check the options of `jams.run`, which documents them, and fill in defaults."""
+    """It may be compiled but not run: its functions' faster forms have yet to be verified."""
     if unknown:
         raise TypeError(f"{min(unknown)} is not an option here; see the documentation of jams.run.")
     problem = as_problem(problem)
@@ -149,7 +159,7 @@ def make_plan(
     branching_rule = rules.Uniform() if branching_rule is None else branching_rule
     capacity = n_rep if capacity is None else as_count("capacity", capacity, least=n_rep)
     capacity = n_rep if type(branching_rule) is rules.Uniform else capacity
-    chain = verified(Chain(problem, _as_observables(observables), n_rep))
+    chain = Chain(problem, _as_observables(observables), n_rep)
     warn_of_stalling(chain, problem.x0)
     as_rule, record = functools.partial(_as_rule, chain, capacity), _as_record(record, n_rep)
     platform, classical = platforms.current(), type(branching_rule) is rules.Uniform

@@ -38,12 +38,30 @@ _PARTS: dict[str, Callable[[Chain], Any]] = {
 
 
 def verified(chain: Chain) -> Chain:
-    if not (names := _touched(chain)):
+    if not _touched(chain):
         return chain
+    checked, names, found = _finding(chain)
+    if not found:
+        found.append(_mismatches(checked, names))
+    wrong = [f for name in found[0] for f in _functions(_PARTS[name](chain))]
+    return chain.map(lambda f: _as_written(f) if any(f is one for one in wrong) else f)
+
+
+def is_new(chain: Chain) -> bool:
+    """Whether `verified` would have to compile."""
+    return bool(_touched(chain)) and not _finding(chain)[2]
+
+
+def _finding(chain: Chain) -> tuple[Chain, tuple[str, ...], list[tuple[str, ...]]]:
+    names = _touched(chain)
     # Another level is the commonest change of form, and a plain one needs no new check.
     checked = chain if "level" in names else eqx.tree_at(_PARTS["level"], chain, _no_level)
-    wrong = [f for name in _mismatches(checked, names) for f in _functions(_PARTS[name](chain))]
-    return chain.map(lambda f: _as_written(f) if any(f is one for one in wrong) else f)
+    return checked, names, _place_for(checked, names)
+
+
+@remembered
+def _place_for(chain: Chain, names: tuple[str, ...]) -> list[tuple[str, ...]]:
+    return []
 
 
 @remembered
@@ -56,9 +74,8 @@ def _no_level(state: State) -> float:
     return 0.0
 
 
-@remembered
 def _mismatches(chain: Chain, names: tuple[str, ...]) -> tuple[str, ...]:
-    tame = jax.tree.map(_stand_in, tamed(chain))
+    tame = jax.tree.map(_stand_in, tamed(lifted(chain)))
     try:
         found = _some_steps(tame, names)
     except Exception as error:  # The function as written either works, or says what is wrong.
@@ -89,7 +106,9 @@ def run_now(function: Callable[[Any], Any], argument: Any) -> Any:
 def _compiled(function: Callable[[Any], Any], argument: Any) -> Any:
     arrays, rest = eqx.partition(argument, eqx.is_array)
     call = jax.jit(lambda arrays: function(eqx.combine(arrays, rest)))
-    return call.lower(arrays).compile(_QUICKLY)
+    with compiler.uncollected():
+        lowered = call.lower(arrays)
+    return lowered.compile(_QUICKLY)
 
 
 def _some_steps(chain: Chain, names: tuple[str, ...]) -> dict[str, tuple[Any, Any]]:

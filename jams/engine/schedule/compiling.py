@@ -6,7 +6,7 @@ the caller's `jit` they cannot apply, and the caller's own options hold.
 
 import functools
 from collections.abc import Callable
-from typing import Any, Concatenate, ParamSpec, TypeVar
+from typing import Any, Concatenate, Generic, ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
@@ -14,13 +14,14 @@ import numpy as np
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
-from jams.compiler import lifted
+from jams.compiler import lifted, uncollected
 from jams.engine.kernels.arrays import n_bytes
 from jams.engine.request.plan import Plan
 from jams.engine.schedule.sizes import Sizes
 
 Arguments = ParamSpec("Arguments")
 Value = TypeVar("Value")
+Options = tuple[tuple[str, Any], ...]
 
 # Full-width vectors, and an order of kernels that keeps them on one thread.
 _CPU_OPTIONS = (
@@ -33,35 +34,42 @@ _CPU_OPTIONS = (
 _THREADS = "cpu-parallel-task-assigner"
 # This pass would join a turn's kernels into one, which a single core would then compile.
 _JOINING = "small-while-loop-hoisting"
+# These cut a quarter of the compiling, and a small job's fused kernels run no slower for them.
+_SOONER = (("xla_backend_optimization_level", 1), ("xla_llvm_disable_expensive_passes", True))
 _LARGE_STATE, _ONE = 2**16, np.int32(1)
 
 
-def compiled(
-    function: Callable[Concatenate[Plan, Arguments], Value],
-) -> Callable[Concatenate[Plan, Arguments], Value]:
+class compiled(Generic[Arguments, Value]):
     """`equinox.filter_jit` for a function whose first argument is a plan.
 
     Its code serves every plan of the same form; see `compiler/lifting.py`.
     """
 
-    @functools.wraps(function)
-    def with_opaque_plan(plan: Plan, *args: Any, **kwargs: Any) -> Value:
-        # Inside the caller's `jit` its arrays may be constants, and folding them would round.
-        arrays, rest = eqx.partition((plan, args), eqx.is_array)
-        in_plan, in_args = _refusing_derivatives(arrays)
-        plan, args = eqx.combine((jax.lax.optimization_barrier(in_plan), in_args), rest)
-        return function(plan, *args, **kwargs)
+    def __init__(self, function: Callable[Concatenate[Plan, Arguments], Value]) -> None:
+        @functools.wraps(function)
+        def with_opaque_plan(plan: Plan, *args: Any, **kwargs: Any) -> Value:
+            # Inside the caller's `jit` its arrays may be constants, and folding them would round.
+            arrays, rest = eqx.partition((plan, args), eqx.is_array)
+            in_plan, in_args = _refusing_derivatives(arrays)
+            plan, args = eqx.combine((jax.lax.optimization_barrier(in_plan), in_args), rest)
+            with uncollected():
+                return function(plan, *args, **kwargs)
 
-    @functools.cache
-    def with_options(options: tuple[tuple[str, Any], ...]) -> Any:
-        known: Any = {"compiler_options": dict(filter(_is_known, options)) or None}
-        return eqx.filter_jit(with_opaque_plan, **known)
+        @functools.cache
+        def with_options(options: Options) -> Any:
+            known: Any = {"compiler_options": _known(options)}
+            return eqx.filter_jit(with_opaque_plan, **known)
 
-    def call(plan: Plan, /, *args: Arguments.args, **kwargs: Arguments.kwargs) -> Value:
+        self._with_options = with_options
+
+    def __call__(self, plan: Plan, /, *args: Arguments.args, **kwargs: Arguments.kwargs) -> Value:
         with jax.disable_jit(False):  # The kernels exist only as compiled code.
-            return with_options(_options(plan, args))(*lifted((plan, *args)), **kwargs)
+            return self._with_options(_options(plan, args))(*lifted((plan, *args)), **kwargs)
 
-    return call
+    def lower(self, plan: Plan, *args: Any) -> Any:
+        """Once that is compiled, a call with such arguments finds its code ready."""
+        with jax.disable_jit(False), uncollected():
+            return self._with_options(_options(plan, args)).lower(*lifted((plan, *args)))
 
 
 def bound(function: Callable[..., Value], plan: Plan, *first: Any) -> Callable[..., Value]:
@@ -79,7 +87,7 @@ def _flat_jit(function: Callable[..., Any], rest: Any, structure: Any, options: 
         leaves = [next(given) if x is None else x for x in rest]
         return function(*jax.tree.unflatten(structure, leaves), *arguments)
 
-    return jax.jit(call, compiler_options=dict(filter(_is_known, options)) or None)
+    return jax.jit(call, compiler_options=_known(options))
 
 
 def _refusing_derivatives(arrays: Any) -> Any:
@@ -110,16 +118,16 @@ def is_traced(arguments: Any) -> bool:
 
 def _leaves(arguments: Any) -> list[Any]:
     # Any JAX operation gives a tracer while an outer `jit` is tracing.
-    return [jax.lax.neg(_ONE), *jax.tree.leaves(arguments)]
+    return [_OPAQUE.bind(_ONE), *jax.tree.leaves(arguments)]
 
 
-def _options(plan: Plan, arguments: Any) -> tuple[tuple[str, Any], ...]:
+def _options(plan: Plan, arguments: Any) -> Options:
     if jax.default_backend() != "cpu" or any(map(_is_staged, _leaves((plan, arguments)))):
         return ()
     large = n_bytes(plan.chain.point_like) >= _LARGE_STATE
     fused = any(isinstance(x, Sizes) and x.fused and x.divided for x in arguments)
     passes = ",".join([_THREADS] * (not large) + [_JOINING] * fused)
-    return (*_CPU_OPTIONS, ("xla_disable_hlo_passes", passes)) if passes else _CPU_OPTIONS
+    return *_SOONER * fused, *_CPU_OPTIONS, *[("xla_disable_hlo_passes", passes)] * bool(passes)
 
 
 def _is_staged(x: Any) -> bool:
@@ -129,11 +137,15 @@ def _is_staged(x: Any) -> bool:
     return isinstance(x, jax.core.Tracer)
 
 
-@functools.cache
-def _is_known(option: tuple[str, Any]) -> bool:
+def _known(options: Options) -> dict[str, Any] | None:
     """XLA renames its options from time to time, and refuses those that it does not know."""
+    return dict(options if _are_known(*options) else filter(_are_known, options)) or None
+
+
+@functools.cache
+def _are_known(*options: tuple[str, Any]) -> bool:
     try:
-        jax.jit(lambda: None).lower().compile(compiler_options=dict([option]))
+        jax.jit(lambda: None).lower().compile(compiler_options=dict(options))
     except (jax.errors.JaxRuntimeError, ValueError):
         return False
     return True
