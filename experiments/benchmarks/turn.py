@@ -1,26 +1,30 @@
-"""What one turn launches and moves on a GPU, read from the program that XLA compiles for it.
+"""A prediction of a whole call's time on a GPU, from the program that XLA compiles for it.
 
-No GPU is needed: XLA compiles for a description of one. It
+No GPU is needed: XLA compiles for a description of one, and the turns are counted on the CPU. It
 takes JAX's CUDA plugin (`pip install "jax[cuda13]"`) and JAX_PLATFORMS=cpu.
 """
 
 import math
+import os
 import re
+import tempfile
+from pathlib import Path
 from typing import Any, NamedTuple
-from unittest import mock
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.experimental import topologies
 from jaxtyping import Array
 
 import jams
 from experiments import tables
-from jams.cli.timing import useful_share
 from jams.compiler import cost as arithmetic
 from jams.compiler import platforms
-from jams.engine import Chain, Point, choose_sizes, make_plan
+from jams.engine import Chain, Plan, Point, Sizes, choose_sizes, make_plan
 from jams.engine.kernels.noise import Words
+from jams.workers.coordinating import Coordinator
+from jams.workers.worker import Layout, Worker
 
 H100 = """
     platform_name: "CUDA"  device_description_str: "H100"
@@ -36,8 +40,10 @@ H100 = """
     }
 """
 
-# Assumed, not measured: seconds for a launch and for a wait, and half of the peak rates above.
-_LAUNCH, _SYNC = 4e-6, 20e-6
+# Assumed, not measured: seconds for a kernel within a graph, for a graph's launch and for a wait,
+# and half of the peak rates above.
+_KERNEL_SECONDS, _LAUNCH, _SYNC = 2e-6, 10e-6, 20e-6
+_COUNTED_RUNS = 1000
 _BYTES_PER_SECOND, _OPERATIONS_PER_SECOND = 3.35e12 / 2, 132 * 128 * 1.98e9 / 2
 
 _SECTOR = 32  # The least that a GPU reads from memory, in bytes.
@@ -86,45 +92,66 @@ def operations_per_step(chain: Chain) -> float:
     return arithmetic.operations(jax.make_jaxpr(step)(chain.point_like, jnp.uint32(0)).jaxpr)
 
 
-def useful_steps(problem: jams.Problem) -> float:
-    """The steps that a lane takes in an average turn, counted on the CPU with a smaller pool."""
-    small = platforms.ACCELERATOR._replace(lanes=128)
-    with mock.patch.object(platforms, "current", lambda: small):
-        return (small.block or 0) * useful_share(problem, n_rep=100, n_runs=2048)
+def count_turns(plan: Plan, sizes: Sizes, n_runs: int) -> tuple[float, float]:
+    """The turns of a call, and a run's steps. Runs, pool and lanes are scaled down together."""
+    scale = 2 ** round(math.log2(max(n_runs / _COUNTED_RUNS, 1)))
+    lanes, pool = sizes.lanes // scale, sizes.pool // scale
+    small = sizes._replace(lanes=lanes, group=lanes, pool=pool, n_open=pool)
+    worker = Worker(jax.random.key(0), Layout(plan, small, 1, pool))
+    parts = Coordinator([worker], iter([range(n_runs // scale)])).finish()
+    steps = np.concatenate([part.n_steps for _, part in parts])
+    return worker.n_steps / lanes / (plan.platform.block or 1), float(steps.mean())
+
+
+def _graphs_in_a_turn(thunks: str, trips: int) -> int:
+    """A turn is the second loop from outside, and its steps the third. Too few kernels in that one
+    are launched one by one, which counts as a graph here.
+    """
+    depths = [len(x) for x in re.findall(r"^( *)\d+: kCommandBuffer", thunks, re.MULTILINE)]
+    return depths.count(sorted(set(depths))[2]) + trips
+
+
+def predicted(problem: jams.Problem, n_runs: int, key: Any) -> list[str]:
+    plan = make_plan(problem, n_rep=100)
+    sizes = choose_sizes(plan, n_runs, None)
+    run = jax.jit(lambda key: jams.run(key, problem, n_rep=100, n_runs=n_runs))
+    with tempfile.TemporaryDirectory() as folder:
+        program = run.lower(key).compile({"xla_dump_to": folder})
+        thunks = max(Path(folder).glob("*thunk_sequence_after*"), key=os.path.getsize).read_text()
+    text, memory = program.as_text(), program.memory_analysis()
+    if text is None or memory is None:
+        raise RuntimeError("This version of JAX does not show its programs.")
+    bodies = {body.split()[0]: body for body in text.split("\n\n") if body.strip()}
+    (name,) = (name for name, trips in _LOOP.findall(text) if int(trips) == sizes.turns)
+    (outer,) = (key for key, body in bodies.items() if f"body={name}" in body)
+    turn, cycle = cost(bodies, name, sizes.lanes), cost(bodies, outer, sizes.lanes)
+    graphs = _graphs_in_a_turn(thunks, (plan.platform.block or 0) // plan.platform.unroll)
+
+    n_turns, n_steps = count_turns(plan, sizes, n_runs)
+    steps = sizes.turns * sizes.lanes * (plan.platform.block or 0)
+    seconds = cycle.kernels * _KERNEL_SECONDS + (sizes.turns * graphs + 2) * _LAUNCH + _SYNC
+    seconds += cycle.n_bytes / _BYTES_PER_SECOND
+    seconds += steps * operations_per_step(plan.chain) / _OPERATIONS_PER_SECOND
+    seconds *= n_turns / sizes.turns
+    return [
+        *(f"{n:,.0f}" for n in (n_runs, sizes.lanes, turn.kernels, graphs, n_turns)),
+        f"{memory.temp_size_in_bytes / 2**20:.0f} MiB",
+        f"{seconds:.2g}",
+        f"{1e9 * seconds / (n_runs * n_steps):.2g}",
+    ]
 
 
 def main() -> None:
     platforms.current = lambda: platforms.ACCELERATOR
     gpu = topologies.get_topology_desc("one", "cuda", target_config=H100, topology="1x1x1")
     on_gpu = jax.sharding.SingleDeviceSharding(gpu.devices[0])
-    key, n_runs = jax.ShapeDtypeStruct((2,), jnp.uint32, sharding=on_gpu), 2**21
-    print(f"{n_runs:,} runs. The last column is a prediction, not a measurement.")
-    names = ("kernels", "bytes a lane", "host syncs", "useful steps a lane", "memory")
-    tables.header("a turn", "lanes", *names, "predicted ns per step")
-    for model in (jams.models.drift, jams.models.allen_cahn, jams.models.bichannel):
-        problem = model()
-        plan = make_plan(problem, n_rep=100)
-        sizes = choose_sizes(plan, n_runs, None)
-        lanes, turns = sizes.lanes, sizes.turns
-        run = jax.jit(lambda key, p=problem: jams.run(key, p, n_rep=100, n_runs=n_runs))
-        program = run.lower(key).compile()
-        text, memory = program.as_text(), program.memory_analysis()
-        if text is None or memory is None:
-            raise RuntimeError("This version of JAX does not show its programs.")
-        bodies = {body.split()[0]: body for body in text.split("\n\n") if body.strip()}
-        (name,) = (name for name, trips in _LOOP.findall(text) if int(trips) == turns)
-        turn, useful = cost(bodies, name, lanes), useful_steps(problem)
-        operations = lanes * (plan.platform.block or 0) * operations_per_step(plan.chain)
-        seconds = turn.kernels * _LAUNCH + _SYNC / turns
-        seconds += turn.n_bytes / _BYTES_PER_SECOND + operations / _OPERATIONS_PER_SECOND
-        tables.row(
-            model.__name__,
-            *(f"{n:,}" for n in (lanes, turn.kernels, turn.n_bytes // lanes)),
-            f"1/{turns}",
-            f"{useful:.1f}",
-            f"{memory.temp_size_in_bytes / 2**20:.0f} MiB",
-            f"{1e9 * seconds / (lanes * useful):.1f}",
-        )
+    key = jax.ShapeDtypeStruct((2,), jnp.uint32, sharding=on_gpu)
+    print("The last two columns are predictions, not measurements.")
+    names = ("runs", "lanes", "kernels a turn", "graphs a turn", "turns", "memory")
+    tables.header("model", *names, "predicted seconds", "predicted ns per step")
+    for model in (jams.models.drift, jams.models.allen_cahn):
+        for n_runs in (1000, 10_000, 1_000_000):
+            tables.row(model.__name__, *predicted(model(), n_runs, key))
 
 
 if __name__ == "__main__":

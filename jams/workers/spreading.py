@@ -1,5 +1,6 @@
 """How many workers to use, for one call of `jams.run` and for a study."""
 
+import contextlib
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -9,6 +10,7 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
 
+from jams.compiler import uncollected
 from jams.engine import (
     Plan,
     Sizes,
@@ -55,12 +57,11 @@ def finished_while_compiling(draft: Plan, sizes: Sizes, key: PRNGKeyArray) -> Pl
     """
     if not is_new(draft.chain) or is_traced((draft, key)) or n_cores() == 1:
         return finished(draft)
-    try:
-        lowered = Worker(key, Layout(draft, sizes, 1, sizes.n_open)).lowered()
-    except Exception:  # A faster form is at fault, or `make_runs` will raise it again.
-        return finished(draft)
     with ThreadPoolExecutor(1) as thread:
-        thread.submit(with_settings(type(lowered).compile), lowered)
+        # If this fails, a faster form is at fault, or else `make_runs` will fail in the same way.
+        with contextlib.suppress(Exception), uncollected():
+            lowered = Worker(key, Layout(draft, sizes, 1, sizes.n_open)).lowered()
+            thread.submit(with_settings(type(lowered).compile), lowered)
         return finished(draft)
 
 

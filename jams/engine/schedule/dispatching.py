@@ -42,7 +42,7 @@ def dispatch(setup: Setup, pool: Pool, queue: Queue) -> tuple[Pool, Queue]:
             return _next_window(setup, row)
 
         def push(jobs: Any, where: Any, i: Array, slot: Array, row: Array, first: Array) -> Any:
-            return put(jobs, (queue.position(first + i),), (row, slot), where)
+            return put(jobs, (queue.position(first + i),), row * plan.capacity + slot, where)
 
         pool, (slot, n) = rows.update(one, pool)
         first, tail = rows.claim(queue.tail, n)

@@ -34,12 +34,12 @@ _RESTING = ("log_weight", "label", "family")  # The fields of a replica that sta
 class Queue(NamedTuple):
     """A ring, whose length is a power of two."""
 
-    jobs: tuple[Int[Array, " ring"], Int[Array, " ring"]]  # A row of the pool, and a slot.
+    jobs: Int[Array, " ring"]  # A row of the pool times the slots in a row, plus a slot.
     head: Int[Array, ""]
     tail: Int[Array, ""]
 
     def position(self, count: Array) -> Array:
-        return count & (len(self.jobs[0]) - 1)
+        return count & (len(self.jobs) - 1)
 
 
 class Lanes(NamedTuple):
@@ -61,7 +61,7 @@ def empty(setup: Setup) -> tuple[Queue, Lanes]:
     key = Words(*jnp.zeros((2, n), jnp.uint32))
     tries = zero if redraw else None
     lanes = Lanes(zero, zero, key, jnp.zeros(n), replica, zero + IDLE, zero, tries)
-    return Queue((ring, ring), jnp.int32(0), jnp.int32(0)), lanes
+    return Queue(ring, jnp.int32(0), jnp.int32(0)), lanes
 
 
 def with_valid_states(setup: Setup, base: Words, lanes: Lanes) -> Lanes:
@@ -77,7 +77,8 @@ def load(setup: Setup, pool: Pool, queue: Queue, lanes: Lanes) -> tuple[Queue, L
     runs = pool.run
 
     def fill(idle: Rows, lanes: Lanes) -> Lanes:
-        row, slot = take(queue.jobs, queue.position(queue.head + idle.rank))
+        job = take(queue.jobs, queue.position(queue.head + idle.rank)).astype(jnp.uint32)
+        row, slot = (x.astype(jnp.int32) for x in divmod(job, np.uint32(setup.plan.capacity)))
         key, iteration, bar = take((runs.key, runs.iteration, runs.bar), row)
         replica = take(_moving_fields(runs.replicas), row, slot)
         words = noise.address(key, Purpose.STEP, iteration, slot)

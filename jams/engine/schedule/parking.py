@@ -22,7 +22,7 @@ def parked(work: Work) -> dict[int, Pool]:
     """The runs in progress, by number. The replicas in the lanes go back to their slots."""
     pool, queue, lanes = jax.tree.map(np.array, (work.pool._replace(index=None), *work[1:3]))
     waiting = np.arange((int(queue.tail) - int(queue.head)) % 2**32) + int(queue.head)
-    rows, slots = (x[queue.position(waiting)] for x in queue.jobs)
+    rows, slots = np.divmod(queue.jobs[queue.position(waiting)], pool.run.replicas.time.shape[1])
     busy = lanes.place != IDLE
     rows, slots = np.append(rows, lanes.row[busy]), np.append(slots, lanes.slot[busy])
     word, place = np.divmod(slots, slotsets.WORD)

@@ -25,6 +25,7 @@ _DEAR = 100_000
 _LARGE_JOB, _STEPS, _BOOKKEEPING = 3 * 10**10, 200, 400
 _STEERED_JOB = 30  # A tilt takes longer to compile, and gains less from sizes of its own.
 _GROUP, _SPARE_BYTES = 32, 2**23
+_FREE_LANES = 2**15  # On a GPU, a cheap kernel over so many should take no longer than its launch.
 
 
 class TooLargeError(MemoryError, ValueError):
@@ -94,7 +95,7 @@ def choose_sizes(
         pool = min(pool_size or max(128, 3 * lanes // 2), max(n_runs, spare), room)
         enough = pool_size or max(64, math.ceil(1.5 * lanes / moving))
         n_open = n_runs if n_runs <= pool else min(pool, enough)
-    batch = max(32 if platform.serial else 2, min(plan.capacity // 8, 128) * platform.serial)
+    batch = max(32, min(plan.capacity // 8, 128)) if platform.serial else 2 + 2 * (lanes > 2 * pool)
     batch = _power_of_two(retiring) if retiring > 2 * batch else batch
     sizes = Sizes(
         pool=pool,
@@ -130,7 +131,10 @@ def _fitted(
 ) -> tuple[int, int]:
     """The lanes and the pool that suit this very job."""
     platform, hosted = plan.platform, plan.chain.at_rest is not None
-    limits = [platform.lane_bytes / max(profile.point_bytes, 1), most_runs * moving]
+    wanted = most_runs * moving
+    if not platform.serial and profile.cheap and not hosted:  # Then no replica waits for a lane.
+        wanted = max(wanted, min(4 * wanted, _FREE_LANES))
+    limits = [platform.lane_bytes / max(profile.point_bytes, 1), wanted]
     limits.append(_HOST_BATCH if hosted else platform.lanes)
     if platform.serial and not hosted:
         # Wide lanes spread a turn's overhead, but idle while the last runs of a batch end.
