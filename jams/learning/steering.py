@@ -14,6 +14,10 @@ from jams.problem import State
 
 # A path *arrives* when q passes 1/4. The rare part is then over, and it outranks all that have not.
 ARRIVED = 1000.0
+# From then on its level counts the squares of its shifts, and past this sum it is left alone. The
+# ideal shifts add up to about 3. But in a well on the way to B a path may stay for thousands of
+# steps, and small errors in the shifts would give a few paths huge weights.
+_LATE_STEERING = 8.0
 _LARGEST_SHIFT = 4.0  # In standard deviations.
 # The slope of log q is taken where the step would land with a blend of the last step's shift and,
 # with this share, its normals. After a bold step the next one should be bold too.
@@ -58,17 +62,23 @@ class Guide(Steering):
         guess = jax.tree.map(lambda s, z: s + _FORESIGHT * (z - s), last.shift, normals)
         shift, log_q = self._ideal_shift(step, x, guess)
         arrived, survival = self._arrival(last, log_q)
-        # A heavy path is steered like any other. Left alone it would reach B too rarely to be seen.
-        # A very light one goes on with plain steps, so that none is trapped.
-        steered = last.log_ratio > self.log_p - _NEGLIGIBLE
+        steered = self._is_steered(last, arrived)
         factor = jnp.where(steered, self.strength, 0)
         width = _VOLUME ** (1 / max(2, sum(z.size for z in jax.tree.leaves(normals))))
         return last._replace(
             shift=jax.tree.map(lambda s: factor.astype(s.dtype) * s, shift),
             width=jnp.where(self.coarse & steered & ~arrived, width, 1).astype(float),
-            level=jnp.where(arrived, ARRIVED, log_q + _WEIGHT_IN_LEVEL * last.log_ratio),
+            level=_level(last, arrived, log_q, factor**2 * dot(shift, shift)),
             survival=survival,
         )
+
+    def _is_steered(self, last: Tilt, arrived: Array) -> Array:
+        """A heavy path is, until it arrives: left alone, it would reach B too rarely to be seen.
+
+        A very light one goes on with plain steps, so that none is trapped.
+        """
+        spent = arrived & (self.coarse | (last.level > ARRIVED + _LATE_STEERING))
+        return (last.log_ratio > self.log_p - _NEGLIGIBLE) & ~spent
 
     def _ideal_shift(self, step: Any, x: State, guess: PyTree[Array]) -> tuple[PyTree, Array]:
         """It is bounded. Also returns log q(x), roughly."""
@@ -84,7 +94,7 @@ class Guide(Steering):
 
     def _arrival(self, last: Tilt, log_q: Array) -> tuple[Array, Array]:
         """Whether the path has arrived, and its chance to go on."""
-        before = jnp.equal(last.level, ARRIVED)
+        before = jnp.greater_equal(last.level, ARRIVED)
         due = (log_q > Z_MAX) & ~before
         excess = log_q + last.log_ratio - self.log_p - jnp.where(self.coarse, _GATE, 0)
         # One that is too light must first win a lottery, which makes it heavy enough.
@@ -114,14 +124,18 @@ class JumpGuide(Guide):
         shift = jnp.clip(self.strength * jnp.maximum(gain, 2 * _HELD_BACK), None, _URGED)
         hurry = jnp.log((rates * jnp.exp(shift)).sum() / rates.sum())
         shift = jnp.maximum(shift - jnp.where(self.timed, 0, hurry), _HELD_BACK)
-        steered = (last.log_ratio > self.log_p - _NEGLIGIBLE) & jnp.isfinite(hurry)
         arrived, survival = self._arrival(last, log_q)
-        return last._replace(
-            shift=jnp.where(steered, shift, 0).astype(float),
-            level=jnp.where(arrived, ARRIVED, log_q + _WEIGHT_IN_LEVEL * last.log_ratio),
-            survival=survival,
-        )
+        shift = jnp.where(self._is_steered(last, arrived) & jnp.isfinite(hurry), shift, 0)
+        square = jnp.nan_to_num((rates * shift**2).sum() / rates.sum())
+        level = _level(last, arrived, log_q, square)
+        return last._replace(shift=shift.astype(float), level=level, survival=survival)
 
     def _with_sets(self, x: State) -> Array:
         log_q = jnp.where(self.in_b(x), 0, jnp.minimum(self(x), 0))
         return jnp.where(jnp.logical_or(self.in_a(x), jnp.isnan(log_q)), -jnp.inf, log_q)
+
+
+def _level(last: Tilt, arrived: Array, log_q: Array, square: Array) -> Array:
+    """`square` is that of the next step's shift."""
+    late = jnp.maximum(last.level, ARRIVED) + square.astype(float)
+    return jnp.where(arrived, late, log_q + _WEIGHT_IN_LEVEL * last.log_ratio)
