@@ -198,9 +198,14 @@ class Chain(eqx.Module):
         new = (like, self.observables | {name: functions})
         return eqx.tree_at(lambda chain: (chain.point_like, chain.observables), self, new)
 
-    def map(self, change: Callable[[Traced], Traced]) -> "Chain":
+    def map(self, change: Callable[[Traced], Traced | None]) -> "Chain":
         """The chain with each of its functions changed."""
         return jax.tree.map(lambda x: change(x) if _is_traced(x) else x, self, is_leaf=_is_traced)
+
+    def without_dynamics(self) -> "Chain":
+        """Its shapes and its observables. None stands for each of its other functions."""
+        kept = jax.tree.leaves(self.observables, is_leaf=_is_traced)
+        return self.map(lambda f: f if any(f is one for one in kept) else None)
 
     @property
     def is_small(self) -> bool:

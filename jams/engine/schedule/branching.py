@@ -20,9 +20,10 @@ from jams.engine.kernels import slotsets
 from jams.engine.kernels.arrays import put, take
 from jams.engine.kernels.loops import Rows, for_each
 from jams.engine.schedule import climbing
-from jams.engine.schedule.pool import Pool, Setup
+from jams.engine.schedule.pool import Pool, Setup, bookkeeping
 
 
+@bookkeeping
 def branch(setup: Setup, pool: Pool, may_split: Any) -> Pool:
     def each(rows: Rows, pool: Pool) -> Pool:
         pool, (births, n, first_label) = rows.update(functools.partial(_some_births, setup), pool)

@@ -23,7 +23,8 @@ Arguments = ParamSpec("Arguments")
 Value = TypeVar("Value")
 Options = tuple[tuple[str, Any], ...]
 
-# Full-width vectors, and an order of kernels that keeps them on one thread.
+# Full-width vectors, and an order of kernels that keeps them on one thread. LLVM's level stays: a
+# lower one compiles a quarter sooner, but a step with a short sum then runs three times slower.
 _CPU_OPTIONS = (
     ("xla_cpu_prefer_vector_width", 512),
     ("xla_cpu_scheduler_type", "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"),
@@ -34,8 +35,6 @@ _CPU_OPTIONS = (
 _THREADS = "cpu-parallel-task-assigner"
 # This pass would join a turn's kernels into one, which a single core would then compile.
 _JOINING = "small-while-loop-hoisting"
-# These cut a quarter of the compiling, and a small job's fused kernels run no slower for them.
-_SOONER = (("xla_backend_optimization_level", 1), ("xla_llvm_disable_expensive_passes", True))
 _LARGE_STATE, _ONE = 2**16, np.int32(1)
 
 
@@ -127,7 +126,7 @@ def _options(plan: Plan, arguments: Any) -> Options:
     large = n_bytes(plan.chain.point_like) >= _LARGE_STATE
     fused = any(isinstance(x, Sizes) and x.fused and x.divided for x in arguments)
     passes = ",".join([_THREADS] * (not large) + [_JOINING] * fused)
-    return *_SOONER * fused, *_CPU_OPTIONS, *[("xla_disable_hlo_passes", passes)] * bool(passes)
+    return (*_CPU_OPTIONS, ("xla_disable_hlo_passes", passes)) if passes else _CPU_OPTIONS
 
 
 def _is_staged(x: Any) -> bool:

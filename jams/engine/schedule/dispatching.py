@@ -17,9 +17,10 @@ from jams.engine.kernels.arrays import put, take
 from jams.engine.kernels.loops import Rows, for_each
 from jams.engine.schedule import climbing
 from jams.engine.schedule.lanes import Queue
-from jams.engine.schedule.pool import DRY_RUN, STEP_BITS, Pool, Setup
+from jams.engine.schedule.pool import DRY_RUN, STEP_BITS, Pool, Setup, bookkeeping
 
 
+@bookkeeping
 def dispatch(setup: Setup, pool: Pool, queue: Queue) -> tuple[Pool, Queue]:
     """Queue some waiting replicas of each run that has none in flight."""
     plan, rule = setup.plan, cast(Any, setup.plan.level_rule)

@@ -22,7 +22,7 @@ from jams.engine.kernels.noise import Purpose, Words
 from jams.engine.request.chain import Place, is_broken, rank
 from jams.engine.request.plan import Plan
 from jams.engine.schedule import climbing
-from jams.engine.schedule.pool import NO_FAILURE, STEP_BITS, Pool, Setup
+from jams.engine.schedule.pool import NO_FAILURE, STEP_BITS, Pool, Setup, bookkeeping
 from jams.result import Status
 
 # A lane's `place` is the `Place` of its replica's state, or else says that the lane is empty, that
@@ -72,6 +72,7 @@ def with_valid_states(setup: Setup, base: Words, lanes: Lanes) -> Lanes:
     return lanes._replace(replica=replica._replace(point=point, previous=previous))
 
 
+@bookkeeping
 def load(setup: Setup, pool: Pool, queue: Queue, lanes: Lanes) -> tuple[Queue, Lanes]:
     """Fill the idle lanes from the queue."""
     runs = pool.run
@@ -163,6 +164,7 @@ def note_states(plan: Plan, paths: Recorded, lanes: Lanes, where: Bool[Array, " 
     return put_all(paths, (lanes.row, lanes.slot, time), lanes.replica.point.state)
 
 
+@bookkeeping
 def unload(setup: Setup, pool: Pool, lanes: Lanes) -> tuple[Pool, Lanes, Int[Array, ""]]:
     """Write back the replicas that have stopped. Also returns how many they are."""
 

@@ -1,11 +1,16 @@
 """The runs in progress, and how far the schedule has come with each."""
 
-from typing import Any, NamedTuple
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, Concatenate, NamedTuple, ParamSpec
 
+import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
 from jams.common.arguments import INT32_MAX
+from jams.common.types import Tree
 from jams.compiler import new_kernel
 from jams.engine.algorithm import estimates
 from jams.engine.algorithm.run import Run, start
@@ -17,6 +22,8 @@ from jams.engine.schedule import climbing
 from jams.engine.schedule.lanewise import Lanewise
 from jams.engine.schedule.sizes import Sizes
 from jams.result import Result
+
+Arguments = ParamSpec("Arguments")
 
 VACANT, NO_FAILURE = -1, INT32_MAX
 
@@ -39,6 +46,21 @@ class Setup(NamedTuple):
 
     def new_kernel(self, x: Array) -> Array:
         return new_kernel(x) if self.sizes.divided else x
+
+
+def bookkeeping(
+    function: Callable[Concatenate[Setup, Arguments], Tree],
+) -> Callable[Concatenate[Setup, Arguments], Tree]:
+    """It knows a chain by its shapes and its observables, so one trace of it serves many models."""
+    traced_once = eqx.filter_jit(function, inline=True)
+
+    @functools.wraps(function)
+    def call(setup: Setup, /, *args: Arguments.args, **kwargs: Arguments.kwargs) -> Tree:
+        plan = dataclasses.replace(setup.plan, chain=setup.plan.chain.without_dynamics())
+        sizes = setup.sizes._replace(n_open=0, overhead=0, operations=0)
+        return traced_once(Setup(plan, sizes), *args, **kwargs)
+
+    return call
 
 
 class Pool(NamedTuple):
@@ -69,6 +91,7 @@ class Pool(NamedTuple):
         return self._replace(waiting=rest, n_waiting=self.n_waiting - n), slot, n
 
 
+@eqx.filter_jit(inline=True)  # It is traced for its shapes first.
 def opened(setup: Setup, base: Words, number: Array, stall: Array) -> Pool:
     run, zero = start(setup.plan, base, number), jnp.int32(0)
     return Pool(
@@ -85,6 +108,7 @@ def opened(setup: Setup, base: Words, number: Array, stall: Array) -> Pool:
     )
 
 
+@bookkeeping
 def result_of(setup: Setup, row: Pool) -> Result:
     high, low = (digit.astype(float) for digit in row.steps)
     return estimates.estimate(setup.plan, row.run, high * 2**STEP_BITS + low)
