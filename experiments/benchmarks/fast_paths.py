@@ -43,7 +43,7 @@ PATHS: dict[str, tuple[Any, str, Any, str, Any]] = {
 def contestant(case: Case, *patches: Any) -> Contestant:
     """Compiled while the patches hold, with the options of a call outside `jit`."""
     wanted = (*compiling._CPU_OPTIONS, ("xla_disable_hlo_passes", compiling._THREADS))
-    options: dict[str, Any] = {name: x for name, x in wanted if compiling._is_known((name, x))}
+    options = compiling._known(wanted)
     sample = jax.jit(lambda key: jams.run(key, case[0], **case[1]), compiler_options=options)
     jax.clear_caches()
     with contextlib.ExitStack() as stack:

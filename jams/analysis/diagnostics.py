@@ -16,12 +16,25 @@ _OR_LEARN = (
     " If the level misleads, or misses the velocities of a chain with inertia, more runs will not "
     "help: jams.estimate and jams.estimate_time learn a better one."
 )
+_NARROW = "The interval may be too narrow and too low."
 _FEW_FAMILIES = 10
 _FEW_EFFECTIVE_RUNS = 100
 _LARGE_SHARE = 0.05
 _HEAVY_TAIL = 2.0
 # The precision that settles p, and the effective runs that it takes to say how far off that is.
 _SETTLED, _TELLING = 0.1, 4
+
+
+class Uneven(str):
+    """A warning that few runs or families carry the estimate."""
+
+
+class HeavyTail(Uneven):
+    """The same of many runs. It ends in advice for those who choose the number of runs."""
+
+    @property
+    def finding(self) -> str:
+        return self.partition(_NARROW)[0] + _NARROW
 
 
 def warnings(tally: Tally, spread: Spread | None) -> tuple[str, ...]:
@@ -44,13 +57,12 @@ def warnings(tally: Tally, spread: Spread | None) -> tuple[str, ...]:
         )
     elif n >= FEW_RUNS and _is_concentrated(tally):
         tail = "" if math.isnan(index := tally.tail_index) else f", tail index {index:.2g}"
-        found.append(
+        text = (
             f"A few runs carry the mean (the largest {tally.largest_share:.1%} of it, effective "
-            f"sample size {tally.effective_runs:,.0f} of {n:,}{tail}). The interval may be too "
-            f"narrow and too low. {_advice(tally)}, and compare with another coordinate."
-            + _OR_LEARN
-            * (tally.effective_runs < 10)
+            f"sample size {tally.effective_runs:,.0f} of {n:,}{tail}). {_NARROW} "
+            f"{_advice(tally)}, and compare with another coordinate."
         )
+        found.append(HeavyTail(text + _OR_LEARN * (tally.effective_runs < 10)))
     for name, moments in tally.observables.items():
         if not np.all(np.isfinite(moments.mean)):
             found.append(f"The observable {name!r} was NaN or infinite on some path.")
@@ -67,15 +79,14 @@ def _of_few_runs(tally: Tally, spread: Spread | None) -> Iterator[str]:
         yield f"Too few runs for an interval: {n}. Make at least {FEW_RUNS}." + why * (n_zero < n)
     elif spread.effective < _FEW_FAMILIES:
         more = math.ceil(2 * _FEW_FAMILIES / spread.effective)
-        yield (
-            f"Few families carry the estimate: {spread.effective:.1f}, effectively. The interval "
-            f"may be too narrow and too low. Take {more} times the replicas or more, and compare "
-            "with another coordinate."
+        yield Uneven(
+            f"Few families carry the estimate: {spread.effective:.1f}, effectively. {_NARROW} "
+            f"Take {more} times the replicas or more, and compare with another coordinate."
         )
     if n > 1 and tally.n_nonzero == 1:
-        yield f"One run carries the whole mean, and the other {n - 1} gave 0."
+        yield Uneven(f"One run carries the whole mean, and the other {n - 1} gave 0.")
     elif n > 2 and tally.largest_share > max(0.5, 2.5 / n):
-        yield f"One run of {n} carries {tally.largest_share:.0%} of the mean."
+        yield Uneven(f"One run of {n} carries {tally.largest_share:.0%} of the mean.")
     if n_zero and tally.n_steps:
         yield from _why_runs_died(tally)
 

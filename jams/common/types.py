@@ -3,6 +3,7 @@
 `State`, the user's own, is in `jams.problem`.
 """
 
+from collections.abc import Callable
 from typing import Any, TypeAlias
 
 Tree: TypeAlias = Any  # Any pytree of arrays.
@@ -13,3 +14,4 @@ Fold: TypeAlias = Any  # What an observable keeps of a path so far.
 Witness: TypeAlias = Any  # What a step's density needs to know besides its two states.
 Recorded: TypeAlias = Any  # States by run, slot and time, or None if paths are not recorded.
 PlainState: TypeAlias = Any  # An external problem's state: anything that can be pickled.
+Tell = Callable[[str], None]  # It shows how far a long call has come.

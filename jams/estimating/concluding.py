@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jams.analysis.diagnostics import HeavyTail
 from jams.analysis.skew import Z_95
 from jams.analysis.summary import Summary
 from jams.estimating.evidence import Batch, Check, Evidence, Method
@@ -15,7 +16,7 @@ from jams.learning.learned import LearnedLevel
 from jams.studies.driver import SAVED
 
 _MISSED = 1.25  # The error over its target, from which that is a warning.
-_TRUSTED_RUNS = 100
+_EFFECTIVE_RUNS = 100  # With so many, the skewed interval allows for a heavy tail.
 # The runs of a rare event show too little spread more often than too much, and the method was
 # chosen for showing little.
 _UNSEEN = 1.25
@@ -149,8 +150,15 @@ def _of_runs(job: Job, summary: Summary, error: float, stopped_by: str) -> Itera
         )
     above = math.expm1(min(summary.log_skewed_interval[1] - summary.log_mean, 9))
     # The interval here has the skew in it already.
-    allowed_for = summary.effective_runs >= _TRUSTED_RUNS and above <= max(0.1, 3 * job.target)
-    yield from (x for x in summary.warnings if not (allowed_for and x.startswith("A few runs")))
+    allowed_for = summary.effective_runs >= _EFFECTIVE_RUNS and above <= max(0.1, 3 * job.target)
+    for warning in summary.warnings:
+        if not isinstance(warning, HeavyTail):
+            yield warning
+        elif not allowed_for:
+            yield (
+                f"{warning.finding} Ask for a smaller target_error, which buys more learning and "
+                "more runs, or compare with the answer for another key."
+            )
 
 
 def _without_runs(search: Search, stopped_by: str) -> Verdict:

@@ -169,6 +169,7 @@ def _sample(dt: Any, key: PRNGKeyArray, problem: Problem, **options: Any) -> Bat
     result, summary, rate = found._runs.result, found._runs.summary, found.rate
     log_rate = np.float64(result.log_p) + math.log(rate.mean) - summary.log_mean
     result = dataclasses.replace(result, log_p=log_rate, p=np.exp(log_rate))  # type: ignore[arg-type]
-    own = (x for x in found.warnings if x not in summary.warnings and " runs count." not in x)
+    cut_short = found.stopped_by in ("interrupt", "max_time")  # Its last warning says so.
+    own = (x for x in found.warnings[: -1 if cut_short else None] if x not in summary.warnings)
     error_of_both = rate.std_error / rate.mean
     return Batch(result, found.n_steps, found.stopped_by, error_of_both, tuple(own), found)

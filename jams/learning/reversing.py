@@ -13,6 +13,7 @@ from collections.abc import Callable
 import numpy as np
 
 from jams.common.rows import concatenate, n_rows, rows
+from jams.common.types import Tell
 from jams.dynamics import thermal
 from jams.engine import Place, make_plan
 from jams.learning import shooting
@@ -22,7 +23,7 @@ from jams.learning.learned import LearnedLevel
 from jams.learning.narrowing import narrowed, outside_b
 from jams.learning.network import LogCommittor
 from jams.learning.refining import log_q_of
-from jams.learning.teaching import Teacher, Tell
+from jams.learning.teaching import Teacher
 from jams.learning.walking import Stepper, Walkers
 
 _CROSSINGS, _TIMES = 10_000, 36

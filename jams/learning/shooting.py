@@ -14,14 +14,13 @@ import numpy as np
 from jax.tree_util import Partial
 
 from jams.common.rows import concatenate, n_rows, rows
+from jams.common.types import Tell
 from jams.compiler import reusable, trace
 from jams.dynamics import thermal
 from jams.dynamics.shared import Step
 from jams.engine import Place
 from jams.learning.walking import Stepper, Walkers
 from jams.problem import State
-
-Tell = Callable[[str], None]
 
 _LOOKS, _SEEDS = 512, 16  # For each temperature, and the transitions that are wanted in all.
 _HOTTER, _WARMER, _HOTTEST = 1.5, 1.15, 40.0

@@ -42,6 +42,7 @@ class Guide(Steering):
         strength: The share of the ideal shift that is applied.
         log_p: A rough value. If it is far too low, no path is thinned.
         kept: The share of the paths that go on after they arrive. Heavy ones have a better chance.
+            Below 1, it is for a long way from there to B, on which no path is steered.
         coarse: Whether one step can change log q so much that no shift fits. The weights then
             spread, and AMS splits the heavy paths only if light ones do not fill its slots.
     """
@@ -77,7 +78,7 @@ class Guide(Steering):
 
         A very light one goes on with plain steps, so that none is trapped.
         """
-        spent = arrived & (self.coarse | (last.level > ARRIVED + _LATE_STEERING))
+        spent = arrived & ((self.kept < 1) | (last.level > ARRIVED + _LATE_STEERING))
         return (last.log_ratio > self.log_p - _NEGLIGIBLE) & ~spent
 
     def _ideal_shift(self, step: Any, x: State, guess: PyTree[Array]) -> tuple[PyTree, Array]:

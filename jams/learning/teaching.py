@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from jams.common.rows import concatenate, rows
+from jams.common.types import Tell
 from jams.compiler import trace
 from jams.engine import Plan, make_plan
 from jams.learning.ensemble import Ensemble
@@ -22,8 +23,6 @@ from jams.learning.rounds import Z_MAX, Round, starts_of
 from jams.learning.surveying import Flux, Survey, flux_of, spread_out, survey
 from jams.learning.walking import Stepper, size_for
 from jams.problem import Problem, State
-
-Tell = Callable[[str], None]
 
 _LEAST_ROUNDS, _SETTLED = 5, 0.1
 ROUNDS = 8  # The most in one lesson.

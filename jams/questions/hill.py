@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from jams.analysis.diagnostics import Uneven
 from jams.analysis.families import Spread
 from jams.analysis.summary import Z_95, Estimate, Summary
 from jams.analysis.tally import FEW_RUNS, Floats
@@ -64,7 +65,7 @@ def estimated(departures: Departures, runs: Study, n_rep: int, cause: str = "") 
     if legs is not None and counting == Counting.LEFT_OUT:
         rate = _with_first_leg(rate, legs)
         rate = _rescaled(rate, (rate.std_error / rate.mean) ** 2, summary) if few else rate
-    poor = summary.nonzero_share < 0.5 or any("carr" in warning for warning in summary.warnings)
+    poor = summary.nonzero_share < 0.5 or any(isinstance(x, Uneven) for x in summary.warnings)
     n_steps = sum(part.n_steps.sum() for part in (exits, legs) if part is not None)
     return dict(
         time=_inverse(rate),

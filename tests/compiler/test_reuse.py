@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import gc
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +13,7 @@ from jax import lax
 import jams
 from jams.compiler.lifting import lifted
 from jams.compiler.tracing import trace
-from jams.engine import noise
+from jams.engine import draft_plan, is_new, noise
 
 KEY = jax.random.key(0)
 COMPILED = []
@@ -45,6 +46,16 @@ def ruin(up, top):
 def well(beta, x0=-0.7):
     step = jams.dynamics.overdamped_langevin(lambda x: (x * x - 1) ** 2, beta=beta, dt=0.02)
     return jams.Problem(step, x0, lambda x: x, lambda x: x < -0.9, lambda x: x > 3 / beta)
+
+
+def test_the_code_that_is_compiled_during_the_check_is_the_code_that_runs(monkeypatch):
+    monkeypatch.setattr("jams.workers.spreading.n_cores", lambda: 2)
+    problem = dataclasses.replace(well(4), step=lambda key, x: x + jax.random.normal(key) ** 3)
+    assert is_new(draft_plan(problem, n_rep=9).chain)
+    COMPILED.clear()
+    jams.run(KEY, problem, n_rep=9)
+    assert sum("_advance" in facts["fun_name"] for facts in COMPILED) == 1
+    assert not is_new(draft_plan(problem, n_rep=9).chain) and gc.isenabled()
 
 
 def test_other_numbers_compile_nothing_and_give_their_own_answer():

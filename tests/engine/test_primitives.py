@@ -1,5 +1,7 @@
 """The generator, the sets of slots and the arithmetic under the engine."""
 
+import itertools
+
 import jax
 import jax.extend.random
 import jax.numpy as jnp
@@ -99,7 +101,7 @@ def test_sets_of_slots(n_slots, platform):
             assert stats.chisquare(np.bincount(drawn)[members]).pvalue > 1e-4
 
 
-@pytest.mark.parametrize("n_rows", [1, 7, 300])
+@pytest.mark.parametrize("n_rows", [1, 7, 300, 1500])
 def test_a_loop_visits_each_chosen_row_once(n_rows, platform):
     def note(rows, ranks):
         return rows.put(ranks, rows.take(ranks) + rows.rank + 1)
@@ -107,8 +109,8 @@ def test_a_loop_visits_each_chosen_row_once(n_rows, platform):
     visit = compiled_quickly(
         lambda mask, most: loops.for_each(mask, note, jnp.zeros(n_rows, jnp.int32), most)
     )
-    mask = np.random.default_rng(0).random(n_rows) < 0.7
-    for most in (0, n_rows // 3, n_rows):
+    for share, most in itertools.product((0.004, 0.7, 1), (0, n_rows // 3, n_rows)):
+        mask = np.random.default_rng(0).random(n_rows) < share
         ranks, n = jax.device_get(visit(mask, np.int32(most)))
         assert n == min(most, mask.sum()) and not ranks[~mask].any()
         assert sorted(ranks[ranks > 0]) == list(range(1, n + 1))

@@ -16,6 +16,7 @@ from jams.cli import main
 from jams.engine import Tilt, make_plan
 from jams.learning import trials
 from jams.learning.steering import Guide
+from jams.learning.tilting import steered_by
 from jams.studies.identity import describe_study
 from tests.helpers import DRIFT_8, KEY, assert_mean, made_up, walk
 from tests.pages import ROOT
@@ -71,6 +72,36 @@ def test_a_light_path_must_win_a_lottery_to_arrive_and_a_heavy_one_is_not_thinne
     arrived, survival = guide._arrival(last, jnp.zeros(4))
     assert arrived.tolist() == [False, True, True, True]
     np.testing.assert_allclose(survival, [0.01, 0.125, 0.5, 1], rtol=1e-5)
+
+
+def test_a_well_on_the_way_to_b_does_not_spread_the_weights():
+    """A path stays there for some 1,000 steps, and the committor's ripples would steer each one."""
+
+    def mean(x, xp=np):
+        well = 1 / (1 + xp.exp(8 * (1.5 - x)))
+        return x - 0.1 * (1 - well) - 0.16 * (x - 2.5) * well
+
+    def log_q(x):
+        return 7 * jnp.minimum(x - 1.5, 0) - 0.7 + 0.15 * jnp.sin(7 * x)
+
+    line = Line(mean, 0.17, 0.1, 3.5)
+    step = jams.dynamics.gaussian_step(lambda x, normal: mean(x, jnp) + 0.17 * normal)
+    problem = jams.Problem(step, 1.0, lambda x: x, lambda x: x < 0.1, lambda x: x > 3.5)
+    truth = line.total(line.above, 1.0)
+    fast = steered_by(problem, log_q, np.asarray(1.0), ", thinned", np.log(truth))
+    result = jams.run(KEY, fast, n_rep=64, k=16, n_runs=2000)
+    assert_mean(result.p, truth, power=0.15)
+    assert result.p.max() < 10 * truth
+
+
+def test_a_path_that_has_arrived_is_steered_only_so_much():
+    step = jams.models.drift(3).step
+    guide = Guide(committor(1, zero=1.5), 1.0, log_p=-1.0, kept=1.0, coarse=False)
+    steer = jax.jit(lambda last: guide.steer(step, jnp.array(1.0), last, jnp.zeros(())))
+    tilts = [Tilt(*jnp.array([0.0, 0, 1, -1, 1]), False)]
+    for _ in range(200):
+        tilts.append(steer(tilts[-1]))
+    assert 8 < sum(x.shift**2 for x in tilts) < 8.1 and tilts[1].shift > 0 == tilts[-1].shift
 
 
 def test_nothing_is_left_to_runs_too_rare_to_see():

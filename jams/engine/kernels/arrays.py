@@ -71,11 +71,8 @@ def count_to(n: Any, body: Callable[[Array, Tree], Tree], carry: Tree) -> Tree:
     def trip(both: tuple[Array, Tree]) -> tuple[Array, Tree]:
         return lax.add(both[0], np.int32(1)), body(*both)
 
-    return lax.while_loop(
-        lambda both: lax.lt(both[0], np.int32(n) if isinstance(n, int) else n),
-        trip,
-        (np.int32(0), carry),
-    )[1]
+    start: Any = (np.int32(0), carry)
+    return lax.while_loop(lambda both: both[0] < n, trip, start)[1]
 
 
 def zeros(shapes: PyTree, *leading: int) -> Any:

@@ -33,6 +33,8 @@ DRY_RUN, TRUSTED = -1, -2
 # Steps are counted in two digits of this base, so that no sum wraps around or rounds.
 STEP_BITS = 12
 
+_traced_once: Any = functools.partial(eqx.filter_jit, inline=True)
+
 
 class Setup(NamedTuple):
     """All that stays the same while a pool runs."""
@@ -52,7 +54,7 @@ def bookkeeping(
     function: Callable[Concatenate[Setup, Arguments], Tree],
 ) -> Callable[Concatenate[Setup, Arguments], Tree]:
     """It knows a chain by its shapes and its observables, so one trace of it serves many models."""
-    traced_once = eqx.filter_jit(function, inline=True)
+    traced_once = _traced_once(function)
 
     @functools.wraps(function)
     def call(setup: Setup, /, *args: Arguments.args, **kwargs: Arguments.kwargs) -> Tree:
@@ -91,7 +93,7 @@ class Pool(NamedTuple):
         return self._replace(waiting=rest, n_waiting=self.n_waiting - n), slot, n
 
 
-@eqx.filter_jit(inline=True)  # It is traced for its shapes first.
+@_traced_once  # It is traced for its shapes first.
 def opened(setup: Setup, base: Words, number: Array, stall: Array) -> Pool:
     run, zero = start(setup.plan, base, number), jnp.int32(0)
     return Pool(

@@ -25,6 +25,7 @@ _DEAR = 100_000
 _LARGE_JOB, _STEPS, _BOOKKEEPING = 3 * 10**10, 200, 400
 _STEERED_JOB = 30  # A tilt takes longer to compile, and gains less from sizes of its own.
 _GROUP, _SPARE_BYTES = 32, 2**23
+_CACHED_BYTES = 2**21  # In a larger pool, cheap steps wait for memory.
 _FREE_LANES = 2**15  # On a GPU, a cheap kernel over so many should take no longer than its launch.
 
 
@@ -57,6 +58,7 @@ class _Profile(NamedTuple):
     cheap: bool
     small: bool
     fusable: bool
+    has_matrices: bool
     point_bytes: int
     run_bytes: int
     result_bytes: int
@@ -140,6 +142,8 @@ def _fitted(
         # Wide lanes spread a turn's overhead, but idle while the last runs of a batch end.
         per_run = moving / 2 if profile.cheap else max(moving / 4, min(moving / 2, 1))
         limits += [n_runs * per_run, max(32, math.sqrt(4 * turn * n_runs * moving))]
+        if profile.cheap and profile.fusable:
+            limits.append(max(_GROUP, _CACHED_BYTES / profile.run_bytes * moving / 1.5))
     lanes = _power_of_two(min(limits))
     if platform.serial and profile.operations > _DEAR and lanes == _VECTOR and not hosted:
         lanes = 1  # Most of so few would idle, and such a step fills the vectors by itself.
@@ -149,7 +153,8 @@ def _fitted(
 
 
 def _usual(profile: _Profile, steers: bool) -> int:
-    if steers and _CHEAP <= profile.operations < _DEAR / 4:  # Such a step is many small kernels.
+    # Such a step is many small kernels, or calls a library, and either has a fixed cost.
+    if (steers or profile.has_matrices) and _CHEAP <= profile.operations < _DEAR / 4:
         return 64
     return 32 if not profile.cheap else 256 if profile.fusable else 64
 
@@ -186,6 +191,11 @@ def _profile(plan: Plan) -> _Profile:
         cheap=operations < _CHEAP,  # It can change rounding, so no observable has a say.
         small=small,
         fusable=all(fits(part.jaxpr) for part in (stepping, looking, folding)),
+        has_matrices=any(
+            equation.primitive.name in ("dot_general", "custom_linear_solve")
+            for part in (stepping, looking)
+            for equation in compiler.equations(part.jaxpr)
+        ),
         point_bytes=point_bytes,
         run_bytes=plan.capacity * ((1 + plan.redraw_crossing) * point_bytes + 20) + records,
         result_bytes=32 + 3 * n_bytes(chain.values_like) + records,
