@@ -10,6 +10,7 @@ import jax
 import pytest
 
 from jams.compiler import platforms
+from jams.engine.request import verifying
 from jams.engine.schedule import compiling
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -26,42 +27,56 @@ hypothesis.settings.load_profile("seeded")
 
 # Compiling is most of the tests' time. The engine's tests of bias carry neither mark: they use the
 # code that users get.
-# XLA's older emitters (gone in JAX 0.12) compile in two thirds of the time, and run up to 3 times
-# slower. Without LLVM's optimizations too, it takes a third, and runs 15 times slower.
+# At LLVM's first level and with XLA's older emitters (gone in JAX 0.12), it takes half to three
+# quarters of the time, and the code runs up to 3 times slower. With no optimization it takes a
+# third to a half, and runs 15 times slower. Either mark also drops the check against `vmap`, except
+# in the compiler's tests: the faster forms then stand or fall by a test's own answer.
 OLD_EMITTERS = ("xla_cpu_use_fusion_emitters", False)
 XLA_OPTIONS = {
-    "quickly_compiled": (*compiling._CPU_OPTIONS, OLD_EMITTERS),
+    "quickly_compiled": (
+        *compiling._CPU_OPTIONS,
+        ("xla_backend_optimization_level", 1),
+        OLD_EMITTERS,
+    ),
     "unoptimized": (("xla_backend_optimization_level", 0), OLD_EMITTERS),
 }
 
 # The longest files start first, so that both workers end together.
 LONGEST = (
-    "estimate_time estimate gradients reference_values variants learning notebooks questions "
-    "checkpoints tilting clocks finite_chains compiled static docs faithful families static_inputs "
-    "cli layout molecules external external_faults reuse"
+    "notebooks docs learning estimate_time estimate gradients reference_values variants static "
+    "commands questions checkpoints external reuse faithful transformations tilting clocks "
+    "finite_chains compiled families static_inputs cli layout molecules adapters external_faults"
 )
 
 # `make test` leaves these out to stay within ten minutes, and `make test-long` runs them. Each is
-# a part of the ids of some tests. No example of the manual belongs here.
+# a part of the ids of some tests. No Python example of the manual belongs here.
 LONG = """
     test_learning.py test_processes.py test_variants.py test_reference_values.py test_compiled.py
     test_literal.py test_experiments.py test_notice_and_a_kill
     test_jumps_with_and_without test_rates_in_time_and_their_derivatives[<lambda>
     test_a_tail_curve_and_what test_the_time_to_cross
     test_trials_take_a_good_tilt test_a_level_of_version_1_is_tilted
-    test_inertia_in_both_modes test_a_network_with_a_conserved_total[32]
+    test_inertia_in_both_modes test_a_network_with_a_conserved_total
     test_a_finite_chain_with_observables[unequal test_the_derivative_with_inertia
     test_the_settings_for_accelerators test_the_interval_holds_the_error
     test_the_interval_of_one_transition_time test_both_stages_of_a_transition_time
-    end_the_same[options1] test_a_transition_time_of_few_runs_is_extended
+    end_the_same[ test_a_transition_time_of_few_runs_is_extended
     test_one_run_gives_a_band test_rates_in_time_and_their_derivatives[ramp
     test_a_neighbour_list test_cli.py::test_compare
     test_external_adapters.py test_drift_is_unbiased test_the_tandem_queue_is_unbiased
-    test_a_script_needs_no_guard where_stretches_are_cut[rng test_a_killed_driver test_dask_
+    test_a_script_needs_no_guard where_stretches_are_cut[ test_a_killed_driver test_dask_
     ties_is_unbiased[preferential] ties_is_unbiased[redrawn] ties_is_unbiased[own_rule]
-    stretches[True] stored_and_extended[2] test_records_hold_whole_paths compiles_nothing[learn
+    stretches[True] test_a_transition_time_is_stored_and_extended test_records_hold_whole_paths compiles_nothing[learn
     test_a_tail_curve_and_a_comparison compiles_nothing[sens test_environments.py
     test_only_every_nth_state test_a_component_without_noise_may_not_move
+    test_a_way_that_the_level_hides test_progress_shows_on_a_terminal test_spare_slots_change_no_run
+    test_the_wheel_runs_elsewhere test_a_deadline_and_the_time_of_arrival test_a_callback_on_one_core
+    test_a_transition_time_and_its_picture test_under_jit_vmap_and_scan test_any_number_of_cores
+    test_the_temperature_and_the_constraints compiles_nothing[transition test_a_well_on_the_way
+    test_observables_that_read_the_start test_a_callback_gets_batches test_a_deadline_in_time_censors
+    test_max_time_returns_soon test_a_state_of_floats_integers test_a_jump_that_is_urged
+    test_rates_in_time_and_their_derivatives[wave test_the_parts_of_a_transition_time
+    test_the_commands_of_a_page_run
 """
 
 
@@ -97,6 +112,8 @@ def pytest_runtest_protocol(item):
         for mark, options in XLA_OPTIONS.items():
             if item.get_closest_marker(mark):
                 patch.setattr(compiling, "_CPU_OPTIONS", options)
+                if item.path.parent.name != "compiler":
+                    patch.setattr(verifying, "_touched", lambda chain: ())
         if item.get_closest_marker("accelerator") or item.config.option.accelerator_settings:
             patch.setattr(platforms, "current", lambda: platforms.ACCELERATOR)
         return (yield)

@@ -7,6 +7,7 @@ import tempfile
 from pathlib import Path
 
 ROOT = Path(__file__).parent.parent
+PAGES = ["README.md", *(str(x.relative_to(ROOT)) for x in sorted((ROOT / "docs").rglob("*.md")))]
 
 
 @functools.cache

@@ -13,11 +13,11 @@ from jams.learning.rounds import Z_MAX
 from jams.problem import State
 
 # A path *arrives* when q passes 1/4. The rare part is then over, and it outranks all that have not.
-ARRIVED = 1000.0
-# From then on its level counts the squares of its shifts, and past this sum it is left alone. The
-# ideal shifts add up to about 3. But in a well on the way to B a path may stay for thousands of
-# steps, and small errors in the shifts would give a few paths huge weights.
-_LATE_STEERING = 8.0
+ARRIVED, Z_MAX_TILTED = 2000.0, 500.0
+# From then on, ideal shifts would keep its worth as it is, and it is left alone while the logarithm
+# of that has grown by this much. In a well on the way to B a path may stay for thousands of steps,
+# and small errors in the shifts would give a few paths huge weights.
+_GROWTH = 1.0
 _LARGEST_SHIFT = 4.0  # In standard deviations.
 # The slope of log q is taken where the step would land with a blend of the last step's shift and,
 # with this share, its normals. After a bold step the next one should be bold too.
@@ -63,22 +63,23 @@ class Guide(Steering):
         guess = jax.tree.map(lambda s, z: s + _FORESIGHT * (z - s), last.shift, normals)
         shift, log_q = self._ideal_shift(step, x, guess)
         arrived, survival = self._arrival(last, log_q)
-        steered = self._is_steered(last, arrived)
+        steered = self._is_steered(last, arrived, log_q)
         factor = jnp.where(steered, self.strength, 0)
         width = _VOLUME ** (1 / max(2, sum(z.size for z in jax.tree.leaves(normals))))
         return last._replace(
             shift=jax.tree.map(lambda s: factor.astype(s.dtype) * s, shift),
             width=jnp.where(self.coarse & steered & ~arrived, width, 1).astype(float),
-            level=_level(last, arrived, log_q, factor**2 * dot(shift, shift)),
+            level=_level(last, arrived, log_q),
             survival=survival,
         )
 
-    def _is_steered(self, last: Tilt, arrived: Array) -> Array:
+    def _is_steered(self, last: Tilt, arrived: Array, log_q: Array) -> Array:
         """A heavy path is, until it arrives: left alone, it would reach B too rarely to be seen.
 
         A very light one goes on with plain steps, so that none is trapped.
         """
-        spent = arrived & ((self.kept < 1) | (last.level > ARRIVED + _LATE_STEERING))
+        growth = ARRIVED + log_q + last.log_ratio - _level(last, arrived, log_q)
+        spent = arrived & (jnp.less(self.kept, 1) | (growth > _GROWTH))
         return (last.log_ratio > self.log_p - _NEGLIGIBLE) & ~spent
 
     def _ideal_shift(self, step: Any, x: State, guess: PyTree[Array]) -> tuple[PyTree, Array]:
@@ -95,7 +96,7 @@ class Guide(Steering):
 
     def _arrival(self, last: Tilt, log_q: Array) -> tuple[Array, Array]:
         """Whether the path has arrived, and its chance to go on."""
-        before = jnp.greater_equal(last.level, ARRIVED)
+        before = jnp.greater(last.level, Z_MAX_TILTED)
         due = (log_q > Z_MAX) & ~before
         excess = log_q + last.log_ratio - self.log_p - jnp.where(self.coarse, _GATE, 0)
         # One that is too light must first win a lottery, which makes it heavy enough.
@@ -126,17 +127,19 @@ class JumpGuide(Guide):
         hurry = jnp.log((rates * jnp.exp(shift)).sum() / rates.sum())
         shift = jnp.maximum(shift - jnp.where(self.timed, 0, hurry), _HELD_BACK)
         arrived, survival = self._arrival(last, log_q)
-        shift = jnp.where(self._is_steered(last, arrived) & jnp.isfinite(hurry), shift, 0)
-        square = jnp.nan_to_num((rates * shift**2).sum() / rates.sum())
-        level = _level(last, arrived, log_q, square)
-        return last._replace(shift=shift.astype(float), level=level, survival=survival)
+        steered = self._is_steered(last, arrived, log_q) & jnp.isfinite(hurry)
+        return last._replace(
+            shift=jnp.where(steered, shift, 0).astype(float),
+            level=_level(last, arrived, log_q),
+            survival=survival,
+        )
 
     def _with_sets(self, x: State) -> Array:
         log_q = jnp.where(self.in_b(x), 0, jnp.minimum(self(x), 0))
         return jnp.where(jnp.logical_or(self.in_a(x), jnp.isnan(log_q)), -jnp.inf, log_q)
 
 
-def _level(last: Tilt, arrived: Array, log_q: Array, square: Array) -> Array:
-    """`square` is that of the next step's shift."""
-    late = jnp.maximum(last.level, ARRIVED) + square.astype(float)
+def _level(last: Tilt, arrived: Array, log_q: Array) -> Array:
+    """Once a path has arrived, its level keeps the worth that it had then."""
+    late = jnp.where(last.level > Z_MAX_TILTED, last.level, ARRIVED + log_q + last.log_ratio)
     return jnp.where(arrived, late, log_q + _WEIGHT_IN_LEVEL * last.log_ratio)

@@ -14,7 +14,7 @@ from jams.common.arguments import as_count, as_function, as_key, as_scalar
 from jams.engine import Chain, GaussianStep, JumpStep, is_traced, make_plan
 from jams.learning.learned import LearnedLevel
 from jams.learning.rounds import Z_MAX
-from jams.learning.steering import ARRIVED, Guide, JumpGuide
+from jams.learning.steering import Z_MAX_TILTED, Guide, JumpGuide
 from jams.learning.trials import Contest, Trials
 from jams.problem import Problem, State, refuse_external
 
@@ -121,7 +121,7 @@ def steered_by(
     if isinstance(problem.step, JumpStep):
         timed = np.asarray(Chain(problem, {}).reads_clock)
         guide = JumpGuide(*settings, problem.in_a, problem.in_b, timed)
-    return dataclasses.replace(problem, level=guide, z_max=ARRIVED / 2)
+    return dataclasses.replace(problem, level=guide, z_max=Z_MAX_TILTED)
 
 
 def _parts(source: Any, log_committor: Any) -> tuple[Problem, Any, dict[str, Problem]]:

@@ -94,14 +94,15 @@ def test_a_well_on_the_way_to_b_does_not_spread_the_weights():
     assert result.p.max() < 10 * truth
 
 
-def test_a_path_that_has_arrived_is_steered_only_so_much():
+def test_a_path_that_has_arrived_is_not_steered_while_it_is_much_heavier():
     step = jams.models.drift(3).step
     guide = Guide(committor(1, zero=1.5), 1.0, log_p=-1.0, kept=1.0, coarse=False)
     steer = jax.jit(lambda last: guide.steer(step, jnp.array(1.0), last, jnp.zeros(())))
-    tilts = [Tilt(*jnp.array([0.0, 0, 1, -1, 1]), False)]
-    for _ in range(200):
-        tilts.append(steer(tilts[-1]))
-    assert 8 < sum(x.shift**2 for x in tilts) < 8.1 and tilts[1].shift > 0 == tilts[-1].shift
+    tilt, steered = Tilt(*jnp.array([0.0, 0, 1, -1, 1]), False), []
+    for log_ratio in (0.0, 0.8, 1.2, 3.0, 0.8, -2.0):
+        tilt = steer(tilt._replace(log_ratio=jnp.array(log_ratio)))
+        steered.append(bool(tilt.shift > 0))
+    assert steered == [True, True, False, False, True, True]
 
 
 def test_nothing_is_left_to_runs_too_rare_to_see():

@@ -3,19 +3,14 @@
 import functools
 import itertools
 import re
-import shlex
-import shutil
 
 import numpy as np
 import pytest
 
 import jams
 from experiments import misleading
-from jams.cli.parser import parse
 from tests.helpers import DRIFT_8, assert_mean
-from tests.pages import ROOT, run_page
-
-PAGES = ["README.md", *(str(x.relative_to(ROOT)) for x in sorted((ROOT / "docs").rglob("*.md")))]
+from tests.pages import PAGES, ROOT, run_page
 
 # These are run by the tests of their topic, which share their compilations.
 RUN_ELSEWHERE = {
@@ -30,19 +25,6 @@ def test_page_runs_and_its_links_lead_somewhere(page):
         run_page(page)
     for target in re.findall(r"\]\(([\w./-]+)[)#]", (ROOT / page).read_text()):
         assert ((ROOT / page).parent / target).exists()
-
-
-def test_the_commands_in_the_pages_are_understood(monkeypatch, tmp_path):
-    blocks = re.findall(r"```bash\n(.*?)```", "".join((ROOT / x).read_text() for x in PAGES), re.S)
-    commands = re.findall(r"(?m)^jams (.*)", "".join(blocks).replace("\\\n", ""))
-    monkeypatch.chdir(tmp_path)
-    shutil.copytree(ROOT / "notebooks", "notebooks")
-    for name in ("model.py", "my_model.py"):
-        (tmp_path / name).write_text("import jams\nproblem = jams.models.drift()\n")
-    for command in commands:
-        words = shlex.split(command.replace("$SLURM_ARRAY_TASK_ID", "3"), comments=True)
-        assert parse(words).command == words[0]
-    assert len(commands) > 15
 
 
 def test_the_reference_has_every_public_name():
