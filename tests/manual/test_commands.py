@@ -43,7 +43,7 @@ def test_the_commands_are_understood():
 
 # The molecule's command makes the same call as notebook 7, whose test takes two minutes.
 @pytest.mark.quickly_compiled
-@pytest.mark.filterwarnings("ignore:.*(not converged|level is probably poor)")
+@pytest.mark.filterwarnings("ignore:.*(not converged|level is probably poor|No level was learned)")
 @pytest.mark.parametrize("page", [x for x in PAGES if commands_of(x) and "molecules" not in x])
 def test_the_commands_of_a_page_run(page, capsys):
     for words in commands_of(page):
