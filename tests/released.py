@@ -1,7 +1,7 @@
 """The calls that made the folders in `fixtures/89c447a` and `fixtures/0370035`, in those releases.
 
 `fixtures/exits-v1` is a transition time with its first stage stored.
-Their chains take whole values, so that no machine rounds them otherwise.
+Their chains take whole values, but for the tilted one, so that no machine rounds them otherwise.
 """
 
 import jax
@@ -44,6 +44,11 @@ def sound_tail(out, n_runs=20):
     step = jams.dynamics.gillespie(lambda x: jnp.array([1.0, 2.0]), [1, -1])
     queue = jams.Problem(step, (1, 0.0), lambda s: s[0], lambda s: s[0] == 0, lambda s: False)
     return jams.tail_curve(KEY, queue, [2, 4], n_rep=10, n_runs=n_runs, out=out, chunk=20)
+
+
+def tilted(out, n_runs=20):
+    fast = jams.tilted(jams.models.drift(8), lambda x: 8 * (x - 1.9), strength=0.9)
+    return jams.study(KEY, fast, n_rep=10, n_runs=n_runs, out=out, chunk=20)
 
 
 def long_runs(out):

@@ -35,7 +35,11 @@ MENDED = dict.fromkeys(
     ("observables['tail'].init", "observables['tail'].update"),
     "tail_curve counted the state in which a path enters A, as after a deadline",
 )
-X0 = "the problem's x0"
+X0, _LEVEL = "the problem's x0", "the problem's level"
+
+# The version of how a tilt steers. In version 1, which a manifest does not mention, a path that had
+# arrived was steered like any other.
+_STEERING, _TILTED_Z_MAX = 2, "500.0"
 
 
 def describe_study(
@@ -47,6 +51,7 @@ def describe_study(
         "key": np.asarray(jax.random.key_data(key)).tolist(),
         "chunk": chunk,
         "revision": REVISION,
+        **({} if chain.steer is None else {"steering": _STEERING}),
         "settings": {
             "n_rep": int(plan.n_rep),
             "k": getattr(rule, "k", None) if _is_built_in(rule) else None,
@@ -92,6 +97,10 @@ def check_same(store: Store, description: dict[str, Any], but: Sequence[str] = (
         if old[name] != new[name]
     ]
     but = [*but, *(() if "revision" in old else MENDED)]
+    # Every tilt is unbiased, so such a study may go on with today's.
+    was_tilted = old["settings"]["z_max"] == _TILTED_Z_MAX
+    if was_tilted and old.get("steering", 1) < new.get("steering", 1):
+        but.append(_LEVEL)
     changed = [
         name
         for name, value in new["fingerprints"].items()
@@ -123,13 +132,13 @@ def _fingerprints(plan: Plan, problem: Problem, options: dict[str, Any]) -> dict
         if isinstance(step, GaussianStep)
         else (step, key, state),
         X0: (_as_function(x0), key),
-        "the problem's level": (problem.level, state),
+        _LEVEL: (problem.level, state),
         "the problem's in_a": (problem.in_a, state),
         "the problem's in_b": (problem.in_b, state),
     }
     if plan.chain.steer is not None:
         normals = None if plan.chain.jump else point.tilt.shift
-        traced["the problem's level"] = (plan.chain.steer, state, point.tilt, normals)
+        traced[_LEVEL] = (plan.chain.steer, state, point.tilt, normals)
     plain = {}
     for name in ("level_rule", "branching_rule", "stopping_rule"):
         rule = _as_given(getattr(plan, name)) if options.get(name) is None else options[name]

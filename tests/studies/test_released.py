@@ -28,6 +28,7 @@ pytestmark = pytest.mark.unoptimized
         ("exits-v1/crossing", None),
         ("0370035/tail", "counted the state in which a path enters A"),
         ("0370035/sound_tail", None),
+        ("0370035/tilted", None),
     ],
 )
 def test_a_stored_study(name, refusal, tmp_path):
