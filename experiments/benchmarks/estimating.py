@@ -102,10 +102,10 @@ def precise(name: str, n_runs: int) -> list[Any]:
 def jump_gain(name: str) -> list[Any]:
     """In variance times seconds, with compiling and learning apart."""
     (problem, truth), key = _PROBLEMS[name](), jax.random.key(0)
-    answer, costs = jams.estimate(key, problem, 0.002, max_time=90), []
+    answer, costs = jams.estimate(key, problem, 0.01), []
     for each, options, n_runs in (
-        (problem, {"n_rep": 100}, 512),
-        (answer.problem, answer.options, 128),
+        (problem, {"n_rep": 100}, 4096),
+        (answer.problem, answer.options, 512),
     ):
         jams.study(key, each, n_runs=n_runs, **options | {"max_iterations": 0})
         study = jams.study(key, each, n_runs=n_runs, **options)

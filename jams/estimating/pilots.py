@@ -18,7 +18,7 @@ _LARGEST_N_REP, _MOST_BATCHES = 8192, 9
 # the tail that those will meet, and goes on up to the second while its variance is in doubt.
 _ROUGH, _LEAST_SHARE, _SHARE = 0.3, 0.08, 0.3
 _EVEN = 0.03  # Runs with less variance show no sign of a tail.
-_CHEAP_SECONDS, _CHEAP_AFTER_LEARNING = 0.5, 7.0
+_CHEAP_SECONDS, _CHEAP_AFTER_LEARNING = 1.5, 7.0
 
 
 def seconds_per_step(plan: Plan) -> float | None:

@@ -23,15 +23,17 @@ from jams.learning import probing
 from jams.learning.ensemble import Ensemble, allotted, bands
 from jams.learning.fitting import descend, parameters, relation_loss
 from jams.learning.network import LogCommittor
-from jams.learning.probing import Probes, probe
+from jams.learning.probing import Ends, Probes, probe
 from jams.learning.rounds import BATCH, Round
 from jams.learning.surveying import Survey
 from jams.learning.walking import Walkers
+from jams.problem import State
 from jams.workers.spreading import map_on_cores
 
 UPDATES, _ROUNDS_KEPT, _LOOKS, _ANCHORED = 1200, 8, 16, 2
 _DEPTH = 7  # As in `rounds.py`.
 _EVENLY = 0.7  # The share of the states that is spread over the cells, whatever their q.
+_OUTPOSTS, _FEW_FEATURES = 16, 8  # One state in so many is an end of the last round's trials.
 STEPS_PER_STATE = probing.LANES * probing.STEPS
 
 
@@ -66,6 +68,7 @@ class Refiner:
         self._optimizer_state = _optimizer().init(parameters(self.level))
         self._probes: deque[Probes] = deque(maxlen=_ROUNDS_KEPT)
         self._survey: Survey | None = survey
+        self._outposts: State = None
         self.examples = rows(survey.walkers.state, slice(0, None, len(features) // 16 + 1))
 
     @property
@@ -118,11 +121,30 @@ class Refiner:
         evenly = allotted(log_flow / 4, self.ensemble.cells(walkers), least / 4 + 3)
         chance = _EVENLY * evenly + (1 - _EVENLY) * allotted(log_flow / 2, bands(log_q), least / 2)
         states = rows(walkers.state, self.rng.choice(len(chance), self.n_states, p=chance))
+        if self._outposts is not None:
+            states = rows(concatenate([self._outposts, states]), slice(self.n_states))
         key = jax.random.key(self.rng.integers(2**31))
         leak = np.asarray(self._leak) if self._leak < 1 else None
         self.n_steps += self.n_states * STEPS_PER_STATE
         reach = np.asarray(probing.REACH)
-        return jax.device_get(probe(self.plan, key, level, states, reach, self._stamp, leak)[0])
+        found, ends = jax.device_get(probe(self.plan, key, level, states, reach, self._stamp, leak))
+        self._outposts = self._far_from(found, ends)
+        return found
+
+    def _far_from(self, probes: Probes, ends: Ends) -> State:
+        """The ends that are farthest from any start. The level is fitted to its own values there,
+        so if no trial began there, it could sink at the top of a pass and close that way to B.
+        """
+        from scipy.spatial import KDTree  # Here, since it slows `import jams`.
+
+        some = np.flatnonzero(ends.usable & np.isfinite(ends.features).all(axis=1))
+        # With many features, every end is far from every start.
+        if not len(some) or ends.features.shape[1] > _FEW_FEATURES:
+            return None
+        spread = np.asarray(self.level.spread, np.float64)
+        here, there = probes.start / spread, ends.features[some] / spread
+        distance = KDTree(np.nan_to_num(here)).query(there)[0] * self.rng.uniform(0.5, 1, len(some))
+        return rows(ends.state, some[np.argsort(-distance)[: self.n_states // _OUTPOSTS]])
 
     def _imitation(self, survey: Survey) -> Probes:
         """Trials that all end in B, with weights that add up to the coarse q."""

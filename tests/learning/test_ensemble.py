@@ -1,6 +1,7 @@
 """The weighted ensemble: its flux, and what it says of a level."""
 
 import math
+import zlib
 
 import jax
 import jax.numpy as jnp
@@ -72,3 +73,13 @@ def test_a_level_does_not_sink_while_no_trial_has_reached_b(monkeypatch):
     refiner = explored(problem)._new_refiner()
     refiner.one_round()
     assert abs(refiner.history[0].predicted_log_p - math.log(truth)) < 2
+
+
+@pytest.mark.long
+def test_the_level_does_not_sink_at_a_pass_that_the_ensemble_stops_crossing():
+    """With this key it did, and the answer was 15% low. At the top of a pass, q is about 1/2."""
+    key = jax.random.fold_in(jax.random.key(29), zlib.crc32(b"estimate: exploring"))
+    teacher = Teacher(key, misleading.ring()[0], None, False)
+    teacher.explore(lambda text: None)
+    level = teacher.teach(lambda text: None, lambda: False).problem.level
+    assert abs(level(np.array([18, 18])) - np.log(0.5)) < 1
