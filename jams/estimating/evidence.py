@@ -10,6 +10,7 @@ import numpy as np
 
 from jams.analysis.summary import Summary, summarize_one
 from jams.common.rows import concatenate
+from jams.engine import Steering
 from jams.problem import Problem
 from jams.result import Result
 
@@ -34,6 +35,10 @@ class Method(NamedTuple):
     @property
     def is_dear(self) -> bool:
         return self.seconds_per_step is None or self.seconds_per_step > _DEAR_STEP
+
+    @property
+    def is_tilted(self) -> bool:
+        return isinstance(getattr(self.problem, "level", None), Steering)
 
     def sized(self, n_rep: int) -> "Method":
         factor = n_rep / self.n_rep

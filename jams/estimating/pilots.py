@@ -19,6 +19,7 @@ _LARGEST_N_REP, _MOST_BATCHES = 8192, 9
 _ROUGH, _LEAST_SHARE, _SHARE = 0.3, 0.08, 0.3
 _EVEN = 0.03  # Runs with less variance show no sign of a tail.
 _CHEAP_SECONDS, _CHEAP_AFTER_LEARNING = 1.5, 7.0
+_UNEVEN, _WORTH_COMPILING = 0.15, 10.0  # A run's variance, and the seconds of all runs.
 
 
 def seconds_per_step(plan: Plan) -> float | None:
@@ -92,6 +93,8 @@ def final_size(evidence: Evidence, job: Job, has_learned: bool) -> tuple[Method,
     """The method and the number of its runs, which are fixed before any of them is made."""
     method, each = evidence.method, evidence.seconds_per_run
     n_runs = math.ceil(evidence.runs_for(job.target))
+    if (factor := _merging(evidence, n_runs, job)) > 1:
+        return method.sized(factor * method.n_rep), math.ceil(n_runs / factor)
     if not evidence.is_costly:  # Runs that cost little beside the search show more of the tail.
         spare = max(_CHEAP_SECONDS, job.n_steps * (method.seconds_per_step or 0) * 0.75)
         spare += _CHEAP_AFTER_LEARNING * (has_learned and evidence.variance > _EVEN)
@@ -105,3 +108,21 @@ def final_size(evidence: Evidence, job: Job, has_learned: bool) -> tuple[Method,
             break
         factor *= 2
     return method.sized(factor * method.n_rep), max(math.ceil(n_runs / factor), 2)
+
+
+def _merging(evidence: Evidence, n_runs: int, job: Job) -> int:
+    """How many uneven runs to make as one. That takes the same steps, and thins their tail.
+
+    A tilt's tail comes from the weights of single paths, and stays.
+    """
+    method, each, factor = evidence.method, evidence.seconds_per_run, 1
+    if method.is_tilted or method.seconds_per_step is None or n_runs * each < _WORTH_COMPILING:
+        return 1
+    while (
+        n_runs >= max(2 * factor * MANY_RUNS, _TRUSTED_RUNS)
+        and evidence.variance > factor * _UNEVEN
+        and 2 * factor * method.n_rep <= _LARGEST_N_REP
+        and 2 * factor * each * MANY_RUNS < job.seconds_left
+    ):
+        factor *= 2
+    return factor

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 from jams.estimating.concluding import Search, conclude
-from jams.estimating.evidence import Batch, Check, Method
+from jams.estimating.evidence import Batch, Check, Evidence, Method
 from jams.estimating.job import Job
-from jams.estimating.pilots import Pilots
+from jams.estimating.pilots import Pilots, final_size
 from tests.helpers import made_up
 
 
@@ -68,3 +68,14 @@ def test_an_answer_that_nothing_checks_says_so():
 def test_if_no_run_reaches_b_there_is_no_answer():
     with pytest.raises(ValueError, match="No run reached B"):
         verdict(0, lambda rng, n, call: np.full(n, -np.inf))
+
+
+@pytest.mark.parametrize(("sigma", "merged"), [(0.2, False), (0.7, True)])
+def test_many_uneven_runs_become_fewer_and_larger_ones(sigma, merged):
+    runs = made_up(lognormal(np.random.default_rng(0), 2000, 0, sigma))
+    steps = float(np.mean(runs.n_steps))
+    pilot = Evidence(Method("a level", None, 128, 16, 0.1 / steps), (runs,), 0.0)
+    job = Job(jax.random.key(0), 0.01, None, None, {})
+    method, n_runs = final_size(pilot, job, has_learned=False)
+    assert (method.n_rep > 128) == merged and method.n_rep == 8 * method.k
+    assert n_runs >= 48 and n_runs * method.n_rep / 128 == pytest.approx(pilot.runs_for(0.01), 0.01)
