@@ -27,6 +27,8 @@ def _operations_in(equation: core.JaxprEqn) -> float:
         return size * math.prod(shape_of(equation.invars[0])[i] for i in summed)
     if name in ("random_bits", "random_split", "random_fold_in"):
         return size * _HASH
+    if name.startswith("scatter"):  # It costs what a copy of the array does.
+        return size + _FUNCTION * math.prod(shape_of(equation.invars[2]))
     return 0 if name in _FREE else size * (_FUNCTION if name in _DEAR or name not in SAFE else 1)
 
 

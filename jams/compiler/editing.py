@@ -24,7 +24,9 @@ _ANY, _UNSET = None, (None,)
 _PRECISIONS = (None, *((precision, precision) for precision in lax.Precision))
 _MODES = lax.GatherScatterMode
 _ONE_ENTRY = {
-    "dimension_numbers": (lax.ScatterDimensionNumbers((), (0,), (0,)),),
+    "dimension_numbers": tuple(
+        lax.ScatterDimensionNumbers((), axes, axes) for axes in ((0,), (0, 1), (0, 1, 2))
+    ),
     "indices_are_sorted": _ANY,
     "unique_indices": _ANY,
     "mode": (_MODES.CLIP, _MODES.FILL_OR_DROP, _MODES.PROMISE_IN_BOUNDS),
@@ -47,6 +49,7 @@ _COVERED: dict[str, dict[str, tuple[Any, ...] | None]] = {
     "reshape": {"new_sizes": _ANY, "dimensions": _UNSET, "sharding": _UNSET},
     "scatter": _ONE_ENTRY | {"update_jaxpr": _UNSET},  # `x.at[i].apply(f)` keeps its f there.
     "scatter-add": _ONE_ENTRY | {"update_jaxpr": _ANY},
+    "scatter-mul": _ONE_ENTRY | {"update_jaxpr": _ANY},
 }
 
 

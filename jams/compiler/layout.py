@@ -23,7 +23,13 @@ from jams.compiler.fusing import evaluate, is_safe
 
 _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
 _ELEMENTWISE = {"add", "add_any", "sub", "mul", "div", "max", "min", "select_n", "lt", "gt"}
-_SMALL, _SHORT_SUM = 64, 16
+_UPDATES: dict[str | None, Callable[[Array, Array], Array]] = {
+    "scatter": lambda old, new: new,
+    "scatter-add": jnp.add,
+    "scatter-mul": jnp.multiply,
+}
+# Updating a larger lattice by arithmetic made a step slower than XLA's scatter does.
+_SMALL, _SHORT_SUM, _LATTICE = 64, 16, 256
 
 
 class _Value(NamedTuple):
@@ -108,6 +114,9 @@ def _plainer(equation: core.JaxprEqn) -> Callable[..., Array] | None:
     name, p = covered(equation), equation.params
     variables: list[Any] = [*equation.invars, *equation.outvars]
     shapes = [*map(shape_of, variables)]
+    if name in _UPDATES and shapes[1:3] == [(len(shapes[0]),), ()]:
+        clip, fits = p["mode"] == lax.GatherScatterMode.CLIP, 0 < math.prod(shapes[0]) <= _LATTICE
+        return functools.partial(_update, _UPDATES[name], clip) if fits else None
     if not all(0 < math.prod(shape) <= _SMALL for shape in shapes):
         return None
     dtypes = {v.aval.dtype for v in variables if hasattr(v.aval, "dtype")}
@@ -116,9 +125,6 @@ def _plainer(equation: core.JaxprEqn) -> Callable[..., Array] | None:
         left, right = p["dimension_numbers"][0]
         short = math.prod(shapes[0][i] for i in left) <= _SHORT_SUM
         return functools.partial(_product, left, right) if short else None
-    if name in ("scatter", "scatter-add") and shapes[1:3] == [(1,), ()] and len(shapes[0]) == 1:
-        clip = p["mode"] == lax.GatherScatterMode.CLIP
-        return functools.partial(_update, name == "scatter", clip)
     return None
 
 
@@ -128,10 +134,16 @@ def _product(left: Sequence[int], right: Sequence[int], a: Array, b: Array) -> A
     return terms.sum(axis=0, dtype=a.dtype)
 
 
-def _update(replace: bool, clip: bool, x: Array, index: Array, value: Array) -> Array:
-    place = jnp.clip(index[0], 0, len(x) - 1) if clip else index[0]
-    here = np.arange(len(x), dtype=index.dtype) == place
-    return jnp.where(here, value if replace else x + value, x)
+def _update(
+    combine: Callable[[Array, Array], Array], clip: bool, x: Array, index: Array, value: Array
+) -> Array:
+    """An index that is out of bounds is clipped, or else changes nothing."""
+    place, inside = jnp.int32(0), jnp.bool(True)
+    for i, n in zip(index, x.shape, strict=True):
+        nearest = jnp.clip(i, 0, min(n - 1, jnp.iinfo(i.dtype).max))
+        place, inside = n * place + nearest.astype(jnp.int32), inside & (clip | (i == nearest))
+    here = np.arange(x.size, dtype=np.int32).reshape(x.shape) == jnp.where(inside, place, -1)
+    return jnp.where(here, combine(x, value), x)
 
 
 def _in_front(x: Array, axes: Sequence[int]) -> Array:

@@ -66,7 +66,7 @@ def test_only_covered_parameters_get_a_faster_form():
     for equation in (
         update.replace(params=update.params | {"from_a_later_jax": None}),
         last(lambda x: x.at[1].apply(jnp.sin)),
-        last(lambda x: x.at[1].mul(2.0)),
+        last(lambda x: x.at[1].max(2.0)),
         last(lambda x: x.at[1:3].set(2.0)),
         last(lambda x: lax.dot(x, x, precision="BF16_BF16_F32")),
     ):

@@ -69,8 +69,17 @@ EXACT = {
     "updates": lambda x: [
         getattr(x[0].at[jnp.int32(i + 0 * x[0, 0])], how)(x[1, 0], mode=mode)
         for i in (-9, -1, 1, 3)
-        for how in ("set", "add")
+        for how in ("set", "add", "multiply")
         for mode in ("drop", "clip", None)
+    ],
+    "updates of a lattice": lambda x: [
+        getattr(lattice.at[*(np.array(i, dtype) + (0 * x[0, 0]).astype(dtype))], how)(2, mode=mode)
+        for lattice, indices, dtype in (
+            (x, [(0, 2), (1, 0), (-1, -3), (0, 3), (2, 0), (1, -4)], np.int32),
+            (jnp.tile(x[..., None], 40), [(1, 2, 39), (0, 1, 40)], np.uint8),
+        )
+        for i in indices
+        for how, mode in (("set", "drop"), ("add", "clip"), ("multiply", None))
     ],
     "a loop": lambda x: lax.while_loop(lambda y: y.sum() < 9, lambda y: y + 1, x),
     "a key of its own": lambda x: x + jax.random.uniform(OWN_KEY, x.shape),
