@@ -115,11 +115,8 @@ def _scored(
         larger = choose_sizes(carrying, n_runs, sizes.pool)
         if observed or larger.operations < _CARRYING_PAYS * sizes.operations + _BOOKKEEPING:
             # The same lanes round in the same way.
-            return take_apart(
-                make_runs(
-                    carrying, larger._replace(lanes=sizes.lanes, group=sizes.group), key, n_runs
-                )
-            )
+            larger = larger._replace(lanes=sizes.lanes, n_lanes=sizes.n_lanes, group=sizes.group)
+            return take_apart(make_runs(carrying, larger, key, n_runs))
     result, score = replayed(plan, sizes, density, key, n_runs)
     return result, Scores(score, {}, {})
 

@@ -11,9 +11,14 @@ import pytest
 from jax import lax
 
 import jams
-from jams.compiler.lifting import lifted
+from experiments.benchmarks.user_models import single_flips
+from jams.compiler.lifting import Count, lifted
 from jams.compiler.tracing import trace
-from jams.engine import draft_plan, is_new, noise
+from jams.engine import choose_sizes, draft_plan, is_new, make_plan, noise
+from jams.workers.coordinating import Coordinator
+from jams.workers.spreading import gathered
+from jams.workers.worker import Layout, Worker
+from tests.helpers import assert_same
 
 KEY = jax.random.key(0)
 COMPILED = []
@@ -159,3 +164,19 @@ def test_the_rolled_hash_is_the_unrolled_one():
     base, index = noise.Words(jnp.uint32(0xDEADBEEF), jnp.uint32(7)), jnp.int32([0, 5, 2**31 - 1])
     one_by_one = [noise.run_key(base, i) for i in index]
     np.testing.assert_array_equal(np.transpose(one_by_one), noise.run_key(base, index))
+
+
+@pytest.mark.quickly_compiled
+def test_a_few_runs_leave_the_spare_lanes_of_shared_code_alone():
+    plan = make_plan(single_flips()[0], n_rep=50, k=5, max_iterations=5)
+    sizes = choose_sizes(plan, 12, None)
+
+    def lanes_used_and_results(sizes):
+        worker = Worker(KEY, Layout(plan, sizes, 1, sizes.n_open))
+        results = gathered(Coordinator([worker], iter([range(12)])).finish(), [worker], 12)
+        return np.count_nonzero(worker.snapshot.lanes.key.first), results
+
+    few, results = lanes_used_and_results(sizes)
+    every, same = lanes_used_and_results(sizes._replace(n_lanes=Count(sizes.lanes)))
+    assert_same(results, same)
+    assert few == sizes.group < every

@@ -92,6 +92,8 @@ def load(setup: Setup, pool: Pool, queue: Queue, lanes: Lanes) -> tuple[Queue, L
         return idle.put(lanes, Lanes(row, slot, words, bar, replica, place, replica.time, tries))
 
     idle, in_groups = lanes.place == IDLE, setup.sizes.group < setup.sizes.lanes
+    if in_groups:  # A few replicas that were spread over all groups would keep each of them going.
+        idle &= jnp.arange(len(idle), dtype=jnp.int32) < setup.sizes.n_lanes
     lanes, n = for_each(idle, fill, lanes, queue.tail - queue.head, in_order=in_groups)
     return queue._replace(head=queue.head + n), lanes
 

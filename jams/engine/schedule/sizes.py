@@ -38,7 +38,8 @@ class Sizes(NamedTuple):
 
     pool: int  # Room for runs in progress.
     n_open: int  # How much of it to use. It is a `Count`.
-    lanes: int  # Replicas stepped side by side.
+    lanes: int  # Room for replicas that are stepped side by side.
+    n_lanes: int  # How much of it to use. It is a `Count`.
     group: int  # Those of them that take their steps together. Rounding may depend on it.
     window: int  # The most replicas that a run has in the queue and the lanes.
     max_births: int  # Children that a run makes in a turn.
@@ -92,6 +93,8 @@ def choose_sizes(
     busy = min(n_runs * moving, lanes)
     idling = profile.operations * (max(usual_group, busy) + turn) / busy
     small = steps * (idling + _BOOKKEEPING) < _LARGE_JOB * (_STEERED_JOB if steers else 1)
+    # Spare lanes spread a turn's overhead, but cost more than that if their idle steps are dear.
+    n_lanes = lanes if profile.operations > _BOOKKEEPING else platform.lanes
     if divided := platform.serial and not hosted and small:
         lanes, group, spare = usual, usual_group, _SPARE_BYTES // profile.run_bytes
         pool = min(pool_size or max(128, 3 * lanes // 2), max(n_runs, spare), room)
@@ -103,6 +106,7 @@ def choose_sizes(
         pool=pool,
         n_open=Count(n_open),
         lanes=lanes,
+        n_lanes=Count(min(max(n_lanes, group), lanes)),
         group=group,
         window=min(
             max(batch * (2 - platform.serial), 4 * lanes // pool), plan.capacity, _LARGEST_WINDOW
