@@ -18,7 +18,7 @@ from jams.rules import Replicas
 class System(eqx.Module):
     """A run that stands at a level, before splitting. `init` makes it and `step` moves it on."""
 
-    _run: single.Pool
+    _run: single.Row
     _plan_arrays: Plan
     _plan_rest: Any = eqx.field(static=True)
 
@@ -83,7 +83,7 @@ def _over_batches(function: Callable[[System], Any], system: System) -> Any:
     return function(system)
 
 
-def _go_on(plan: Plan, run: single.Pool, *, split: bool = False, stop: bool = False) -> single.Pool:
+def _go_on(plan: Plan, run: single.Row, *, split: bool = False, stop: bool = False) -> single.Row:
     return _settle(plan, _sizes(plan), run, np.bool(split), np.bool(stop))
 
 
@@ -95,5 +95,5 @@ _settle, _result = compiled(single.settle), compiled(single.result)
 
 
 @compiled
-def _begin(plan: Plan, sizes: Sizes, key: PRNGKeyArray) -> single.Pool:
+def _begin(plan: Plan, sizes: Sizes, key: PRNGKeyArray) -> single.Row:
     return single.begin(plan, sizes, noise.words_of(key))

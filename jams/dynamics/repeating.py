@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jams.common.arguments import as_count, as_function
-from jams.common.types import Noise, Witness
+from jams.common.types import Carry, Noise, Witness
 from jams.dynamics.shared import Remembering, Step
 from jams.engine import GaussianStep
 from jams.gradients.densities import (
@@ -59,7 +59,7 @@ class Repeated(Witnessing):
         return _scan(one, x, noise if isinstance(self, GaussianStep) else self._keys(noise))
 
     def given(self, x: State, x_next: State, read: PyTree[bool], witness: Witness) -> Transition:
-        def one(x: State, seen: Any) -> tuple[State, Any]:
+        def one(x: State, seen: Carry) -> tuple[State, Carry]:
             found = transition(self.step, x, seen[0], read, seen[1])
             return found.following, (found.log_density, found.pinned)
 

@@ -1,13 +1,13 @@
 """Where to learn: states that the replicas of AMS pass through."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jams.common.types import Tree
+from jams.common.types import Carry, Tree
 from jams.engine import (
     Plan,
     Run,
@@ -41,7 +41,7 @@ def visit(runs: Run, slot: Slots) -> Visit:
     return Visit(in_slots(runs.replicas.point.state, slot), bar, log_weight)
 
 
-def in_slots(field: Tree, slot: Slots) -> Any:
+def in_slots(field: Tree, slot: Slots) -> Tree:
     return take(field, jnp.arange(slot.shape[1], dtype=jnp.int32)[None], slot)
 
 
@@ -50,8 +50,8 @@ def explore(
     key: PRNGKeyArray,
     n_runs: int,
     n_samples: int,
-    look: Callable[[Run, Slots], Any] = visit,
-) -> tuple[Result, Any]:
+    look: Callable[[Run, Slots], Tree] = visit,
+) -> tuple[Result, Tree]:
     """Make some runs, and `look` at `n_samples` random replicas of each, at random turns.
 
     A run's iterations take about equally many turns, so each factor of the probability
@@ -62,12 +62,12 @@ def explore(
 
 @compiled
 def _explore(
-    plan: Plan, sizes: Sizes, key: PRNGKeyArray, n_samples: int, look: Callable[[Run, Slots], Any]
-) -> tuple[Result, Any]:
+    plan: Plan, sizes: Sizes, key: PRNGKeyArray, n_samples: int, look: Callable[[Run, Slots], Tree]
+) -> tuple[Result, Tree]:
     n_runs = sizes.pool
     run_key, sample_key = map(noise.words_of, jax.random.split(key))
 
-    def keep_some(seen: tuple[Array, Any], runs: Run) -> tuple[Array, Any]:
+    def keep_some(seen: Carry, runs: Run) -> Carry:
         n_looks, kept = seen
         draws = noise.threefry(sample_key, n_looks, jnp.arange(n_samples * n_runs))
         slot, chance = (word.reshape(n_samples, n_runs) for word in draws)

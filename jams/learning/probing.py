@@ -18,6 +18,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from jams.common.rows import n_rows
+from jams.common.types import IfNeeded
 from jams.engine import Place, Plan, Point, choose, compiled, noise
 from jams.learning.network import LogCommittor
 from jams.problem import State
@@ -40,7 +41,7 @@ class Probes(NamedTuple):
     log_weight: Float[Array, "states lanes"]
     in_b: Bool[Array, "states lanes"]
     usable: Bool[Array, " states"]
-    floor: Any = None  # For each state, a log q below which nothing is learned.
+    floor: IfNeeded = None  # For each state, a log q below which nothing is learned.
 
 
 class Ends(NamedTuple):
@@ -72,7 +73,7 @@ def probe(
     states: State,
     reach: ArrayLike,
     stamp: Hashable,
-    leak: Any = None,
+    leak: IfNeeded = None,
 ) -> tuple[Probes, Ends]:
     """Make trials from each state. With a `leak`, that is a step's chance to end its path in A."""
     markov = plan.chain

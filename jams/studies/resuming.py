@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jams.common.rows import concatenate, rows
+from jams.common.types import Parked
 from jams.engine import batches, parking
 from jams.store.checkpoints import PREFIX, load_checkpoint, path_of, save_checkpoint
 from jams.store.folder import Store
@@ -29,11 +30,11 @@ class Checkpoint:
         number = jax.ShapeDtypeStruct((), np.int32)
         one = {"parked": row, "numbers": number, "results": batches.results_like(*layout[:2])}
         self._empty = jax.tree.map(lambda x: np.zeros((0, *x.shape), x.dtype), one)
-        self._parked: dict[int, Any] = {}
+        self._parked: dict[int, Parked] = {}
         self._finished: dict[int, Any] = {}
         self._others: dict[Path, list[int]] = {}
 
-    def restore(self, ledger: Ledger) -> list[Any]:
+    def restore(self, ledger: Ledger) -> list[Parked]:
         """Hand the finished runs to the ledger. Returns those to go on with."""
         for path in sorted(self._store.path.glob(f"{PREFIX}runs-*.zip")):
             if (found := load_checkpoint(self._store, path, self._empty)) is None:
@@ -54,7 +55,7 @@ class Checkpoint:
         going = (n for n in sorted(self._parked) if ledger.lacks(n) and n not in self._finished)
         return [self._parked[number] for number in going]
 
-    def save(self, ledger: Ledger, parked: dict[int, Any]) -> None:
+    def save(self, ledger: Ledger, parked: dict[int, Parked]) -> None:
         """`parked` must be as of the last runs that the ledger has received."""
         is_stored, (numbers, results) = self._is_stored(), ledger.unstored()
         self._parked |= {n: parking.resized(row, self._row) for n, row in parked.items()}

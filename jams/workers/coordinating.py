@@ -12,6 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jams.common.types import Parked
 from jams.result import Result
 from jams.workers.worker import Indices, Worker
 
@@ -50,7 +51,7 @@ class Coordinator:
         self,
         workers: list[Worker],
         ranges: Iterator[range],
-        parked: Sequence[Any] = (),
+        parked: Sequence[Parked] = (),
         done: Indices = _NO_RUNS,
     ) -> None:
         """It goes on with the `parked` runs first, and leaves out those that are `done`."""
@@ -94,7 +95,7 @@ class Coordinator:
                 self._snapshots[worker] = snapshot
                 yield found
 
-    def parked(self) -> dict[int, Any]:
+    def parked(self) -> dict[int, Parked]:
         """The runs that were in progress as of the last of the `reports`."""
         found = (worker.parked(snapshot) for worker, snapshot in self._snapshots.items())
         return {number: row for parked in found for number, row in parked.items()}

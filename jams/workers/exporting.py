@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from jams.common.rows import concatenate
+from jams.common.types import Parked
 from jams.engine import batches, make_plan, noise
 from jams.problem import Problem
 from jams.remote.dispatching import Dispatcher
@@ -35,7 +36,7 @@ class RemoteCoordinator:
         workers: Workers,
         request: tuple[Problem, dict[str, Any]],
         ranges: Iterator[range],
-        parked: Sequence[Any] = (),
+        parked: Sequence[Parked] = (),
         done: Any = (),
     ) -> None:
         key_data = np.array(noise.host_words_of(key))
@@ -76,7 +77,7 @@ class RemoteCoordinator:
     def outlook(self) -> batches.Outlook:
         return batches.Outlook(*np.zeros((4, 0)))
 
-    def parked(self) -> dict[int, Any]:
+    def parked(self) -> dict[int, Parked]:
         return {}
 
 

@@ -14,7 +14,7 @@ from jaxtyping import PRNGKeyArray
 
 from jams.common.arguments import INT32_MAX
 from jams.common.rows import concatenate, rows
-from jams.common.types import PlainState
+from jams.common.types import Parked, PlainState
 from jams.engine import batches, parking, tasks
 from jams.remote.stretches import Outcome, Stretch, make, state_in
 from jams.result import Result
@@ -37,7 +37,7 @@ class TaskCoordinator:
         simulator: Simulator,
         starts: PlainState,
         ranges: Iterator[range],
-        parked: Sequence[Any] = (),
+        parked: Sequence[Parked] = (),
         done: Any = (),
     ) -> None:
         plan, sizes = self._plan, self._sizes = layout[:2]
@@ -86,7 +86,7 @@ class TaskCoordinator:
     def outlook(self) -> batches.Outlook | None:
         return batches.outlook(self._pool) if self._begun else None
 
-    def parked(self) -> dict[int, Any]:
+    def parked(self) -> dict[int, Parked]:
         """A row takes its states along, as its `index`. A stretch that is away is made again."""
         found = parking.by_number(jax.device_get(self._pool))
         for number, row in found.items():

@@ -5,7 +5,7 @@ pool outlives the call, so a slow run delays nothing but itself.
 """
 
 import time
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
@@ -14,11 +14,13 @@ from jaxtyping import PRNGKeyArray
 from numpy.typing import NDArray
 
 from jams.common.rows import rows
+from jams.common.types import Parked, Tree
 from jams.compiler import remembered
 from jams.engine import Plan, Sizes, batches, compiled, noise, original_errors, parking
 from jams.result import Result
 
 Indices = NDArray[np.int64]
+Work: TypeAlias = batches.Work
 
 _SECONDS_PER_CALL, _FIRST_TURNS = 0.25, 4000
 # Each call copies its results, and on a CPU its pool. With large records it must last longer than
@@ -105,11 +107,11 @@ class Worker:
         work = self.snapshot
         return None if work is None else batches.outlook(work.pool, work.lanes)
 
-    def parked(self, snapshot: Any) -> dict[int, Any]:
+    def parked(self, snapshot: Work) -> dict[int, Parked]:
         """The runs that were in progress then, by number."""
         return {n: row for work in self._each(snapshot) for n, row in parking.parked(work).items()}
 
-    def resume(self, waiting: list[Any]) -> None:
+    def resume(self, waiting: list[Parked]) -> None:
         """Take as many parked runs from the list as there is room for."""
         plan, _, _, n_open, mesh = self._layout
         n_before = len(waiting)
@@ -122,11 +124,11 @@ class Worker:
         )
         self.busy |= len(waiting) < n_before
 
-    def _each(self, work: Any) -> list[Any]:
+    def _each(self, work: Work) -> list[Work]:
         work = jax.device_get(work)
         return [rows(work, i) for i in range(self._n_devices)] if self._layout.mesh else [work]
 
-    def _placed(self, work: Any) -> Any:
+    def _placed(self, work: Work) -> Work:
         mesh = self._layout.mesh
         return jax.device_put(work, NamedSharding(mesh, _EACH)) if mesh else work
 
@@ -139,18 +141,20 @@ def _advance(
     plan: Plan,
     sizes: Sizes,
     mesh: Mesh | None,
-    work: Any,
-    offer: Any,
+    work: Work,
+    offer: Tree,
     base: noise.Words,
-    limits: Any,
-) -> tuple[Any, batches.Report]:
-    def on_device(work: Any, offer: Any, base: noise.Words, limits: Any) -> tuple[Any, Any]:
+    limits: Tree,
+) -> tuple[Work, batches.Report]:
+    def on_device(
+        work: Work, offer: Tree, base: noise.Words, limits: Tree
+    ) -> tuple[Work, batches.Report]:
         n_open, effort, more = limits
         order = batches.Order(base, offer[0][0], offer[1][0], n_open)
         work, report = batches.advance(plan, sizes, work, order, effort, more)
         return work, rows(report, None)
 
-    def on_each(work: Any, *others: Any) -> tuple[Any, Any]:
+    def on_each(work: Work, *others: Tree) -> tuple[Work, batches.Report]:
         work, report = on_device(rows(work, 0), *others)
         return rows(work, None), report
 

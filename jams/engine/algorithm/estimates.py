@@ -1,13 +1,13 @@
 """The estimators: weighted sums over working and retired replicas (section 2.6 of the paper)."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jams.common.numerics import log_ratio
+from jams.common.types import IfNeeded
 from jams.engine.algorithm import families, records
 from jams.engine.algorithm.asking import view
 from jams.engine.algorithm.run import Run
@@ -90,8 +90,8 @@ def _add_to_retired(run: Run, weight: Array, sums: Values) -> Run:
 
 
 def _with_families(
-    plan: Plan, run: Run, among: Bool[Array, " slots"], log_unit: Array, missed: Any = 0.0
-) -> Any:
+    plan: Plan, run: Run, among: Bool[Array, " slots"], log_unit: Array, missed: ArrayLike = 0.0
+) -> IfNeeded:
     """The trees, with these replicas of equal weight counted for the observables that ask."""
     if run.trees is None or not run.trees.pairs:
         return run.trees

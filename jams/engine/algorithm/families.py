@@ -6,14 +6,15 @@ bias, were it not for splitting. docs/statistics.md derives the factor that make
 Then p̂² less that estimate of p² is unbiased for the variance.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jams import rules
 from jams.common.numerics import Sum
+from jams.common.types import IfNeeded, Tree
 from jams.engine.kernels import arrays
 from jams.engine.kernels.arrays import masked, scaled
 from jams.engine.kernels.loops import sum_by
@@ -41,11 +42,11 @@ def have_formula(plan: Plan) -> bool:
     return plan.equal_weights or type(plan.branching_rule) is rules.FixedFactor
 
 
-def start(plan: Plan, keys: Words, number: Int[Array, ""]) -> tuple[Trees | None, Any]:
+def start(plan: Plan, keys: Words, number: Int[Array, ""]) -> tuple[Trees | None, IfNeeded]:
     """Also returns each slot's family, or None if no slot will ever have another's."""
     if not have_formula(plan):
         return None, None
-    family: Any = jnp.minimum(jnp.arange(plan.capacity, dtype=jnp.int32), plan.n_rep - 1)
+    family: IfNeeded = jnp.minimum(jnp.arange(plan.capacity, dtype=jnp.int32), plan.n_rep - 1)
     log_founders = -jnp.log1p(-1 / plan.size)
     if plan.chain.family is not None:
         family, kinship = jax.vmap(plan.chain.family, (0, None))(keys, number)
@@ -68,7 +69,12 @@ def log_factor_of(plan: Plan, n_retired: Int[Array, ""]) -> Float[Array, ""]:
 
 
 def counted(
-    plan: Plan, trees: Trees, family: Any, among: Bool[Array, " slots"], terms: Any, undo: Any = 0.0
+    plan: Plan,
+    trees: Trees,
+    family: IfNeeded,
+    among: Bool[Array, " slots"],
+    terms: Tree,
+    undo: ArrayLike = 0.0,
 ) -> Trees:
     """Add some replicas' terms of the tracked observables. `undo` is a factor that they missed."""
     factor = jnp.exp(trees.log_factor.value - undo + trees.log_founders)
@@ -86,7 +92,7 @@ def counted(
 
 
 def finish(
-    plan: Plan, trees: Trees, family: Any, shares: Float[Array, " slots"], deviations: Any
+    plan: Plan, trees: Trees, family: IfNeeded, shares: Float[Array, " slots"], deviations: Tree
 ) -> Families:
     """`shares` are the slots' parts of p̂, and `deviations` their values less `given_b`."""
     terms = (shares, scaled(shares, masked(shares > 0, deviations)))

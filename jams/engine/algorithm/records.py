@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int, PyTree
 
-from jams.common.types import Recorded
+from jams.common.types import IfNeeded, Recorded
 from jams.engine.kernels.arrays import choose, take, zeros
 from jams.engine.request.plan import Plan
 from jams.problem import State
@@ -21,9 +21,9 @@ class Records(NamedTuple):
     """Those that the plan does not ask for are None."""
 
     paths: Recorded  # States by slot and time.
-    births: Any  # By label: the parent's label, the time and the level.
-    n_replicas: Any
-    iterations: Any  # By iteration: the level, and the number retired.
+    births: IfNeeded  # By label: the parent's label, the time and the level.
+    n_replicas: IfNeeded  # The labels given out so far.
+    iterations: IfNeeded  # By iteration: the level, and the number retired.
 
 
 def start(plan: Plan, state: State) -> Records:
@@ -47,7 +47,7 @@ def entry(record: PyTree, axis: int, place: Int[Array, "..."], where: Any = True
 
 
 def finish(
-    records: Records, seen: Replicas, in_b: Bool[Array, " slots"], label: Any
+    records: Records, seen: Replicas, in_b: Bool[Array, " slots"], label: IfNeeded
 ) -> dict[str, Any]:
     """The records' fields of a `Result`."""
     found: dict[str, Any] = {}

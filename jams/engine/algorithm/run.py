@@ -5,13 +5,14 @@ paper completes each path at once. Here a path is extended only when the level n
 Markov property the law is the same, and so is the number of steps, but no path has to be stored.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jams.common.numerics import Sum
+from jams.common.types import IfNeeded
 from jams.engine.algorithm import families, records
 from jams.engine.kernels import noise, slotsets
 from jams.engine.kernels.noise import Purpose, Words
@@ -31,11 +32,11 @@ class Replica(NamedTuple):
     point: Point
     time: Int[Array, "..."]
     max_level: Float[Array, "..."]  # Ξ so far. It is +inf in B, and in an empty slot.
-    previous: Any = None  # The point one step earlier, from which a crossing is redrawn.
-    log_weight: Any = None  # Relative to the run's, if weights differ.
-    label: Any = None  # See `records.py`.
-    family: Any = None  # See `families.py`.
-    tries: Any = None  # Those that its crossing had taken when its run was parked.
+    previous: IfNeeded = None  # The point one step earlier, from which a crossing is redrawn.
+    log_weight: IfNeeded = None  # Relative to the run's, if weights differ.
+    label: IfNeeded = None  # See `records.py`.
+    family: IfNeeded = None  # See `families.py`.
+    tries: IfNeeded = None  # At redrawing its crossing. A checkpoint keeps them here.
 
 
 class Run(NamedTuple):
@@ -51,13 +52,14 @@ class Run(NamedTuple):
     live: SlotSet  # Those whose paths have not ended.
     low: SlotSet  # Those that were at or below the bar when it was last raised.
     children: SlotSet  # The slots that the last splitting step gave to new replicas.
-    parents: Any  # If a rule chose them: the children of the slots up to each, and the free slots.
+    # If a rule chose the offspring: running sums over the slots, of children and of free slots.
+    parents: IfNeeded
     retired: dict[str, Sum]  # The retired replicas' share of each observable.
-    retiring_weight: Any  # G before the last splitting step, if there are observables.
+    retiring_weight: IfNeeded  # G before the last splitting step, if there are observables.
     records: records.Records
-    trees: Any  # See `families.py`.
+    trees: IfNeeded  # See `families.py`.
 
-    def end(self, where: Bool[Array, "..."], status: Any) -> "Run":
+    def end(self, where: Bool[Array, "..."], status: ArrayLike) -> "Run":
         """End the run, unless it is over already."""
         outcome = jnp.where(where & (self.phase != OVER), status, self.outcome)
         return self._replace(phase=jnp.where(where, OVER, self.phase), outcome=outcome)

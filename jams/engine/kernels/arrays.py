@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,12 +9,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, PyTree
 
-from jams.common.types import Tree
+from jams.common.types import Integer, Tree, Where
 
 _COMBINE: dict[str, Callable[..., Array]] = {"add": lax.add, "min": lax.min}
 
 
-def take(tree: PyTree, *index: Any) -> Any:
+def take(tree: PyTree, *index: Integer) -> Tree:
     """`x[index]` for each leaf. An index is one number, or an array of them."""
     corner = _unsigned(index)
 
@@ -30,8 +29,8 @@ def take(tree: PyTree, *index: Any) -> Any:
 
 
 def put(
-    tree: PyTree, index: tuple[Array, ...], values: PyTree, where: Any = None, how: str = "set"
-) -> Any:
+    tree: PyTree, index: tuple[Array, ...], values: PyTree, where: Where = None, how: str = "set"
+) -> Tree:
     """Set, "add" or "min" at one index, or at those of many for which `where` holds."""
     corner = _unsigned(index)
 
@@ -46,16 +45,16 @@ def put(
     return jax.tree.map(one, tree, values)
 
 
-def choose(where: Array, a: PyTree, b: PyTree) -> Any:
+def choose(where: Array, a: PyTree, b: PyTree) -> Tree:
     """`jnp.where` along the leading axes of two pytrees."""
     return jax.tree.map(lambda x, y: jnp.where(_widen(where, y), x, y), a, b)
 
 
-def masked(where: Array, tree: PyTree, fill: float = 0.0) -> Any:
+def masked(where: Array, tree: PyTree, fill: float = 0.0) -> Tree:
     return jax.tree.map(lambda x: jnp.where(_widen(where, x), x, fill), tree)
 
 
-def scaled(factor: Array, tree: PyTree) -> Any:
+def scaled(factor: Array, tree: PyTree) -> Tree:
     return jax.tree.map(lambda x: _widen(factor, x) * x, tree)
 
 
@@ -65,17 +64,17 @@ def total(x: Array) -> Array:
     return jnp.pad(x, [(0, spare)] + [(0, 0)] * (x.ndim - 1)).sum(axis=0)
 
 
-def count_to(n: Any, body: Callable[[Array, Tree], Tree], carry: Tree) -> Tree:
+def count_to(n: Integer, body: Callable[[Array, Tree], Tree], carry: Tree) -> Tree:
     """`lax.fori_loop` from 0, which never becomes a `scan`."""
 
     def trip(both: tuple[Array, Tree]) -> tuple[Array, Tree]:
         return lax.add(both[0], np.int32(1)), body(*both)
 
-    start: Any = (np.int32(0), carry)
+    start: Tree = (np.int32(0), carry)
     return lax.while_loop(lambda both: both[0] < n, trip, start)[1]
 
 
-def zeros(shapes: PyTree, *leading: int) -> Any:
+def zeros(shapes: PyTree, *leading: int) -> Tree:
     return jax.tree.map(lambda x: jnp.zeros((*leading, *x.shape), x.dtype), shapes)
 
 

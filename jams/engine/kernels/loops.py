@@ -13,6 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Int, PyTree
 
+from jams.common.types import Integer, Tree
 from jams.compiler import once, platforms, rewritten
 from jams.engine.kernels import slotsets
 from jams.engine.kernels.arrays import choose, count_to, masked, put, take, zeros
@@ -22,31 +23,34 @@ Carry = TypeVar("Carry")
 
 
 class Rows(NamedTuple):
-    """One row, whose `where` is None, or all rows with a mask."""
+    """What the body of `for_each` works on: one row on a CPU, and all rows under a mask elsewhere.
+
+    A body that reads and writes through these methods serves for both. `where` is None for one row.
+    """
 
     index: Int[Array, "..."]  # type: ignore[assignment]
     rank: Int[Array, "..."]  # Its place among the rows that the loop visits.
     where: Bool[Array, " rows"] | None
 
-    def take(self, tree: PyTree) -> Any:
+    def take(self, tree: PyTree) -> Tree:
         return take(tree, self.index) if self.where is None else tree
 
-    def put(self, tree: PyTree, values: PyTree) -> Any:
+    def put(self, tree: PyTree, values: PyTree) -> Tree:
         if self.where is None:
             return put(tree, (self.index,), values)
         return choose(self.where, values, tree)
 
-    def map(self, function: Callable[..., Any], tree: PyTree, *values: Any) -> Any:
+    def map(self, function: Callable[..., Any], tree: PyTree, *values: Tree) -> Tree:
         """Apply a function of one row of `tree` and of `values`, which have been taken already."""
         if self.where is None:
             # All is read before anything is written, or XLA would copy whole arrays.
             return once(lambda: function(self.take(tree), *values), rewritten)
         return jax.vmap(function)(tree, *values)
 
-    def update(self, function: Callable[..., Any], tree: Carry) -> tuple[Carry, Any]:
+    def update(self, function: Callable[..., Any], tree: Carry) -> tuple[Carry, Tree]:
         """`map` for a function that returns the row's new value, and something besides."""
 
-        def changes(row: PyTree) -> tuple[list[Any], Any]:
+        def changes(row: PyTree) -> tuple[list[Array | None], Tree]:
             new, besides = function(row)
             pairs = zip(jax.tree.leaves(row), jax.tree.leaves(new), strict=True)
             return [None if b is a else jnp.asarray(b, a.dtype) for a, b in pairs], besides
@@ -65,7 +69,7 @@ class Rows(NamedTuple):
         return ends - n, ends[-1]
 
     def for_first(
-        self, n: Array, items: PyTree, body: Callable[..., Carry], carry: Carry, *values: Any
+        self, n: Array, items: PyTree, body: Callable[..., Carry], carry: Carry, *values: Tree
     ) -> Carry:
         """`body(carry, where, i, item, *values)` for the first `n` of each row's items."""
         if self.where is None:
@@ -79,7 +83,7 @@ def for_each(
     mask: Bool[Array, " rows"],
     body: Callable[[Rows, Carry], Carry],
     carry: Carry,
-    most: Any = None,
+    most: Integer = None,
     *,
     in_order: bool = False,
 ) -> tuple[Carry, Int[Array, ""]]:
@@ -103,7 +107,10 @@ def for_each(
 
 
 def _dealt(mask: Bool[Array, " rows"], words: int) -> slotsets.SlotSet:
-    """A set whose members are dealt to the words in turn, which is the quickest to pack."""
+    """The mask as bits, with row i in word `i % words`.
+
+    XLA vectorizes the packing in this order and not in the usual one. `for_each` undoes it.
+    """
     padded = jnp.pad(mask, (0, -len(mask) % words))
     bits = np.uint32(1) << (np.arange(len(padded), dtype=np.uint32) // words)
     return lax.reduce_or(once(lambda: jnp.where(padded, bits, 0)).reshape(-1, words), (0,))
@@ -123,7 +130,7 @@ def map_first(function: Callable[[Array], Array], items: Array, n: Array) -> Arr
     return count_to(n, lambda i, items: put(items, (i,), function(take(items, i))), items)
 
 
-def sum_first(function: Callable[[Array], PyTree], items: Array, n: Array) -> Any:
+def sum_first(function: Callable[[Array], PyTree], items: Array, n: Array) -> Tree:
     """The sum of the function's values for the first `n` items."""
     if not platforms.current().serial:
         values = masked(jnp.arange(len(items), dtype=jnp.int32) < n, jax.vmap(function)(items))
@@ -135,7 +142,7 @@ def sum_first(function: Callable[[Array], PyTree], items: Array, n: Array) -> An
     return count_to(n, add, zeros(jax.eval_shape(function, items[0])))
 
 
-def sum_by(group: Int[Array, " n"], values: PyTree, n_groups: int) -> Any:
+def sum_by(group: Int[Array, " n"], values: PyTree, n_groups: int) -> Tree:
     """For each group, the sum of its rows."""
     sums = jax.tree.map(lambda x: jnp.zeros((n_groups, *x.shape[1:]), x.dtype), values)
     if not platforms.current().serial:

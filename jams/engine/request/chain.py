@@ -12,7 +12,7 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from jams.common.types import Noise, Shapes
+from jams.common.types import IfNeeded, Noise, Shapes
 from jams.compiler import Traced, suits
 from jams.engine.kernels import noise
 from jams.engine.kernels.noise import Words
@@ -106,7 +106,7 @@ class Point(NamedTuple):
 
     state: State
     folds: dict[str, PyTree[Array]]
-    tilt: Any = None  # A `Tilt`, if the level steers. Without one, steps are plain.
+    tilt: IfNeeded = None  # A `Tilt`, if the level steers. Without one, steps are plain.
 
 
 class Chain(eqx.Module):

@@ -15,6 +15,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 from jams import rules
 from jams.common.arguments import INT32_MAX, as_count, as_function
 from jams.common.numerics import kth_smallest
+from jams.common.types import IfNeeded, Integer
 from jams.compiler import Count, equations, platforms
 from jams.engine.kernels.arrays import n_bytes
 from jams.engine.request import checks
@@ -43,7 +44,7 @@ _SPARE_BYTES = 2**20  # The most that a run's spare slots may take.
 class Lowest(eqx.Module):
     """`rules.KthLowest`, for any k with the same compiled code."""
 
-    k: Any  # A `Count`.
+    k: Integer  # A `Count`.
 
     def __call__(self, key: PRNGKeyArray, replicas: rules.Replicas, /) -> Float[Array, ""]:
         return kth_smallest(replicas.max_level, self.k)
@@ -63,13 +64,13 @@ class Plan(eqx.Module):
     max_path_length: Int[ArrayLike, ""]
     max_iterations: Int[ArrayLike, ""]
     max_redraws: Int[ArrayLike, ""]
-    n_rep: Any  # A `Count`.
+    n_rep: Integer  # A `Count`.
     capacity: int = eqx.field(static=True)  # Slots. Those beyond `n_rep` start empty.
     climbs: bool = eqx.field(static=True)  # Whether `climbing.py` finds the levels.
     redraw_crossing: bool = eqx.field(static=True)
     record: Record
     platform: platforms.Platform = eqx.field(static=True)
-    record_from: Any = None  # The time at which recorded paths begin, if it is not 0.
+    record_from: IfNeeded = None  # The time at which recorded paths begin, if it is not 0.
 
     @property
     def size(self) -> Float[Array, ""]:

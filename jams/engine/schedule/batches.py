@@ -1,6 +1,7 @@
 """Many runs: one that is over hands its row of the pool to the next."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,8 +9,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
+from jams.common.types import Carry, Integer, Tree
 from jams.compiler import fused
-from jams.engine.algorithm.run import OVER
+from jams.engine.algorithm.run import OVER, Run
 from jams.engine.kernels.arrays import anywhere, put, take, zeros
 from jams.engine.kernels.loops import Rows, for_each
 from jams.engine.kernels.noise import Words
@@ -35,13 +37,13 @@ class Order(NamedTuple):
 
     base: Words
     numbers: Int[Array, " runs"] | None  # None stands for first, first + 1, ...
-    n_runs: Any
-    n_open: Any
-    first: Any = 0
+    n_runs: Integer
+    n_open: Integer
+    first: Integer = 0
 
 
 class Report(NamedTuple):
-    """Finished runs, in the order of their finishing if they are numbered here."""
+    """Finished runs. With `numbers` they are in the order of their finishing, else in their own."""
 
     numbers: Int[Array, " runs"] | None
     results: Result
@@ -64,19 +66,19 @@ def run_all(
     sizes: Sizes,
     base: Words,
     n_runs: int,
-    look: Any = None,
-    seen: Any = None,
-    first: Any = 0,
-) -> tuple[Result, Any]:
+    look: Callable[[Carry, Run], Carry] | None = None,
+    seen: Carry = None,
+    first: Integer = 0,
+) -> tuple[Result, Carry]:
     """Runs from `first` on in one loop, and `seen = look(seen, runs)` after every few turns."""
     setup = Setup(plan, sizes._replace(pool=min(sizes.pool, n_runs)))
     order = Order(base, None, n_runs, sizes.n_open, first)
 
-    def cycle(carry: tuple[Work, Report, Any]) -> tuple[Work, Report, Any]:
+    def cycle(carry: tuple[Work, Report, Carry]) -> tuple[Work, Report, Carry]:
         work, report = _cycle(setup, order, *carry[:2])
         return work, report, carry[2] if look is None else look(carry[2], work.pool.run)
 
-    def loop() -> tuple[Result, Any]:
+    def loop() -> tuple[Result, Carry]:
         start = (*_begin(setup, order, _no_work(setup), n_runs), seen)
         end = lax.while_loop(lambda carry: anywhere(carry[1].n_finished < n_runs), cycle, start)
         return end[1].results, end[2]
@@ -117,6 +119,7 @@ def results_like(plan: Plan, sizes: Sizes) -> Result:
 
 
 def vacated(zeroed: Work) -> Work:
+    """From arrays of zeros, a pool with no run and lanes with no replica."""
     pool, in_lanes = zeroed.pool, zeroed.lanes
     run = pool.run._replace(phase=pool.run.phase + OVER)
     return zeroed._replace(
@@ -162,6 +165,7 @@ def _begin(setup: Setup, order: Order, work: Work, size: int) -> tuple[Work, Rep
 
 
 def _cycle(setup: Setup, order: Order, work: Work, report: Report) -> tuple[Work, Report]:
+    """Start runs in the vacant rows, make a few turns, and report the runs that are over."""
     n_turns = setup.sizes.turns
     pool, report = start_runs(setup, order, work.pool, report)
     pool = pool._replace(stall=setup.new_kernel(pool.stall))
@@ -172,7 +176,11 @@ def _cycle(setup: Setup, order: Order, work: Work, report: Report) -> tuple[Work
 
 
 def start_runs(setup: Setup, order: Order, pool: Pool, report: Report) -> tuple[Pool, Report]:
-    """A run that has passed its dry run starts again, before any new one."""
+    """Start new runs in the vacant rows, as far as the order allows.
+
+    A run that is over and still has its row has passed a dry run; see `_watch_for_stall`. If there
+    is such a one, it starts again in this call, and new runs wait for the next.
+    """
     vacant = pool.number == VACANT
     again = (pool.run.phase == OVER) & ~vacant
     anew = ~again.any()
@@ -193,7 +201,9 @@ def start_runs(setup: Setup, order: Order, pool: Pool, report: Report) -> tuple[
 
 
 def finish_runs(setup: Setup, order: Order, pool: Pool, report: Report) -> tuple[Pool, Report]:
-    def each(rows: Rows, found: tuple[Any, Result]) -> tuple[Any, Result]:
+    """Write the results of the runs that are over, and vacate their rows."""
+
+    def each(rows: Rows, found: tuple[Tree, Result]) -> tuple[Tree, Result]:
         number, result = rows.take(pool.number), rows.map(lambda row: result_of(setup, row), pool)
         if report.numbers is None:
             return put(found, (number - order.first,), (None, result), rows.where)

@@ -5,12 +5,12 @@ more, it stays in the phase `RESAMPLING`, and makes the rest in the following tu
 """
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
+from jams.common.types import IfNeeded, Tree, Where
 from jams.compiler import once
 from jams.engine.algorithm import records
 from jams.engine.algorithm.resampling import Births, resample
@@ -20,11 +20,13 @@ from jams.engine.kernels import slotsets
 from jams.engine.kernels.arrays import put, take
 from jams.engine.kernels.loops import Rows, for_each
 from jams.engine.schedule import climbing
-from jams.engine.schedule.pool import Pool, Setup, bookkeeping
+from jams.engine.schedule.pool import Pool, Row, Setup, bookkeeping
 
 
 @bookkeeping
-def branch(setup: Setup, pool: Pool, may_split: Any) -> Pool:
+def branch(setup: Setup, pool: Pool, may_split: ArrayLike) -> Pool:
+    """Split each run that stands at a level, and copy parents into its retired slots."""
+
     def each(rows: Rows, pool: Pool) -> Pool:
         pool, (births, n, first_label) = rows.update(functools.partial(_some_births, setup), pool)
         pool, copy = _note_iteration(rows, pool), functools.partial(_copy, setup)
@@ -34,7 +36,11 @@ def branch(setup: Setup, pool: Pool, may_split: Any) -> Pool:
     return for_each(((phase == SETTLED) & may_split) | (phase == RESAMPLING), each, pool)[0]
 
 
-def _some_births(setup: Setup, row: Pool) -> tuple[Pool, tuple[Births, Array, Any]]:
+def _some_births(setup: Setup, row: Row) -> tuple[Row, tuple[Births, Array, IfNeeded]]:
+    """Choose the parents of this turn's children. Also returns their number and first label.
+
+    A run that was split in an earlier turn only goes on with the slots that still wait for a child.
+    """
     plan, size, settled = setup.plan, setup.sizes.max_births, row.run.phase == SETTLED
     run = split(plan, row.run)
     new = row._replace(run=run).wait_for(run.children)
@@ -53,7 +59,9 @@ def _some_births(setup: Setup, row: Pool) -> tuple[Pool, tuple[Births, Array, An
 
 
 def _note_iteration(rows: Rows, pool: Pool) -> Pool:
-    def entry(row: Pool) -> tuple[Array, tuple[Array, Array]]:
+    """Add the level and the number retired to the history, if one is recorded."""
+
+    def entry(row: Row) -> tuple[Array, tuple[Array, Array]]:
         return row.run.iteration - 1, (row.run.level, slotsets.count(row.run.low))
 
     if (history := pool.run.records.iterations) is None:
@@ -64,13 +72,19 @@ def _note_iteration(rows: Rows, pool: Pool) -> Pool:
 
 
 def _copy(
-    setup: Setup, pool: Pool, where: Any, i: Array, birth: Births, row: Array, first_label: Any
+    setup: Setup,
+    pool: Pool,
+    where: Where,
+    i: Array,
+    birth: Births,
+    row: Array,
+    first_label: IfNeeded,
 ) -> Pool:
     """Put a copy of the parent into the child's slot, whose replica had ended."""
     run, (slot, parent) = pool.run, birth
     (parent_word, parent_bit), (word, bit) = map(slotsets.word_and_bit, (parent, slot))
 
-    def read() -> tuple[Any, Array]:
+    def read() -> tuple[Tree, Array]:
         live = take(run.live, row, parent_word) & parent_bit != 0
         return take((run.replicas, run.records.paths), row, parent), live
 

@@ -5,13 +5,15 @@ sorting them, this raises the bar from one maximum to the next until k are at or
 its own copy of the maxima, the `Index`, and `note` must be called whenever one of them changes.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from jams.common.types import IfNeeded
 from jams.compiler import once
 from jams.engine.algorithm.levels import set_bar
 from jams.engine.algorithm.run import Run
@@ -27,7 +29,7 @@ _MANY_REPLICAS = 300
 class Index(NamedTuple):
     levels: Float[Array, "bits words"]  # By a slot's place in a set, for `slotsets.of_columns`.
     low: SlotSet  # Those at or below the bar now.
-    floors: Any  # With many replicas, the lowest level above the bar in each row of `levels`.
+    floors: IfNeeded  # With many replicas, the lowest level above the bar in each row of `levels`.
 
 
 def index_of(plan: Plan, run: Run) -> Index | None:
@@ -42,7 +44,9 @@ def index_of(plan: Plan, run: Run) -> Index | None:
     return Index(levels, slotsets.of_columns(levels <= run.bar), floors)
 
 
-def note(index: Index | None, row: Array, slot: Array, level: Array, bar: Any) -> Index | None:
+def note(
+    index: Index | None, row: Array, slot: Array, level: Array, bar: Array | None
+) -> Index | None:
     """A slot that was at or below the bar has a new level. The index is that of a whole pool.
 
     Without a `bar`, the level is known to be above it.
@@ -59,10 +63,16 @@ def note(index: Index | None, row: Array, slot: Array, level: Array, bar: Any) -
     )
 
 
-def compute_level(plan: Plan, k: Array, run: Run, index: Index, read: Any) -> tuple[Run, Index]:
-    """`read(i)` is `index.levels[i]`, taken from the pool so that XLA does not copy them all."""
+def compute_level(
+    plan: Plan, k: Array, run: Run, index: Index, read: Callable[[Array], Array]
+) -> tuple[Run, Index]:
+    """Raise the bar until `k` maxima are at or below it.
 
-    def climb(carry: tuple[Array, SlotSet, Any]) -> tuple[Array, SlotSet, Any]:
+    `read(i)` is `index.levels[i]`, taken from the pool so that XLA does not copy them all. With
+    `floors`, a rise of the bar reads only those rows of `levels` that it has reached.
+    """
+
+    def climb(carry: tuple[Array, SlotSet, IfNeeded]) -> tuple[Array, SlotSet, IfNeeded]:
         bar, low, floors = carry
         if floors is None:
             bar = _lowest_above(index.levels.ravel(), bar)
@@ -76,7 +86,7 @@ def compute_level(plan: Plan, k: Array, run: Run, index: Index, read: Any) -> tu
 
         return bar, *for_each(floors <= bar, renew, (low, floors))[0]
 
-    def too_few(carry: tuple[Array, SlotSet, Any]) -> Array:
+    def too_few(carry: tuple[Array, SlotSet, IfNeeded]) -> Array:
         return (slotsets.count(carry[1]) < k) & (carry[0] < jnp.inf)
 
     bar, low, floors = lax.while_loop(too_few, climb, (run.bar, index.low, index.floors))

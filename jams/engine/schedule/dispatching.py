@@ -11,13 +11,14 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jams.common.arguments import INT32_MAX
+from jams.common.types import Where
 from jams.engine.algorithm import levels
 from jams.engine.algorithm.run import REDRAWING
 from jams.engine.kernels.arrays import put, take
 from jams.engine.kernels.loops import Rows, for_each
 from jams.engine.schedule import climbing
 from jams.engine.schedule.lanes import Queue
-from jams.engine.schedule.pool import DRY_RUN, STEP_BITS, Pool, Setup, bookkeeping
+from jams.engine.schedule.pool import DRY_RUN, STEP_BITS, Pool, Row, Setup, bookkeeping
 
 
 @bookkeeping
@@ -25,14 +26,14 @@ def dispatch(setup: Setup, pool: Pool, queue: Queue) -> tuple[Pool, Queue]:
     """Queue some waiting replicas of each run that has none in flight."""
     plan, rule = setup.plan, cast(Any, setup.plan.level_rule)
 
-    def compute_level(row: Pool) -> tuple[Pool, None]:
+    def compute_level(row: Row) -> tuple[Row, None]:
         run = levels.compute_level(plan, row.run)
         return row._replace(run=run).wait_for(levels.to_move(run)), None
 
     def each(rows: Rows, both: tuple[Pool, Queue]) -> tuple[Pool, Queue]:
         pool, queue = both
 
-        def one(row: Pool) -> tuple[Pool, tuple[Array, Array]]:
+        def one(row: Row) -> tuple[Row, tuple[Array, Array]]:
             if plan.climbs:
                 # While replicas still wait to move, the bar must stay where it is. Asking for the
                 # 0th lowest level leaves it there, and saves a separate loop over those runs.
@@ -42,7 +43,9 @@ def dispatch(setup: Setup, pool: Pool, queue: Queue) -> tuple[Pool, Queue]:
                 row = row._replace(run=run, index=index).wait_for(levels.to_move(run))
             return _next_window(setup, row)
 
-        def push(jobs: Any, where: Any, i: Array, slot: Array, row: Array, first: Array) -> Any:
+        def push(
+            jobs: Array, where: Where, i: Array, slot: Array, row: Array, first: Array
+        ) -> Array:
             return put(jobs, (queue.position(first + i),), row * plan.capacity + slot, where)
 
         pool, (slot, n) = rows.update(one, pool)
@@ -58,8 +61,12 @@ def dispatch(setup: Setup, pool: Pool, queue: Queue) -> tuple[Pool, Queue]:
     return for_each(due, each, (pool, queue))[0]
 
 
-def _next_window(setup: Setup, row: Pool) -> tuple[Pool, tuple[Array, Array]]:
-    """A run's window starts at 1 and grows, so a path that never ends fails it cheaply."""
+def _next_window(setup: Setup, row: Row) -> tuple[Row, tuple[Array, Array]]:
+    """Take the next slots that wait to move. Also returns them and their number.
+
+    A run's window starts at 1 and grows. So if its paths never end, one of them finds that out, and
+    not all at once. The count of steps carries from its low digit here, before that can overflow.
+    """
     size, (high, low) = setup.sizes.window, row.steps
     row, slot, n = row.pop(row.window, size)
     steps = high + (low >> STEP_BITS), low & (2**STEP_BITS - 1)
@@ -67,12 +74,14 @@ def _next_window(setup: Setup, row: Pool) -> tuple[Pool, tuple[Array, Array]]:
     return _watch_for_stall(setup, row), (slot, n)
 
 
-def _watch_for_stall(setup: Setup, row: Pool) -> Pool:
+def _watch_for_stall(setup: Setup, row: Row) -> Row:
     """Make a dry run of one whose replicas keep climbing, while none ever ends.
 
-    They would overtake each other a step at a time, and need `n_rep * max_path_length` turns to
-    fail. In a dry run they go straight to their ends. If one fails, it would have failed anyway. If
-    none does, the run starts again with the same noise and is not watched, so nothing is changed.
+    That happens if the level grows without bound on paths that miss both A and B. The replicas
+    would overtake each other a step at a time, and need `n_rep * max_path_length` turns to fail.
+    In a dry run the bar is +inf, so they go straight to their ends. If one fails, it would have
+    failed anyway. If none does, the run starts again with the same noise and is marked `TRUSTED`,
+    so its result is the one that it would have had.
     """
     run, patience = row.run, min(200 * setup.plan.capacity + 2000, INT32_MAX // 2)
     counting = (row.stall >= 0) & (run.bar < jnp.inf)

@@ -3,7 +3,8 @@
 A replica stays in its lane until it stops. Only then is it written back to its slot.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jams.common.types import Recorded
+from jams.common.types import IfNeeded, Integer, Recorded
 from jams.engine.algorithm import records
 from jams.engine.algorithm.resampling import goes_on
 from jams.engine.algorithm.run import REDRAWING, Replica
@@ -19,7 +20,7 @@ from jams.engine.kernels import noise, slotsets
 from jams.engine.kernels.arrays import choose, put, take, zeros
 from jams.engine.kernels.loops import Rows, for_each, put_all
 from jams.engine.kernels.noise import Purpose, Words
-from jams.engine.request.chain import Place, is_broken, rank
+from jams.engine.request.chain import Place, Point, is_broken, rank
 from jams.engine.request.plan import Plan
 from jams.engine.schedule import climbing
 from jams.engine.schedule.pool import NO_FAILURE, STEP_BITS, Pool, Setup, bookkeeping
@@ -28,7 +29,7 @@ from jams.result import Status
 # A lane's `place` is the `Place` of its replica's state, or else says that the lane is empty, that
 # its replica is drawing its crossing step again, or that this took more than `max_redraws` tries.
 IDLE, REDRAWS, GAVE_UP = -1, -2, -3
-_RESTING = ("log_weight", "label", "family")  # The fields of a replica that stay in its slot.
+_RESTING = ("log_weight", "label", "family")  # A step leaves these alone, so no lane gets them.
 
 
 class Queue(NamedTuple):
@@ -43,14 +44,19 @@ class Queue(NamedTuple):
 
 
 class Lanes(NamedTuple):
-    row: Int[Array, " lanes"]
+    """The replicas that are being stepped. Each comes with all that it needs from its run."""
+
+    row: Int[Array, " lanes"]  # In the pool.
     slot: Int[Array, " lanes"]
-    key: Words
+    key: Words  # The address of its noise in this iteration.
     bar: Float[Array, " lanes"]
     replica: Replica  # Without the fields that a step leaves alone.
     place: Int[Array, " lanes"]
     began: Int[Array, " lanes"]  # The replica's time when it came.
-    tries: Any  # See `redraw.py`.
+    tries: IfNeeded  # At redrawing its crossing; see `redraw.py`.
+
+
+Move = Callable[[Lanes, Recorded], tuple[Lanes, Recorded]]
 
 
 def empty(setup: Setup) -> tuple[Queue, Lanes]:
@@ -98,8 +104,8 @@ def load(setup: Setup, pool: Pool, queue: Queue, lanes: Lanes) -> tuple[Queue, L
     return queue._replace(head=queue.head + n), lanes
 
 
-def n_in_use(setup: Setup, lanes: Lanes) -> Any:
-    """Lanes are filled from the first on, so the last groups are often idle, and are skipped."""
+def n_in_use(setup: Setup, lanes: Lanes) -> Integer:
+    """The lanes up to the last group that has a replica. They are filled from the first on."""
     n, group = setup.sizes.lanes, setup.sizes.group
     if group == n:
         return n
@@ -108,7 +114,7 @@ def n_in_use(setup: Setup, lanes: Lanes) -> Any:
 
 
 def by_groups(
-    setup: Setup, move: Any, n: Any, lanes: Lanes, paths: Recorded
+    setup: Setup, move: Move, n: Integer, lanes: Lanes, paths: Recorded
 ) -> tuple[Lanes, Recorded]:
     """`move(lanes, paths)` for the first `n` lanes, a group at a time."""
     group = setup.sizes.group
@@ -156,7 +162,10 @@ def step(setup: Setup, lanes: Lanes, paths: Recorded, block: Array | int) -> tup
     return lanes._replace(replica=_with(chain.leave, end), place=place), paths
 
 
-def note_states(plan: Plan, paths: Recorded, lanes: Lanes, where: Bool[Array, " lanes"]) -> Any:
+def note_states(
+    plan: Plan, paths: Recorded, lanes: Lanes, where: Bool[Array, " lanes"]
+) -> Recorded:
+    """Add the lanes' states to the recorded paths, if there are any."""
     if paths is None:
         return None
     time = lanes.replica.time
@@ -199,7 +208,10 @@ def unload(setup: Setup, pool: Pool, lanes: Lanes) -> tuple[Pool, Lanes, Int[Arr
 
 
 def _failure(setup: Setup, slot: Array, replica: Replica, place: Array) -> Array:
-    """A run takes the status of its lowest failed slot, so that the lanes do not matter."""
+    """A value for `Pool.failure`, of which a run keeps the least.
+
+    It thus gets the status of its lowest failed slot, in whatever order the lanes bring them back.
+    """
     too_long = (place == Place.BETWEEN) & (replica.time >= setup.plan.max_path_length)
     status = jnp.where(too_long, jnp.int32(Status.PATH_TOO_LONG.value), 0)
     status = jnp.where(place == GAVE_UP, Status.REJECTION_LIMIT.value, status)
@@ -208,7 +220,7 @@ def _failure(setup: Setup, slot: Array, replica: Replica, place: Array) -> Array
     return jnp.where(status > 0, 16 * jnp.minimum(slot, 2**26) + status, NO_FAILURE)
 
 
-def _with(function: Any, replica: Replica) -> Replica:
+def _with(function: Callable[[Point], Point], replica: Replica) -> Replica:
     return replica._replace(point=function(replica.point), previous=function(replica.previous))
 
 

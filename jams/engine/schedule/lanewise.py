@@ -1,7 +1,6 @@
 """The chain's functions for many lanes at once, in the form that suits the device."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +18,7 @@ from jams.engine.schedule.sizes import Sizes
 
 
 class Lanewise:
-    """Its functions take points that have been through `enter`.
+    """`enter` puts the lanes on the axis that the other methods expect, and `leave` undoes that.
 
     Small states are held with the lanes last; see `layout.py`. That can change rounding, so it
     depends on the step alone: an observable or a record must not change a run.
@@ -28,8 +27,8 @@ class Lanewise:
     def __init__(self, chain: Chain, sizes: Sizes) -> None:
         self._chain, self._axis, self._cheap = chain, -1 if sizes.lanes_last else 0, sizes.cheap
 
-    def step(self, function: Callable[[], Any]) -> Any:
-        """Every use of `move` goes through here."""
+    def step(self, function: Callable[[], Tree]) -> Tree:
+        """Call a function that uses `move`, so that the compiler treats the step as a whole."""
         return undivided(function, rewritten, may_fuse=self._cheap)
 
     def enter(self, tree: Tree) -> Tree:
@@ -38,11 +37,11 @@ class Lanewise:
     def leave(self, tree: Tree) -> Tree:
         return jax.tree.map(lambda x: jnp.moveaxis(x, self._axis, 0), tree)
 
-    def choose(self, where: Bool[Array, " lanes"], a: Any, b: Any) -> Any:
+    def choose(self, where: Bool[Array, " lanes"], a: Tree, b: Tree) -> Tree:
         return self._map(choose, where, a, b)
 
     def move(
-        self, point: Point, key: Words, counter: Int[Array, " lanes"], go: Any = None
+        self, point: Point, key: Words, counter: Int[Array, " lanes"], go: Array | None = None
     ) -> Point:
         """What comes of the lanes where `go` is false must not be used."""
         if go is not None and (at_rest := self._chain.at_rest) is not None:
@@ -58,7 +57,7 @@ class Lanewise:
     def place(self, point: Point) -> Int[Array, " lanes"]:
         return self._map(self._chain.place, point)
 
-    def _map(self, function: Callable[..., Any], *arguments: Any) -> Any:
+    def _map(self, function: Callable[..., Tree], *arguments: Tree) -> Tree:
         return lanes_last(function, *arguments) if self._axis else jax.vmap(function)(*arguments)
 
 
@@ -70,7 +69,7 @@ def _unpaired(x: Array) -> Array:
     return lax.complex(*once(lambda: (x.real, x.imag))) if jnp.iscomplexobj(x) else x
 
 
-def bare_steps(plan: Plan, sizes: Sizes, base: Words, n_blocks: Array, block: int) -> Any:
+def bare_steps(plan: Plan, sizes: Sizes, base: Words, n_blocks: Array, block: int) -> Tree:
     """Steps in all lanes with no levels, sets or masks: what the engine's speed is held against."""
     chain = plan.chain
     lanes = Lanewise(chain, sizes)

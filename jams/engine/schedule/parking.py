@@ -10,15 +10,16 @@ from typing import Any
 import jax
 import numpy as np
 
+from jams.common.types import Parked
 from jams.engine.kernels import slotsets
 from jams.engine.request.plan import Plan
 from jams.engine.schedule import climbing
 from jams.engine.schedule.lanes import IDLE
-from jams.engine.schedule.pool import VACANT, Pool
+from jams.engine.schedule.pool import VACANT, Pool, Row
 from jams.engine.schedule.turns import Work
 
 
-def parked(work: Work) -> dict[int, Pool]:
+def parked(work: Work) -> dict[int, Parked]:
     """The runs in progress, by number. The replicas in the lanes go back to their slots."""
     pool, queue, lanes = jax.tree.map(np.array, (work.pool._replace(index=None), *work[1:3]))
     waiting = np.arange((int(queue.tail) - int(queue.head)) % 2**32) + int(queue.head)
@@ -43,14 +44,14 @@ def parked(work: Work) -> dict[int, Pool]:
     return by_number(pool)
 
 
-def by_number(pool: Pool) -> dict[int, Pool]:
+def by_number(pool: Pool) -> dict[int, Parked]:
     return {
         int(pool.number[i]): jax.tree.map(lambda x, i=i: x[i], pool)
         for i in np.flatnonzero(pool.number != VACANT)
     }
 
 
-def parked_like(pool: Pool) -> Pool:
+def parked_like(pool: Pool) -> Row:
     """The shapes of a parked run."""
     pool = pool._replace(index=None)
     return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), pool)
@@ -60,7 +61,7 @@ def without_spare_slots(plan: Plan) -> Plan:
     return dataclasses.replace(plan, capacity=int(plan.n_rep)) if plan.equal_weights else plan
 
 
-def resized(row: Pool, like: Pool) -> Pool:
+def resized(row: Parked, like: Row) -> Parked:
     """A parked run with more spare slots, or fewer."""
 
     def one(path: Any, x: np.ndarray, wanted: Any) -> np.ndarray:
@@ -73,7 +74,7 @@ def resized(row: Pool, like: Pool) -> Pool:
     return jax.tree.map_with_path(one, row._replace(index=None), like)._replace(index=row.index)
 
 
-def resumed(plan: Plan, pool: Any, waiting: list[Pool], n_open: int) -> Pool:
+def resumed(plan: Plan, pool: Any, waiting: list[Parked], n_open: int) -> Pool:
     """With runs that are taken from `waiting`, until `n_open` are in progress."""
     pool = jax.tree.map(np.array, pool)
     vacant = np.flatnonzero(pool.number == VACANT)

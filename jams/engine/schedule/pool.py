@@ -3,14 +3,14 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, Concatenate, NamedTuple, ParamSpec
+from typing import Any, Concatenate, NamedTuple, ParamSpec, TypeAlias
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
 from jams.common.arguments import INT32_MAX
-from jams.common.types import Tree
+from jams.common.types import IfNeeded, Tree
 from jams.compiler import new_kernel
 from jams.engine.algorithm import estimates
 from jams.engine.algorithm.run import Run, start
@@ -37,7 +37,7 @@ _traced_once: Any = functools.partial(eqx.filter_jit, inline=True)
 
 
 class Setup(NamedTuple):
-    """All that stays the same while a pool runs."""
+    """All that stays the same while a pool runs: what was asked, and how it is scheduled."""
 
     plan: Plan
     sizes: Sizes
@@ -53,7 +53,10 @@ class Setup(NamedTuple):
 def bookkeeping(
     function: Callable[Concatenate[Setup, Arguments], Tree],
 ) -> Callable[Concatenate[Setup, Arguments], Tree]:
-    """It knows a chain by its shapes and its observables, so one trace of it serves many models."""
+    """For a function that moves replicas about, but never calls the step, the level or the sets.
+
+    It is traced with those left out, so its trace serves every model of the same shapes.
+    """
     traced_once = _traced_once(function)
 
     @functools.wraps(function)
@@ -66,18 +69,18 @@ def bookkeeping(
 
 
 class Pool(NamedTuple):
-    """Every array has a row for each run. Functions of one run get a `Pool` of one row."""
+    """Every array has a row for each run."""
 
     run: Run
     number: Int[Array, "..."]  # Which run of the batch this is, or VACANT.
-    waiting: SlotSet  # The slots that this phase has still to deal with.
+    waiting: SlotSet  # The slots still to be sent to the lanes or, in resampling, given a child.
     n_waiting: Int[Array, "..."]
     window: Int[Array, "..."]  # How many of them may next go to the lanes together.
     n_in_flight: Int[Array, "..."]  # Replicas in the queue or in a lane.
     steps: tuple[Array, Array]  # The steps taken, in two digits; see `STEP_BITS`.
     failure: Int[Array, "..."]  # 16 * slot + status, for the lowest slot that has failed.
     stall: Int[Array, "..."]  # Replicas dispatched since the last split, or one of the marks above.
-    index: Any  # See `climbing.py`.
+    index: IfNeeded  # The slots' maximum levels once more, arranged for `climbing.py`.
 
     def wait_for(self, slots: SlotSet) -> "Pool":
         return self._replace(waiting=slots, n_waiting=slotsets.count(slots))
@@ -93,8 +96,12 @@ class Pool(NamedTuple):
         return self._replace(waiting=rest, n_waiting=self.n_waiting - n), slot, n
 
 
-@_traced_once  # It is traced for its shapes first.
-def opened(setup: Setup, base: Words, number: Array, stall: Array) -> Pool:
+Row: TypeAlias = Pool  # One run's part of a pool, so its arrays lack the first axis.
+
+
+@_traced_once  # It is needed twice, for a pool's shapes and in the loop.
+def opened(setup: Setup, base: Words, number: Array, stall: Array) -> Row:
+    """Run `number` of the batch, at its start."""
     run, zero = start(setup.plan, base, number), jnp.int32(0)
     return Pool(
         run=run,
@@ -111,6 +118,6 @@ def opened(setup: Setup, base: Words, number: Array, stall: Array) -> Pool:
 
 
 @bookkeeping
-def result_of(setup: Setup, row: Pool) -> Result:
+def result_of(setup: Setup, row: Row) -> Result:
     high, low = (digit.astype(float) for digit in row.steps)
     return estimates.estimate(setup.plan, row.run, high * 2**STEP_BITS + low)

@@ -55,14 +55,70 @@ class Sizes(NamedTuple):
 
 
 class _Profile(NamedTuple):
+    """What a plan's traced functions say of its costs. Most fields are as in `Sizes`."""
+
     operations: float
     cheap: bool
-    small: bool
-    fusable: bool
+    small: bool  # Whether states are held with the lanes last.
+    fusable: bool  # Whether all of a step's operations can go into one kernel.
     has_matrices: bool
     point_bytes: int
     run_bytes: int
     result_bytes: int
+
+
+class _Widths(NamedTuple):
+    """As in `Sizes`."""
+
+    pool: int
+    n_open: int
+    lanes: int
+    n_lanes: int
+    group: int
+
+
+class _Job(NamedTuple):
+    """What the widths are chosen from."""
+
+    plan: Plan
+    profile: _Profile
+    n_runs: int
+    pool_size: int | None
+
+    @property
+    def fused(self) -> bool:
+        return self.plan.platform.serial and self.profile.cheap and self.profile.fusable
+
+    @property
+    def hosted(self) -> bool:
+        """Whether the step calls the host. Each call is then dear, and idle lanes are free."""
+        return self.plan.chain.at_rest is not None
+
+    @property
+    def turn(self) -> float:
+        """What a turn costs besides its steps, in steps of one lane."""
+        operations = _FUSED_TURN if self.fused else _TURN
+        return 0 if self.hosted else operations / self.profile.operations
+
+    @property
+    def moving(self) -> float:
+        """The replicas that a run has in flight, on average.
+
+        An iteration starts with as many as have retired, and ends when the slowest has stopped.
+        """
+        return 1 + (_retiring(self.plan) - 1) / 3
+
+    @property
+    def room(self) -> int:
+        """The most runs that a pool may hold."""
+        return self.pool_size or max(1, self.plan.platform.pool_bytes // self.profile.run_bytes)
+
+    @property
+    def most_lanes(self) -> float:
+        return self.plan.platform.lane_bytes / max(self.profile.point_bytes, 1)
+
+    def group_of(self, lanes: int) -> int:
+        return min(lanes, _GROUP) if self.fused else lanes
 
 
 def choose_sizes(
@@ -70,58 +126,22 @@ def choose_sizes(
 ) -> Sizes:
     """Size a pool that is to make `n_runs` runs.
 
-    Memory must hold `copies` such pools and `n_results` results, by default `n_runs`.
+    A large job gets the widths that suit it best. A small one gets the usual ones, whose code may
+    be compiled already. Memory must hold `copies` such pools and `n_results` results, by default
+    `n_runs`.
     """
     profile, platform = _profile(plan), plan.platform
-    fused = platform.serial and profile.cheap and profile.fusable
-    hosted = plan.chain.at_rest is not None  # Idle lanes are free, and a call to the host is dear.
-    turn = 0 if hosted else (_FUSED_TURN if fused else _TURN) / profile.operations
-    retiring = _retiring(plan)
-    # The replicas that a run has moving, on average. It starts with all that have retired, and
-    # must wait for the slowest.
-    moving = 1 + (retiring - 1) / 3
-    room = pool_size or max(1, platform.pool_bytes // profile.run_bytes)
-    lanes, n_open = _fitted(plan, profile, turn, n_runs, moving, min(n_runs, room))
-    pool = n_open = min(n_runs, pool_size) if pool_size else n_open
-    group = min(lanes, _GROUP) if fused else lanes
+    job = _Job(plan, profile, n_runs, pool_size)
+    fitted = _fitted(job)
+    usual = _usual(job, fitted)
+    small = platform.serial and not job.hosted and _is_small(job, fitted, usual)
+    pool, n_open, lanes, n_lanes, group = usual if small else fitted
 
-    # A job takes the usual sizes, whose code may be compiled already, unless its own would pay.
-    steers = plan.chain.steer is not None
-    most = min(platform.lane_bytes / max(profile.point_bytes, 1), _usual(profile, steers))
-    usual = _power_of_two(most)
-    usual_group, steps = min(usual, _GROUP) if fused else usual, _STEPS * int(plan.n_rep) * n_runs
-    busy = min(n_runs * moving, lanes)
-    idling = profile.operations * (max(usual_group, busy) + turn) / busy
-    small = steps * (idling + _BOOKKEEPING) < _LARGE_JOB * (_STEERED_JOB if steers else 1)
-    # Spare lanes spread a turn's overhead, but cost more than that if their idle steps are dear.
-    n_lanes = lanes if profile.operations > _BOOKKEEPING else platform.lanes
-    if divided := platform.serial and not hosted and small:
-        lanes, group, spare = usual, usual_group, _SPARE_BYTES // profile.run_bytes
-        pool = min(pool_size or max(128, 3 * lanes // 2), max(n_runs, spare), room)
-        enough = pool_size or max(64, math.ceil(1.5 * lanes / moving))
-        n_open = n_runs if n_runs <= pool else min(pool, enough)
+    # The replicas that a run may dispatch or copy in one turn.
     batch = max(32, min(plan.capacity // 8, 128)) if platform.serial else 2 + 2 * (lanes > 2 * pool)
-    batch = _power_of_two(retiring) if retiring > 2 * batch else batch
-    sizes = Sizes(
-        pool=pool,
-        n_open=Count(n_open),
-        lanes=lanes,
-        n_lanes=Count(min(max(n_lanes, group), lanes)),
-        group=group,
-        window=min(
-            max(batch * (2 - platform.serial), 4 * lanes // pool), plan.capacity, _LARGEST_WINDOW
-        ),
-        max_births=min(batch, plan.capacity),
-        turns=1 if plan.capacity < 8 or plan.never_splits else platform.turns,
-        overhead=min(turn / lanes, 4),
-        lanes_last=profile.small,
-        cheap=profile.cheap,
-        fused=fused,
-        divided=divided,
-        operations=profile.operations,
-        run_bytes=profile.run_bytes,
-        result_bytes=profile.result_bytes,
-    )
+    batch = _power_of_two(_retiring(plan)) if _retiring(plan) > 2 * batch else batch
+    window = max(batch if platform.serial else 2 * batch, 4 * lanes // pool)
+
     # Starting and finishing runs each take a second copy of the pool.
     results = (n_runs if n_results is None else n_results) * profile.result_bytes
     _check_memory(3 * copies * pool * profile.run_bytes, results)
@@ -129,38 +149,71 @@ def choose_sizes(
         raise ValueError(f"n_rep and capacity must be at most {MAX_SLOTS:,}; use more runs.")
     if pool * (plan.capacity + 32) >= 2**31:
         raise ValueError("pool_size times n_rep must be below 2**31; lower pool_size.")
-    return sizes
+    return Sizes(
+        pool=pool,
+        n_open=Count(n_open),
+        lanes=lanes,
+        n_lanes=Count(n_lanes),
+        group=group,
+        window=min(window, plan.capacity, _LARGEST_WINDOW),
+        max_births=min(batch, plan.capacity),
+        turns=1 if plan.capacity < 8 or plan.never_splits else platform.turns,
+        overhead=min(job.turn / lanes, 4),
+        lanes_last=profile.small,
+        cheap=profile.cheap,
+        fused=job.fused,
+        divided=small,
+        operations=profile.operations,
+        run_bytes=profile.run_bytes,
+        result_bytes=profile.result_bytes,
+    )
 
 
-def _fitted(
-    plan: Plan, profile: _Profile, turn: float, n_runs: int, moving: float, most_runs: int
-) -> tuple[int, int]:
-    """The lanes and the pool that suit this very job."""
-    platform, hosted = plan.platform, plan.chain.at_rest is not None
+def _fitted(job: _Job) -> _Widths:
+    """The widths that suit this very job."""
+    platform, profile, n_runs, moving = job.plan.platform, job.profile, job.n_runs, job.moving
+    most_runs, on_cpu = min(n_runs, job.room), platform.serial and not job.hosted
     wanted = most_runs * moving
-    if not platform.serial and profile.cheap and not hosted:  # Then no replica waits for a lane.
-        wanted = max(wanted, min(4 * wanted, _FREE_LANES))
-    limits = [platform.lane_bytes / max(profile.point_bytes, 1), wanted]
-    limits.append(_HOST_BATCH if hosted else platform.lanes)
-    if platform.serial and not hosted:
+    if not platform.serial and profile.cheap and not job.hosted:
+        wanted = max(wanted, min(4 * wanted, _FREE_LANES))  # Then no replica waits for a lane.
+    limits = [job.most_lanes, wanted, _HOST_BATCH if job.hosted else platform.lanes]
+    if on_cpu:
         # Wide lanes spread a turn's overhead, but idle while the last runs of a batch end.
         per_run = moving / 2 if profile.cheap else max(moving / 4, min(moving / 2, 1))
-        limits += [n_runs * per_run, max(32, math.sqrt(4 * turn * n_runs * moving))]
-        if profile.cheap and profile.fusable:
+        limits += [n_runs * per_run, max(32, math.sqrt(4 * job.turn * n_runs * moving))]
+        if job.fused:
             limits.append(max(_GROUP, _CACHED_BYTES / profile.run_bytes * moving / 1.5))
     lanes = _power_of_two(min(limits))
-    if platform.serial and profile.operations > _DEAR and lanes == _VECTOR and not hosted:
+    if on_cpu and profile.operations > _DEAR and lanes == _VECTOR:
         lanes = 1  # Most of so few would idle, and such a step fills the vectors by itself.
     enough = max(64, math.ceil((1.5 if platform.serial else 1) * lanes / moving))
     together = platform.serial and n_runs <= 1.5 * enough  # Runs that start together end together.
-    return lanes, most_runs if together else min(most_runs, enough)
+    pool = most_runs if together or job.pool_size else min(most_runs, enough)
+    return _Widths(pool, pool, lanes, lanes, job.group_of(lanes))
 
 
-def _usual(profile: _Profile, steers: bool) -> int:
-    # Such a step is many small kernels, or calls a library, and either has a fixed cost.
+def _usual(job: _Job, fitted: _Widths) -> _Widths:
+    """The arrays' lengths follow from the step alone. The job only decides how much is used."""
+    profile, steers = job.profile, job.plan.chain.steer is not None
+    lanes = 32 if not profile.cheap else 256 if profile.fusable else 64
     if (steers or profile.has_matrices) and _CHEAP <= profile.operations < _DEAR / 4:
-        return 64
-    return 32 if not profile.cheap else 256 if profile.fusable else 64
+        lanes = 64  # Such a step is many small kernels, or calls a library. Both have fixed costs.
+    lanes = _power_of_two(min(job.most_lanes, lanes))
+    group, spare = job.group_of(lanes), _SPARE_BYTES // profile.run_bytes
+    pool = min(job.pool_size or max(128, 3 * lanes // 2), max(job.n_runs, spare), job.room)
+    enough = job.pool_size or max(64, math.ceil(1.5 * lanes / job.moving))
+    n_open = job.n_runs if job.n_runs <= pool else min(pool, enough)
+    # Spare lanes spread a turn's overhead, but cost more than that if their idle steps are dear.
+    n_lanes = min(max(fitted.lanes, group), lanes) if profile.operations > _BOOKKEEPING else lanes
+    return _Widths(pool, n_open, lanes, n_lanes, group)
+
+
+def _is_small(job: _Job, fitted: _Widths, usual: _Widths) -> bool:
+    """Whether it would be over, at the usual widths, before code of its own could pay."""
+    busy, steps = min(job.n_runs * job.moving, fitted.lanes), _STEPS * job.plan.n_rep * job.n_runs
+    per_useful_step = job.profile.operations * (max(usual.group, busy) + job.turn) / busy
+    large = _LARGE_JOB * (1 if job.plan.chain.steer is None else _STEERED_JOB)
+    return steps * (per_useful_step + _BOOKKEEPING) < large
 
 
 def _power_of_two(n: float) -> int:

@@ -27,7 +27,7 @@ from jams.engine.request.plan import Lowest, Plan
 from jams.engine.schedule import batches, branching, lanes
 from jams.engine.schedule.compiling import bound
 from jams.engine.schedule.lanes import IDLE, Lanes
-from jams.engine.schedule.pool import NO_FAILURE, STEP_BITS, VACANT, Pool, Setup
+from jams.engine.schedule.pool import NO_FAILURE, STEP_BITS, VACANT, Pool, Row, Setup
 from jams.engine.schedule.sizes import Sizes, choose_sizes
 from jams.result import Record
 
@@ -174,7 +174,7 @@ def _with_levels(setup: Setup, pool: Pool, arrived: Array) -> Pool:
     """
     plan = setup.plan
 
-    def compute_level(row: Pool) -> tuple[Pool, None]:
+    def compute_level(row: Row) -> tuple[Row, None]:
         run = levels.compute_level(plan, row.run)
         return row._replace(run=run).wait_for(levels.to_move(run)), None
 

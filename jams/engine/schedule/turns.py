@@ -4,13 +4,13 @@ Runs differ in length and so do paths, so nested loops under `vmap` would wait f
 every depth. Here a run waits for its own replicas only.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
-from jams.common.types import Recorded
+from jams.common.types import Integer, Recorded
 from jams.engine.schedule import branching, dispatching, lanes, redraw
 from jams.engine.schedule.lanes import IDLE, Lanes, Queue
 from jams.engine.schedule.pool import NO_FAILURE, Pool, Setup
@@ -19,15 +19,17 @@ _LONGEST_BLOCK, _FADING = 128, 0.98
 
 
 class Counts(NamedTuple):
-    """In steps of one lane, but for the stops."""
+    """The first two set the length of a block, and the last tells a call when to return."""
 
-    recent_steps: Float[Array, ""]  # A fading sum of those that busy lanes have taken,
-    recent_stops: Float[Array, ""]  # and one of the times that they have stopped.
-    n_steps: Float[Array, ""]  # Of all lanes in use, busy or not.
-    effort: Float[Array, ""]  # The same, with the turns' overhead.
+    recent_steps: Float[Array, ""]  # A fading sum of the steps that busy lanes have taken,
+    recent_stops: Float[Array, ""]  # and one of the times that a replica has stopped.
+    n_steps: Float[Array, ""]  # Those of all lanes in use, busy or not, since the call began.
+    effort: Float[Array, ""]  # The same, with the turns' overhead counted in steps.
 
 
 class Work(NamedTuple):
+    """All that one turn hands to the next."""
+
     pool: Pool
     queue: Queue
     lanes: Lanes
@@ -38,7 +40,8 @@ def new_work(setup: Setup, pool: Pool) -> Work:
     return Work(pool, *lanes.empty(setup), jnp.zeros(4))
 
 
-def turn(setup: Setup, work: Work, may_split: Any = True) -> Work:
+def turn(setup: Setup, work: Work, may_split: ArrayLike = True) -> Work:
+    """Branch, dispatch, load the lanes, step them and unload them; see docs/architecture.md."""
     pool, queue, in_lanes, counts = work
     pool = branching.branch(setup, pool, may_split)
     pool, queue = dispatching.dispatch(
@@ -63,6 +66,7 @@ def turn(setup: Setup, work: Work, may_split: Any = True) -> Work:
     in_lanes = in_lanes._replace(place=setup.new_kernel(in_lanes.place))
     pool, in_lanes, n_stops = lanes.unload(setup, pool.with_records(paths=paths), in_lanes)
 
+    # A failed run ends once its other replicas are back, since they write to its row.
     run = pool.run.end((pool.n_in_flight == 0) & (pool.failure != NO_FAILURE), pool.failure & 15)
     new = jnp.array([length * n_busy, n_stops, length * n_lanes, length * n_lanes], float)
     new += np.array([0, 0, 0, setup.sizes.overhead * setup.sizes.lanes], counts.dtype)
@@ -70,10 +74,11 @@ def turn(setup: Setup, work: Work, may_split: Any = True) -> Work:
     return Work(pool._replace(run=run), queue, in_lanes, counts)
 
 
-def _block(setup: Setup, counts: Counts, n_lanes: Any) -> Any:
-    """The steps in a turn. A lane that stops idles for half of them, and a turn has an overhead.
+def _block(setup: Setup, counts: Counts, n_lanes: Integer) -> Integer:
+    """The steps that the lanes take in this turn.
 
-    The sum of the two losses is least at the square root below.
+    With b of them, a replica that stops leaves its lane idle for b / 2 on average, and a turn's
+    overhead is spread over b. The sum of the two losses is least at the square root below.
     """
     if setup.plan.platform.block is not None:
         return setup.plan.platform.block
