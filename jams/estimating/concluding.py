@@ -34,6 +34,11 @@ class Search:
         self.chosen: Evidence | None = None
         self.levels: dict[str, LearnedLevel] = {}  # By the name of the method that uses it.
 
+    @property
+    def thorough(self) -> bool:
+        """See `final_size`."""
+        return True
+
     def choose(self) -> Evidence:
         raise NotImplementedError
 
@@ -71,7 +76,7 @@ def conclude(search: Search) -> Verdict:
                 f"No run reached B, with up to {pilot.method.n_rep:,} replicas. Check that B can "
                 "be reached from x0, and give a level that rises toward it."
             )
-        method, n_runs = final_size(pilot, job, bool(search.levels))
+        method, n_runs = final_size(pilot, job, search.thorough)
         batch = search.pilots.batch("final runs", method, n_runs)
         final = None if batch.result is None else Evidence(method, (batch.result,), 0.0)
         stopped_by = "target_error" if batch.stopped_by == "n_runs" else batch.stopped_by

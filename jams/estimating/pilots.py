@@ -18,7 +18,7 @@ _LARGEST_N_REP, _MOST_BATCHES = 8192, 9
 # the tail that those will meet, and goes on up to the second while its variance is in doubt.
 _ROUGH, _LEAST_SHARE, _SHARE = 0.3, 0.08, 0.3
 _EVEN = 0.03  # Runs with less variance show no sign of a tail.
-_CHEAP_SECONDS, _CHEAP_AFTER_LEARNING = 1.5, 7.0
+_CHEAP_SECONDS, _FOR_A_TAIL = 1.5, 7.0  # What the final runs may always take, and what a tail adds.
 _UNEVEN, _WORTH_COMPILING = 0.15, 10.0  # A run's variance, and the seconds of all runs.
 
 
@@ -89,15 +89,18 @@ class Pilots:
         return evidence
 
 
-def final_size(evidence: Evidence, job: Job, has_learned: bool) -> tuple[Method, int]:
-    """The method and the number of its runs, which are fixed before any of them is made."""
+def final_size(evidence: Evidence, job: Job, thorough: bool) -> tuple[Method, int]:
+    """The method and the number of its runs, which are fixed before any of them is made.
+
+    If `thorough`, uneven runs get some seconds more, in case the pilot has shown too little spread.
+    """
     method, each = evidence.method, evidence.seconds_per_run
     n_runs = math.ceil(evidence.runs_for(job.target))
     if (factor := _merging(evidence, n_runs, job)) > 1:
         return method.sized(factor * method.n_rep), math.ceil(n_runs / factor)
     if not evidence.is_costly:  # Runs that cost little beside the search show more of the tail.
         spare = max(_CHEAP_SECONDS, job.n_steps * (method.seconds_per_step or 0) * 0.75)
-        spare += _CHEAP_AFTER_LEARNING * (has_learned and evidence.variance > _EVEN)
+        spare += _FOR_A_TAIL * (thorough and evidence.variance > _EVEN)
         return method, max(n_runs, min(8 * n_runs, int(spare / (each or 1))), MANY_RUNS)
     if n_runs >= _TRUSTED_RUNS:
         return method, n_runs

@@ -112,6 +112,11 @@ class _TimeSearch(ChainSearch):
         if self._reverses:  # Such a level is rougher, and runs of few replicas would die out.
             self.n_lessons, (self.first_n_rep, self.first_n_runs) = 1, _LARGE_PILOT
 
+    @property
+    def thorough(self) -> bool:
+        """Where the given level serves, the call should take little longer than runs by hand."""
+        return bool(self.levels)
+
     def new_teacher(self) -> Teacher:
         kind = Reverser if self._reverses else Teacher
         return kind(self.job.key("exploring"), self.problem, self.features, True)

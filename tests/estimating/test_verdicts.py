@@ -76,6 +76,6 @@ def test_many_uneven_runs_become_fewer_and_larger_ones(sigma, merged):
     steps = float(np.mean(runs.n_steps))
     pilot = Evidence(Method("a level", None, 128, 16, 0.1 / steps), (runs,), 0.0)
     job = Job(jax.random.key(0), 0.01, None, None, {})
-    method, n_runs = final_size(pilot, job, has_learned=False)
+    method, n_runs = final_size(pilot, job, thorough=False)
     assert (method.n_rep > 128) == merged and method.n_rep == 8 * method.k
     assert n_runs >= 48 and n_runs * method.n_rep / 128 == pytest.approx(pilot.runs_for(0.01), 0.01)
