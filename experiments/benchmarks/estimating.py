@@ -99,10 +99,15 @@ def precise(name: str, n_runs: int) -> list[Any]:
     ]
 
 
-def jump_gain(name: str) -> list[Any]:
-    """In variance times seconds, with compiling and learning apart."""
+def jump_gain(name: str, error: float) -> list[Any]:
+    """In variance times seconds, with compiling and learning apart.
+
+    The error must be so small that `estimate` finds a tilt worth its while.
+    """
     (problem, truth), key = _PROBLEMS[name](), jax.random.key(0)
-    answer, costs = jams.estimate(key, problem, 0.01), []
+    answer, costs = jams.estimate(key, problem, error), []
+    if "tilt" not in answer.account[-1]:
+        raise RuntimeError(f"There is no tilt to measure: {answer}")
     for each, options, n_runs in (
         (problem, {"n_rep": 100}, 4096),
         (answer.problem, answer.options, 512),
@@ -140,8 +145,8 @@ def main() -> None:
             tables.row(*apart(precise, name, n_runs))
     if "jumps" in options.cases:
         tables.header("problem", "tilted ÷ true", "gain")
-        for name in ("birth_and_death", "futile_cycle"):
-            tables.row(*apart(jump_gain, name))
+        for name, error in (("birth_and_death", 0.003), ("futile_cycle", 0.01)):
+            tables.row(*apart(jump_gain, name, error))
 
 
 if __name__ == "__main__":
