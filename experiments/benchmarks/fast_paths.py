@@ -27,7 +27,7 @@ PATHS: dict[str, tuple[Any, str, Any, str, Any]] = {
     "fusing": (fusing, "_as_kernel", fusing.evaluate, "drift", lambda: drift(n_runs=200)),
     "lanes last": (chain, "suits", lambda _: False, "polymer", user_models.polymer),
     "small products and updates as arithmetic": (
-        layout, "_plainer", lambda _: None, "gaussian_hills", user_models.gaussian_hills,
+        layout, "plainer", lambda _: None, "gaussian_hills", user_models.gaussian_hills,
     ),
     "draws in loops of their own": (
         rewriting, "faster", lambda _: None, "learned_force", user_models.learned_force,

@@ -9,17 +9,21 @@ jams may use the names below, and no module of this package but `platforms`.
 | `tracing` | records it as it is now, and knows equal ones as one program |
 | `lifting` | turns its numbers into arguments, so that its code serves other numbers |
 | `layout` | maps it over lanes, with the lanes as the last axis |
-| `rewriting`, `keys`, `hosting` | give its draws and its calls to the host quicker forms |
+| `rewriting`, `keys`, `hashing` | give its draws quicker forms |
+| `hosting` | does so for its calls to the host |
+| `hoisting` | sets apart the work on its noise, which can then be done ahead |
 | `fusing` | joins its operations into few kernels |
 | `cost` | counts its arithmetic |
 """
 
 from jams.compiler import platforms
-from jams.compiler.cost import operations, shape_of
+from jams.compiler.cost import operations, operations_in, shape_of
 from jams.compiler.editing import applied, covered, edited
-from jams.compiler.fusing import fused, is_safe, new_kernel, once, undivided
+from jams.compiler.fusing import fused, inline, is_safe, new_kernel, once, stored, undivided
+from jams.compiler.hashing import Words, hashed, threefry
+from jams.compiler.hoisting import depending, hoisted
 from jams.compiler.hosting import direct, original_errors
-from jams.compiler.keys import PARITY, ROTATIONS, Words, as_jax_key, joined, threefry
+from jams.compiler.keys import as_jax_key, joined
 from jams.compiler.layout import is_elementwise, lanes_last, suits
 from jams.compiler.lifting import Count, lifted, remembered, reusable
 from jams.compiler.rewriting import faster, rewritten

@@ -36,7 +36,7 @@ SAFE = _CONTROL | set(
     broadcast_in_dim cbrt ceil clamp clz complex concatenate conj convert_element_type copy cos cosh
     cummin cumsum custom_jvp_call custom_vjp_call custom_vmap_call div dynamic_slice
     dynamic_update_slice eq erf erf_inv erfc exp exp2 expm1 floor gather ge gt imag integer_pow iota
-    is_finite le le_to log log1p logistic lt lt_to max min mul ne neg nextafter not or pad
+    is_finite jams_hash le le_to log log1p logistic lt lt_to max min mul ne neg nextafter not or pad
     population_count pow random_bits random_fold_in random_split random_unwrap random_wrap real
     reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum rem reshape rev round rsqrt
     select_n shift_left shift_right_arithmetic shift_right_logical sign sin sinh slice split sqrt
@@ -70,9 +70,23 @@ def new_kernel(x: Value) -> Value:
     return lax.optimization_barrier(x) if platforms.current().serial else x
 
 
+def stored(x: Value) -> Value:
+    """`x`, which XLA would otherwise compute again in each loop that uses it."""
+    return _call(_same, x) if platforms.current().serial and jax.tree.leaves(x) else x
+
+
+def _same(x: Value) -> Value:
+    return x
+
+
 def once(function: Callable[[], Value], rewrite: Callable[[Any], Any] = lambda x: x) -> Value:
-    """Call `function` and store its value. XLA would compute it again in each loop that uses it."""
+    """`stored(function())`, but all that it reads is read before what follows is written."""
     return _call(_retraced(function, rewrite)) if platforms.current().serial else function()
+
+
+def inline(function: Callable[[], Value], rewrite: Callable[[Any], Any]) -> Value:
+    """Call `function` as rewritten, with no boundary around it."""
+    return _retraced(function, rewrite)() if platforms.current().serial else function()
 
 
 def undivided(function: Callable[[], Value], rewrite: Any, *, may_fuse: bool) -> Value:
@@ -87,7 +101,10 @@ def undivided(function: Callable[[], Value], rewrite: Any, *, may_fuse: bool) ->
 def _retraced(function: Callable[[], Value], rewrite: Callable[[Any], Any]) -> Callable[[], Value]:
     traced, shapes = jax.make_jaxpr(function, return_shape=True)()
     jaxpr = rewrite(traced.jaxpr)
-    known, part = dict(zip(jaxpr.constvars, traced.consts, strict=True)), _needed(jaxpr)
+    known, part = (
+        dict(zip(jaxpr.constvars, traced.consts, strict=True)),
+        needed(jaxpr.eqns, jaxpr.outvars),
+    )
     structure = jax.tree.structure(shapes)
     return lambda: jax.tree.unflatten(structure, evaluate(jaxpr, part, jaxpr.outvars, known))
 
@@ -100,7 +117,8 @@ def _call(function: Callable[..., Value], *arguments: Any, **attributes: str) ->
 def _in_kernels(jaxpr: core.Jaxpr, inputs: Sequence[Any]) -> list[Any]:
     """Evaluate a jaxpr, with a kernel for each stretch of safe operations."""
     known = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
-    stretches = [(safe, [*part]) for safe, part in itertools.groupby(_needed(jaxpr), is_safe)]
+    parts = itertools.groupby(needed(jaxpr.eqns, jaxpr.outvars), is_safe)
+    stretches = [(safe, [*part]) for safe, part in parts]
     for i, (safe, part) in enumerate(stretches):
         later = _variables(jaxpr.outvars, *(e.invars for _, p in stretches[i + 1 :] for e in p))
         outputs = [v for equation in part for v in equation.outvars if v in later]
@@ -125,10 +143,10 @@ def _as_kernel(whole: core.Jaxpr, part: list[Any], outputs: Any, known: Any) -> 
     return _call(lambda *values: _call(inner, *values), *values, xla_cpu_small_call="true")
 
 
-def _needed(jaxpr: core.Jaxpr) -> list[core.JaxprEqn]:
+def needed(part: Sequence[core.JaxprEqn], outputs: Sequence[Any]) -> list[core.JaxprEqn]:
     """A call keeps all that it is given alive, so what is not needed must be dropped here."""
-    variables, equations = _variables(jaxpr.outvars), []
-    for equation in reversed(jaxpr.eqns):
+    variables, equations = _variables(outputs), []
+    for equation in reversed(part):
         if equation.effects or variables.keys() & equation.outvars:
             variables |= _variables(equation.invars)
             equations.append(equation)

@@ -50,9 +50,7 @@ def lanes_last(function: Callable[..., Any], *arguments: Any) -> Any:
 def suits(jaxpr: core.Jaxpr) -> bool:
     """Whether the mapped function can go into one kernel; see `fusing.py`."""
     return all(
-        all(map(suits, core.jaxprs_in_params(e.params)))
-        if _is_call(e)
-        else is_safe(e) or _plainer(e)
+        all(map(suits, core.jaxprs_in_params(e.params))) if called(e) else is_safe(e) or plainer(e)
         for e in jaxpr.eqns
     )
 
@@ -61,8 +59,10 @@ def is_elementwise(equation: core.JaxprEqn) -> bool:
     return equation.primitive.name in _ELEMENTWISE
 
 
-def _is_call(equation: core.JaxprEqn) -> bool:
-    return _CALLS.get(equation.primitive.name) in equation.params and not is_as_written(equation)
+def called(equation: core.JaxprEqn) -> Any:
+    """The closed jaxpr of a plain call that may be entered, or else None."""
+    parameter = _CALLS.get(equation.primitive.name, "")
+    return None if is_as_written(equation) else equation.params.get(parameter)
 
 
 def _mapped(traced: core.ClosedJaxpr, inputs: Sequence[_Value], n: int) -> list[_Value]:
@@ -74,12 +74,12 @@ def _mapped(traced: core.ClosedJaxpr, inputs: Sequence[_Value], n: int) -> list[
         return _Value(variable.val, False) if literal else known[variable]
 
     for equation in jaxpr.eqns:
-        operands, name = [*map(read, equation.invars)], equation.primitive.name
-        if _is_call(equation) and any(map(shape_of, [*equation.invars, *equation.outvars])):
-            values = _mapped(equation.params[_CALLS[name]], operands, n)
-        elif plainer := _plainer(equation):
+        operands, inner = [*map(read, equation.invars)], called(equation)
+        if inner and any(map(shape_of, [*equation.invars, *equation.outvars])):
+            values = _mapped(inner, operands, n)
+        elif arithmetic := plainer(equation):
             shapes = (variable.aval for variable in equation.invars)
-            values = _mapped(jax.make_jaxpr(plainer)(*shapes), operands, n)
+            values = _mapped(jax.make_jaxpr(arithmetic)(*shapes), operands, n)
         else:
             has_lanes = any(x.has_lanes for x in operands)
             values = [_Value(x, has_lanes) for x in _apply(jaxpr, equation, operands, n)]
@@ -109,7 +109,7 @@ def _apply(jaxpr: core.Jaxpr, equation: Any, operands: list[_Value], n: int) -> 
     return jax.vmap(plain, tuple(-1 if x.has_lanes else None for x in operands), -1)(*arrays)
 
 
-def _plainer(equation: core.JaxprEqn) -> Callable[..., Array] | None:
+def plainer(equation: core.JaxprEqn) -> Callable[..., Array] | None:
     """Plain arithmetic in place of a small product, or of an update of one entry."""
     name, p = covered(equation), equation.params
     variables: list[Any] = [*equation.invars, *equation.outvars]

@@ -19,7 +19,8 @@ from jaxtyping import Array
 
 from jams.compiler.editing import covered, edited
 from jams.compiler.fusing import once
-from jams.compiler.keys import Words, bits_of, is_fast, threefry
+from jams.compiler.hashing import Words, hashed
+from jams.compiler.keys import bits_of, is_fast
 
 _LONG = 32
 
@@ -82,5 +83,5 @@ def _bits(width: int, shape: tuple[int, ...], keys: Array) -> Array:
     axis = 1 if len(counter) >= _LONG else 0  # That of the counter. The last one must be long.
     key = Words(*(jnp.expand_dims(word, axis) for word in words))
     counter = jnp.expand_dims(counter, 1 - axis)
-    bits = once(lambda: bits_of(threefry(key, 0, counter), width))
+    bits = once(lambda: bits_of(hashed(key, 0, counter), width))
     return (bits if axis else bits.T).reshape(*keys.shape, *shape)

@@ -80,7 +80,7 @@ def differentiable_runs(
         if (density := covered(request, marks, no_density)) is None:
             result = runs(*primals)
             return result, _zeros(result)
-        fitting = sizes if scored is plan else choose_sizes(request.plan, n_runs, sizes.pool)
+        fitting = sizes if scored is plan else _sizes_like(sizes, request.plan, n_runs)
         result, scores = _scored(request, fitting, density, key, n_runs)
         change = density.parameters(whole(moved, blank)[0])
         return result, _tangent(result, scores, change)
@@ -112,13 +112,19 @@ def _scored(
     forward = not any(e.primitive.name == "custom_vjp_call" for e in operations)
     if observed or (forward and n <= _MOST_CARRIED):
         carrying = with_score(plan, density)
-        larger = choose_sizes(carrying, n_runs, sizes.pool)
+        larger = _sizes_like(sizes, carrying, n_runs)
         if observed or larger.operations < _CARRYING_PAYS * sizes.operations + _BOOKKEEPING:
-            # The same lanes round in the same way.
-            larger = larger._replace(lanes=sizes.lanes, n_lanes=sizes.n_lanes, group=sizes.group)
+            if not (sizes.sequential or larger.sequential):  # The same lanes round the same way.
+                larger = larger._replace(
+                    lanes=sizes.lanes, n_lanes=sizes.n_lanes, group=sizes.group
+                )
             return take_apart(make_runs(carrying, larger, key, n_runs))
     result, score = replayed(plan, sizes, density, key, n_runs)
     return result, Scores(score, {}, {})
+
+
+def _sizes_like(sizes: Sizes, plan: Plan, n_runs: int) -> Sizes:
+    return choose_sizes(plan, n_runs, None if sizes.sequential else sizes.pool)
 
 
 def _tangent(result: Result, scores: Scores, change: list[Array]) -> Result:

@@ -69,7 +69,7 @@ def _explore(
 
     def keep_some(seen: Carry, runs: Run) -> Carry:
         n_looks, kept = seen
-        draws = noise.threefry(sample_key, n_looks, jnp.arange(n_samples * n_runs))
+        draws = noise.hashed(sample_key, n_looks, jnp.arange(n_samples * n_runs))
         slot, chance = (word.reshape(n_samples, n_runs) for word in draws)
         replace = (chance % (n_looks + 1) == 0) & ((n_looks == 0) | ~runs.over)[None]
         return n_looks + 1, choose(

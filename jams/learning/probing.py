@@ -88,7 +88,7 @@ def probe(
         def step(time: Array, carry: tuple[_Lane, Array]) -> tuple[_Lane, Array]:
             old, drawn = carry
             point = markov.move(old.point, drawn)
-            uniform, lot = (word * 2.0**-32 for word in noise.threefry(key, ~time, 0))
+            uniform, lot = (word * 2.0**-32 for word in noise.hashed(key, ~time, 0))
             place = place_of(point, lot)
             log_q = jnp.where(place == Place.BETWEEN, level(point.state), -jnp.inf)
             log_q = jnp.where(place == Place.IN_B, 0.0, log_q)
@@ -107,7 +107,7 @@ def probe(
 
     def one_lane(job: tuple[Array, State]) -> tuple[_Lane, Array, Ends]:
         index, state = job
-        done = lane(noise.threefry(words, index, 0), Point(state, {}), level(state))
+        done = lane(noise.hashed(words, index, 0), Point(state, {}), level(state))
         # Kept ends shun a well that the level undervalues. Last ones go where the chain goes.
         kept = (index % _LAST_EVERY > 0) & (done.log_total > -jnp.inf)
         offered = choose(between(state), choose(kept, done.kept.point, done.point).state, state)

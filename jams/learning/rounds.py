@@ -204,7 +204,7 @@ def _encode(markov: Chain, encode: Traced, states: State) -> tuple[Array, Array]
 @reusable
 def starts_of(markov: Chain, key: PRNGKeyArray) -> tuple[State, Array]:
     """Some draws of x0, and where they lie."""
-    starts = jax.vmap(markov.start)(noise.threefry(noise.words_of(key), jnp.arange(256), 0))
+    starts = jax.vmap(markov.start)(noise.hashed(noise.words_of(key), jnp.arange(256), 0))
     return starts.state, jax.vmap(markov.place)(starts)
 
 

@@ -88,7 +88,7 @@ def _walk(
     plan: Plan, encode: Traced, words: Array, states: State, n_steps: Array, through_a: Array
 ) -> Any:
     markov, size = plan.chain, n_rows(states)
-    keys = noise.threefry(noise.Words(*words), jnp.arange(size), 0)
+    keys = noise.hashed(noise.Words(*words), jnp.arange(size), 0)
 
     def moved(time: Array, go: Array, old: Point) -> Point:
         drawn = once(lambda: jax.vmap(markov.draw, (0, None))(keys, time))

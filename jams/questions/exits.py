@@ -238,7 +238,7 @@ def _advance(
 ) -> _Chains:
     (counting, one_cycle, last_time), markov = rules, plan.chain
     n_chains, n_kept = chains.kept[1].shape
-    keys = noise.threefry(noise.words_of(key), chains.number, 0)
+    keys = noise.hashed(noise.words_of(key), chains.number, 0)
     draw = jax.vmap(markov.draw, in_axes=(0, None))
     alone, left_out = counting == Counting.ALONE.value, counting == Counting.LEFT_OUT.value
 
@@ -249,7 +249,7 @@ def _advance(
     def step(carry: tuple[_Chains, Array]) -> tuple[_Chains, Array]:
         old, drawn = carry
         go, restart, was_in_a = going(old), old.place == Place.IN_B, old.place == Place.IN_A
-        start = jax.vmap(markov.start)(noise.threefry(keys, ~old.time, 0))._replace(tilt=None)
+        start = jax.vmap(markov.start)(noise.hashed(keys, ~old.time, 0))._replace(tilt=None)
         moved = choose(restart, start, jax.vmap(markov.move)(old.point, drawn))
         point = choose(go, moved, old.point)
         place = jnp.where(go, jax.vmap(markov.place)(point), old.place)

@@ -27,6 +27,7 @@ _SECONDS_PER_CALL, _FIRST_TURNS = 0.25, 4000
 # that takes, or it would be cut shorter and shorter and do no work.
 _BYTES_PER_SECOND = 1e8
 _QUEUE_PER_RUN, _RESULT_BYTES = 64, 2**21
+_IN_SEQUENCE = 128  # A pool with no lanes gets through about as many runs as one of this size.
 _EACH, _ALL = PartitionSpec("device"), PartitionSpec()
 
 
@@ -49,8 +50,9 @@ class Worker:
         self._base, self._layout, sizes = noise.host_words_of(key), layout, layout.sizes
         self._n_devices = 1 if layout.mesh is None else layout.mesh.size
         fitting = _RESULT_BYTES // sizes.result_bytes
-        self._length = int(np.clip(fitting, sizes.pool, _QUEUE_PER_RUN * sizes.pool))
-        self._effort = (1 + _FIRST_TURNS * sizes.overhead) * sizes.lanes
+        width = _IN_SEQUENCE if sizes.sequential else 1
+        self._length = int(np.clip(fitting, sizes.pool, _QUEUE_PER_RUN * width * sizes.pool))
+        self._effort = (1 + _FIRST_TURNS * sizes.overhead) * width * sizes.lanes
         copied = (self._length + sizes.pool) * sizes.result_bytes
         copied += sizes.pool * sizes.run_bytes * layout.plan.platform.serial
         self._seconds = max(_SECONDS_PER_CALL, copied / _BYTES_PER_SECOND)
@@ -63,7 +65,7 @@ class Worker:
         self.n_steps = 0.0  # Of all its lanes, busy or not.
         self._n_places = self._n_devices * layout.n_open
         # How many runs to offer next. A worker that hoards them leaves gaps in the counted range.
-        self.appetite = self._n_places
+        self.appetite = min(width * self._n_places, self._n_devices * self._length)
 
     def work(self, offered: Indices, more: bool) -> tuple[Indices, Indices, Result]:
         """Work for a moment. Returns the runs not started, those finished, and their results.
@@ -79,7 +81,7 @@ class Worker:
         counts = batches.Counts(*np.asarray(self._work.counts).T)
         if (spent := float(counts.effort.max())) > 0:
             pace = spent * self._seconds / max(seconds, 1e-6)
-            self._effort = min(pace, 32 * max(self._effort, spent), 2**20 * sizes.lanes)
+            self._effort = min(pace, 32 * max(self._effort, spent), 2**20 * max(sizes.lanes, 32))
         self.n_steps += float(counts.n_steps.sum())
         self.busy, self.snapshot = bool(report.n_open.any()), self._work
         if len(offered):

@@ -12,19 +12,31 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from jams.common import numerics
-from jams.compiler import platforms
+from jams.compiler import hashed, platforms, threefry
 from jams.compiler.keys import as_jax_key
 from jams.engine.kernels import loops, noise, slotsets
 
 words = st.integers(0, 2**32 - 1)
 SOME_KEY = noise.Words(jnp.uint32(11), jnp.uint32(12))
+_compiled_hash = jax.jit(hashed)
 
 
 @given(words, words, words, words)
 def test_hash_is_threefry(k0, k1, a, b):
     key, counter = np.array([k0, k1], np.uint32), np.array([a, b], np.uint32)
     expected = jax.extend.random.threefry_2x32(key, counter)
-    np.testing.assert_array_equal(noise.threefry(noise.Words(*key), *counter), expected)
+    for form in (threefry, hashed, _compiled_hash):
+        np.testing.assert_array_equal(form(noise.Words(*key), *counter), expected)
+
+
+def test_the_hash_under_vmap_along_any_axes():
+    a, b = np.arange(6, dtype=np.uint32).reshape(2, 3), np.uint32([7, 8])
+    for axes, x in [((0, 0), a), ((1, 0), a.T), ((None, 0), a[0]), ((1, None), a)]:
+        found, wanted = (
+            jax.jit(jax.vmap(lambda *x, form=form: form(SOME_KEY, *x), axes))(x, b)
+            for form in (hashed, threefry)
+        )
+        np.testing.assert_array_equal(found, wanted)
 
 
 def test_fast_keys_give_the_numbers_of_jax_keys():
@@ -39,7 +51,7 @@ def test_fast_keys_give_the_numbers_of_jax_keys():
 @given(words, st.integers(1, 2**31 - 1))
 def test_uniform_below_is_the_exact_product(seed, n):
     key = noise.Words(np.uint32(seed), np.uint32(1))
-    high, low = map(int, noise.threefry(key, 0, 0))
+    high, low = map(int, noise.hashed(key, 0, 0))
     assert noise.uniform_below(key, jnp.int32(n)) == ((high << 32) + low) * n >> 64
 
 

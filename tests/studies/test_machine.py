@@ -96,7 +96,7 @@ def test_a_call_with_large_records_is_given_time_to_copy_them():
 
     def seconds(**options):
         plan = make_plan(walk(), n_rep=100, **options)
-        sizes = choose_sizes(plan, 64, None)
+        sizes = choose_sizes(plan, 64, 64)
         return worker.Worker(KEY, worker.Layout(plan, sizes, 1, sizes.pool))._seconds
 
     assert seconds() == 0.25 and seconds(record=jams.Record(paths=2000)) > 1

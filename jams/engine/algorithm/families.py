@@ -46,7 +46,7 @@ def start(plan: Plan, keys: Words, number: Int[Array, ""]) -> tuple[Trees | None
     """Also returns each slot's family, or None if no slot will ever have another's."""
     if not have_formula(plan):
         return None, None
-    family: IfNeeded = jnp.minimum(jnp.arange(plan.capacity, dtype=jnp.int32), plan.n_rep - 1)
+    family: IfNeeded = jnp.arange(plan.capacity, dtype=jnp.int32)
     log_founders = -jnp.log1p(-1 / plan.size)
     if plan.chain.family is not None:
         family, kinship = jax.vmap(plan.chain.family, (0, None))(keys, number)
@@ -80,7 +80,7 @@ def counted(
     factor = jnp.exp(trees.log_factor.value - undo + trees.log_founders)
 
     def add(old: Pairs, terms: Array) -> Pairs:
-        own = sum_by(family, masked(among, terms), plan.capacity)
+        own = sum_by(family, masked(among, terms), plan.n_slots)
         total = old.total + own.sum(axis=0)
         unit = jnp.where(total > 0, total, 1)
         new, before = own / unit[None], old.by_family / unit[None]
@@ -96,7 +96,7 @@ def finish(
 ) -> Families:
     """`shares` are the slots' parts of p̂, and `deviations` their values less `given_b`."""
     terms = (shares, scaled(shares, masked(shares > 0, deviations)))
-    sums = terms if family is None else sum_by(family, terms, plan.capacity)
+    sums = terms if family is None else sum_by(family, terms, plan.n_slots)
     squares, variances = jax.tree.map(lambda x: arrays.total(x**2), sums)
     log_factor, seen = trees.log_factor.value + trees.log_founders, squares > 0
     unknown = {

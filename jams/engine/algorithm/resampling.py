@@ -12,6 +12,7 @@ from jax import lax
 from jaxtyping import Array, Bool
 
 from jams.common.numerics import count_at_most
+from jams.common.types import Integer
 from jams.engine.algorithm import estimates
 from jams.engine.algorithm.run import Replica, Run
 from jams.engine.kernels import noise, slotsets
@@ -43,7 +44,12 @@ def goes_on(plan: Plan, replica: Replica, place: Array, bar: Array) -> Bool[Arra
     return (place == Place.BETWEEN) & (replica.max_level <= bar) & within_limit
 
 
-def _uniform(plan: Plan, run: Run, slot: Slots, n: Array) -> Slots:
+def parent_of(plan: Plan, run: Run, slot: Array) -> Array:
+    """That of one child in classical AMS."""
+    return _uniform(plan, run, slot[None], 1)[0]
+
+
+def _uniform(plan: Plan, run: Run, slot: Slots, n: Integer) -> Slots:
     """Classical AMS: each child picks a survivor uniformly and independently."""
 
     def drawn() -> Slots:

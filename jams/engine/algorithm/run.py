@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jams.common.numerics import Sum
 from jams.common.types import IfNeeded
+from jams.compiler import stored
 from jams.engine.algorithm import families, records
 from jams.engine.kernels import noise, slotsets
 from jams.engine.kernels.noise import Purpose, Words
@@ -88,21 +89,27 @@ def start(plan: Plan, base: Words, number: Int[Array, ""]) -> Run:
     """Initialization (2.5): `n_rep` independent replicas of weight 1 / n_rep."""
     key, slot = noise.run_key(base, number), jnp.arange(plan.capacity, dtype=jnp.int32)
     keys = noise.address(key, Purpose.START, 0, slot)
-    point = jax.vmap(plan.chain.start, (0, None))(keys, number)
+
+    def first(key: Words) -> tuple[Point, Array, Array, Array]:
+        point = plan.chain.start(key, number)
+        level, place = plan.chain.level(point), plan.chain.place(point)
+        broken = is_broken(level, place)
+        level = jnp.where(broken, jnp.inf, rank(level, place))
+        return point, *stored((level, place == Place.BETWEEN, broken))
+
+    point, level, live, broken = jax.vmap(first)(keys)
     trees, family = families.start(plan, keys, number)
-    level, place = jax.vmap(plan.chain.level)(point), jax.vmap(plan.chain.place)(point)
-    working, broken = slot < plan.n_rep, is_broken(level, place)
     replicas = Replica(
         point=point,
         time=jnp.zeros_like(slot),
-        max_level=jnp.where(working & ~broken, rank(level, place), jnp.inf),
+        max_level=jnp.where(slot < plan.n_rep, level, jnp.inf),
         previous=point if plan.redraw_crossing else None,
         log_weight=None if plan.equal_weights else jnp.zeros(plan.capacity),
         label=None if plan.record.genealogy is None else slot,
         family=family,
         tries=jnp.zeros_like(slot) if plan.redraw_crossing else None,
     )
-    everyone, values = slotsets.of(working), plan.chain.values_like
+    everyone, values = slotsets.below(plan.n_rep, plan.capacity), plan.chain.values_like
     run = Run(
         key=key,
         phase=jnp.int32(PROPAGATING),
@@ -113,8 +120,8 @@ def start(plan: Plan, base: Words, number: Int[Array, ""]) -> Run:
         log_weight=Sum.zeros(()),
         replicas=replicas,
         working=everyone,
-        live=slotsets.of(working & (place == Place.BETWEEN)),
-        low=jnp.zeros_like(everyone),
+        live=everyone & slotsets.of(live),
+        low=everyone & slotsets.of(level == -jnp.inf),
         children=jnp.zeros_like(everyone),
         parents=None if plan.equal_weights else (jnp.zeros_like(slot),) * 2,
         retired={name: Sum.zeros(value.shape) for name, value in values.items()},
@@ -122,4 +129,4 @@ def start(plan: Plan, base: Words, number: Int[Array, ""]) -> Run:
         records=records.start(plan, point.state),
         trees=trees,
     )
-    return run.end(jnp.any(working & broken), Status.NOT_FINITE.value)
+    return run.end(~slotsets.is_empty(everyone & slotsets.of(broken)), Status.NOT_FINITE.value)

@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Int, PyTree
 
 from jams.common.types import Integer, Tree
-from jams.compiler import once, platforms, rewritten
+from jams.compiler import inline, once, platforms, rewritten
 from jams.engine.kernels import slotsets
 from jams.engine.kernels.arrays import choose, count_to, masked, put, take, zeros
 from jams.engine.kernels.slotsets import WORD
@@ -33,9 +33,13 @@ class Rows(NamedTuple):
     where: Bool[Array, " rows"] | None
 
     def take(self, tree: PyTree) -> Tree:
+        if self is ONLY:
+            return jax.tree.map(lambda x: lax.squeeze(x, (0,)), tree)
         return take(tree, self.index) if self.where is None else tree
 
     def put(self, tree: PyTree, values: PyTree) -> Tree:
+        if self is ONLY:
+            return jax.tree.map(lambda x: lax.reshape(x, (1, *np.shape(x))), values)
         if self.where is None:
             return put(tree, (self.index,), values)
         return choose(self.where, values, tree)
@@ -44,7 +48,8 @@ class Rows(NamedTuple):
         """Apply a function of one row of `tree` and of `values`, which have been taken already."""
         if self.where is None:
             # All is read before anything is written, or XLA would copy whole arrays.
-            return once(lambda: function(self.take(tree), *values), rewritten)
+            call = inline if self is ONLY else once
+            return call(lambda: function(self.take(tree), *values), rewritten)
         return jax.vmap(function)(tree, *values)
 
     def update(self, function: Callable[..., Any], tree: Carry) -> tuple[Carry, Tree]:
@@ -79,6 +84,10 @@ class Rows(NamedTuple):
         return body(carry, self.where[:, None] & (i < n[:, None]), i, items, *values)
 
 
+ZERO: Any = np.int32(0)  # Unlike an array of JAX, it needs no device and no tracing.
+ONLY = Rows(ZERO, ZERO, None)  # The row of arrays that have just one.
+
+
 def for_each(
     mask: Bool[Array, " rows"],
     body: Callable[[Rows, Carry], Carry],
@@ -88,6 +97,10 @@ def for_each(
     in_order: bool = False,
 ) -> tuple[Carry, Int[Array, ""]]:
     """Visit the rows where `mask` holds, or at `most` so many of them. Also returns how many."""
+    if platforms.current().serial and len(mask) == 1:
+        due = ONLY.take(mask) if most is None else ONLY.take(mask) & (most > 0)
+        _, carry = lax.while_loop(lambda c: c[0], lambda c: (False, body(ONLY, c[1])), (due, carry))
+        return carry, due.astype(jnp.int32)
     if platforms.current().serial:
         words = 4 * -(-len(mask) // (4 * WORD))
         chosen = slotsets.of(once(lambda: mask)) if in_order else _dealt(mask, words)
@@ -123,8 +136,10 @@ def put_all(tree: Carry, index: tuple[Array, ...], values: PyTree) -> Carry:
     return count_to(len(index[0]), lambda i, tree: put(tree, *take((index, values), i)), tree)
 
 
-def map_first(function: Callable[[Array], Array], items: Array, n: Array) -> Array:
+def map_first(function: Callable[[Array], Array], items: Array, n: Integer) -> Array:
     """`items`, with the function's values in place of at least the first `n`."""
+    if len(items) == 1:
+        return function(items[0])[None]
     if not platforms.current().serial:
         return jax.vmap(function)(items)
     return count_to(n, lambda i, items: put(items, (i,), function(take(items, i))), items)
@@ -142,13 +157,13 @@ def sum_first(function: Callable[[Array], PyTree], items: Array, n: Array) -> Tr
     return count_to(n, add, zeros(jax.eval_shape(function, items[0])))
 
 
-def sum_by(group: Int[Array, " n"], values: PyTree, n_groups: int) -> Tree:
-    """For each group, the sum of its rows."""
-    sums = jax.tree.map(lambda x: jnp.zeros((n_groups, *x.shape[1:]), x.dtype), values)
+def sum_by(group: Int[Array, " n"], values: PyTree, n: Integer) -> Tree:
+    """For each group, the sum of its rows. Those after the first `n` must be zero."""
+    sums = zeros(values)
     if not platforms.current().serial:
         return put(sums, (group,), values, True, "add")
 
     def add(i: Array, sums: PyTree) -> PyTree:
         return put(sums, (take(group, i),), take(values, i), how="add")
 
-    return count_to(len(group), add, sums)
+    return count_to(n, add, sums)

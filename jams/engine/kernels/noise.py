@@ -7,6 +7,7 @@ shares its parent's future.
 
 import enum
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -18,9 +19,9 @@ from jaxtyping import Array, ArrayLike, Inexact, Int, PRNGKeyArray, UInt32
 
 from jams.common.numerics import scale_below
 from jams.common.types import Shapes
-from jams.compiler import PARITY, ROTATIONS, Words, joined, platforms, threefry
+from jams.compiler import Words, joined, platforms, stored
 from jams.compiler import as_jax_key as as_jax_key
-from jams.engine.kernels.arrays import take
+from jams.compiler import hashed as hashed
 
 # Raise this whenever a change gives a run other numbers: stored studies must not mix them.
 VERSION = 1
@@ -42,22 +43,6 @@ class Purpose(enum.IntEnum):
     GUESS = 7
 
 
-def _rolled(key: Words, a: int, b: ArrayLike) -> Words:
-    """`threefry` of single numbers as a loop, which compiles ten times as quickly."""
-    keys = jnp.stack([key.first, key.second, key.first ^ key.second ^ PARITY])
-    table = np.array(ROTATIONS, np.uint32).ravel()
-
-    def one_round(i: Array, words: Words) -> Words:
-        bits, group, injects = take(table, i & 7), (i >> 2).astype(jnp.uint32) + 1, i & 3 == 3
-        x = words.first + words.second
-        y = ((words.second << bits) | (words.second >> (32 - bits))) ^ x
-        first, second = (take(keys, lax.rem(group + j, np.uint32(3))) for j in (0, 1))
-        return Words(x + jnp.where(injects, first, 0), y + jnp.where(injects, second + group, 0))
-
-    start = Words(key.first + np.uint32(a), key.second + jnp.asarray(b).astype(jnp.uint32))
-    return lax.fori_loop(0, 20, one_round, start)
-
-
 def words_of(key: PRNGKeyArray) -> Words:
     """64 bits that stand for a key of any kind."""
     return words_of_data(jax.random.key_data(key))
@@ -73,15 +58,13 @@ def words_of_data(data: Array) -> Words:
     data = data.astype(jnp.uint32).ravel()
     words = Words(data[0], data[-1])
     for i in range(1, data.size - 1):
-        words = threefry(words, data[i], i)
+        words = hashed(words, data[i], i)
     return words
 
 
 def run_key(base: Words, index: Int[Array, " runs"]) -> Words:
     """Each run's key. The tag sets it apart from all that `jax.random` derives from `base`."""
-    tag = int.from_bytes(b"jams")
-    rolled = platforms.current().serial and jnp.ndim(index) == 0
-    return _rolled(base, tag, index) if rolled else threefry(base, tag, index)
+    return unpaired(stored(paired(hashed(base, int.from_bytes(b"jams"), index))))
 
 
 def address(run: Words, purpose: Purpose, iteration: Array | int, slot: Array | int = 0) -> Words:
@@ -103,11 +86,13 @@ def host_address(first: Any, second: Any, purpose: Any, iteration: Any, slot: An
 
 
 def uniform_below(key: Words, n: Int[Array, "..."]) -> Int[Array, "..."]:
-    high, low = threefry(key, 0, 0)
+    high, low = hashed(key, 0, 0)
     return scale_below(high, low, n)
 
 
-def packed_normals(key: Words, counter: ArrayLike, like: Shapes) -> list[Inexact[Array, "..."]]:
+def packed_normals(
+    key: Words, counter: ArrayLike, like: Shapes, hashed: Callable[..., Words] = hashed
+) -> list[Inexact[Array, "..."]]:
     """Standard normals for a pytree of shapes, from the addresses `(counter, 0, 1, ...)`.
 
     They come two to a complex number, and `unpack_normals` separates them. An
@@ -116,9 +101,9 @@ def packed_normals(key: Words, counter: ArrayLike, like: Shapes) -> list[Inexact
     packed, offset = [], 0
     for leaf in jax.tree.leaves(like):
         where = offset + (np.arange(0, leaf.size, 2) if leaf.size not in (1, 2) else 0)
-        radial, angular = words = threefry(key, counter, where)
+        radial, angular = words = hashed(key, counter, where)
         if leaf.dtype.itemsize == 8:
-            radial, angular = joined(words), joined(threefry(key, counter, where + 1))
+            radial, angular = joined(words), joined(hashed(key, counter, where + 1))
         x, y = box_muller(radial, angular)
         packed.append(x if leaf.size == 1 else lax.complex(x, y))
         offset += leaf.size + 1
@@ -140,7 +125,7 @@ def unpaired(pair: Any) -> Words:
 
 def spare_word(key: Words, counter: ArrayLike) -> UInt32[Array, "..."]:
     """From an address that `packed_normals` never uses."""
-    return threefry(key, counter, np.uint32(2**32 - 1)).first
+    return hashed(key, counter, np.uint32(2**32 - 1)).first
 
 
 def unpack_normals(packed: list[Inexact[Array, "..."]], like: Shapes) -> Any:

@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Int, UInt32
+from jaxtyping import Array, ArrayLike, Bool, Int, UInt32
 
 from jams.common.numerics import count_at_most
-from jams.compiler import once, platforms
+from jams.common.types import Integer
+from jams.compiler import platforms, stored
 from jams.engine.kernels import noise
 from jams.engine.kernels.arrays import count_to, put, take
 from jams.engine.kernels.noise import Words
@@ -32,12 +33,22 @@ def of_columns(mask: Bool[Array, "bits words"]) -> SlotSet:
     return lax.reduce_or(jnp.where(mask, _BITS[: len(mask), None], np.uint32(0)), (0,))
 
 
+def below(n: Integer, n_slots: int) -> SlotSet:
+    """The first `n` slots."""
+    filled = jnp.clip(n - np.arange(0, n_slots, WORD, dtype=np.int32), 0, WORD)
+    return ~(np.uint32(2**WORD - 1) << filled.astype(jnp.uint32))
+
+
 def as_mask(slots: SlotSet, n_slots: int) -> Bool[Array, " slots"]:
     return ((slots[:, None] & _BITS[None]) != 0).ravel()[:n_slots]
 
 
 def count(slots: SlotSet) -> Int[Array, ""]:
     return lax.reduce_sum(_population(slots), (0,))
+
+
+def is_empty(slots: SlotSet) -> Bool[Array, ""]:
+    return lax.reduce_or(slots, (0,)) == 0
 
 
 def word_and_bit(slot: Slots) -> tuple[Slots, UInt32[Array, "..."]]:
@@ -47,6 +58,17 @@ def word_and_bit(slot: Slots) -> tuple[Slots, UInt32[Array, "..."]]:
 def contains(slots: SlotSet, slot: Slots) -> Bool[Array, "..."]:
     word, bit = word_and_bit(slot)
     return take(slots, word) & bit != 0
+
+
+def without(slots: SlotSet, slot: Slots, where: ArrayLike = True) -> SlotSet:
+    word, bit = word_and_bit(slot)
+    return jnp.where((np.arange(len(slots), dtype=np.int32) == word) & where, slots & ~bit, slots)
+
+
+def lowest(slots: SlotSet) -> Slots:
+    """The lowest member. There must be one."""
+    members = np.arange(len(slots), dtype=np.int32) * WORD + _lowest_bit(slots)
+    return jnp.where(slots == 0, WORD * len(slots), members).min()
 
 
 def first(slots: SlotSet, n: Int[Array, ""], size: int) -> Int[Array, " size"]:
@@ -72,9 +94,7 @@ def successor(slots: SlotSet) -> Callable[[Array], Array]:
 
 def after(slots: SlotSet, listed: Slots, n: Int[Array, ""]) -> SlotSet:
     """What is left after the `n` members that `first` has listed."""
-    word, bit = word_and_bit(take(listed, n - 1))
-    words = jnp.arange(len(slots), dtype=jnp.int32)
-    return jnp.where(words > word, slots, jnp.where(words == word, slots & ~(2 * bit - 1), 0))
+    return slots & ~below(take(listed, n - 1) + 1, WORD * len(slots))
 
 
 def lottery(slots: SlotSet) -> Callable[[Words], Int[Array, ""]]:
@@ -84,7 +104,7 @@ def lottery(slots: SlotSet) -> Callable[[Words], Int[Array, ""]]:
     find, n = _finder(take(slots, order)), count(slots)
 
     def draw(key: Words) -> Array:
-        found = find(once(lambda: noise.uniform_below(key, n)))
+        found = find(stored(noise.uniform_below(key, n)))
         return take(order * WORD, found >> 5) + (found & 31)
 
     return draw
@@ -99,7 +119,8 @@ def _finder(slots: SlotSet) -> Callable[[Array], Array]:
         bits, end = take((slots, ends), word)
         above, position = end - rank, jnp.uint32(0)  # Members from the wanted one upward.
         for width in map(np.uint32, (16, 8, 4, 2, 1)):
-            position += jnp.where(_population(bits >> (position + width)) >= above, width, 0)
+            higher = lax.add(position, width)
+            position = lax.select(_population(bits >> higher) >= above, higher, position)
         return word * WORD + position.astype(jnp.int32)
 
     return find

@@ -13,7 +13,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from jams.common.types import IfNeeded, Noise, Shapes
-from jams.compiler import Traced, suits
+from jams.compiler import Traced, suits, threefry
 from jams.engine.kernels import noise
 from jams.engine.kernels.noise import Words
 from jams.engine.request import checks, clock
@@ -56,7 +56,8 @@ class GaussianStep(eqx.Module):
     def __call__(self, key: PRNGKeyArray, x: State) -> State:
         x = jax.tree.map(jnp.asarray, x)
         like, words = self.noise_like(x), Words(*jax.random.bits(key, (2,), jnp.uint32))
-        return self.apply(x, noise.unpack_normals(noise.packed_normals(words, 0, like), like))
+        packed = noise.packed_normals(words, 0, like, threefry)
+        return self.apply(x, noise.unpack_normals(packed, like))
 
 
 class Resting(eqx.Module):
@@ -214,6 +215,10 @@ class Chain(eqx.Module):
         return short and suits(self.step.program.jaxpr)
 
     @property
+    def level_dtype(self) -> Any:
+        return self._level.shapes.dtype
+
+    @property
     def values_like(self) -> dict[str, jax.ShapeDtypeStruct]:
         shapes = {name: value.shapes.shape for name, (_, _, value) in self.observables.items()}
         return {name: jax.ShapeDtypeStruct(shapes[name], jnp.result_type(float)) for name in shapes}
@@ -230,7 +235,7 @@ class Chain(eqx.Module):
     def draw(self, key: Words, counter: Int[Array, ""]) -> Any:
         """The randomness of one step."""
         if self._normals_like is None:
-            words = noise.paired(noise.threefry(key, counter, 0))
+            words = noise.paired(noise.hashed(key, counter, 0))
             return words if self.steer is None else [words, noise.spare_word(key, counter)]
         normals = noise.packed_normals(key, counter, self._normals_like)
         return normals if self.steer is None else [*normals, noise.spare_word(key, counter)]

@@ -78,6 +78,11 @@ class Plan(eqx.Module):
         return jnp.asarray(self.n_rep).astype(float)
 
     @property
+    def n_slots(self) -> Integer:
+        """Those that may come to hold a replica."""
+        return self.n_rep if self.equal_weights else self.capacity
+
+    @property
     def may_guess_parents(self) -> bool:
         return (
             type(self.level_rule) in (rules.KthLowest, Lowest) and self.capacity >= _MANY_REPLICAS
@@ -166,7 +171,8 @@ def draft_plan(
     platform, classical = platforms.current(), type(branching_rule) is rules.Uniform
     unseen = type(level_rule) in (rules.KthLowest, rules.FixedLevels) and record == Record()
     if classical and unseen and type(stopping_rule) in (type(None), rules.AfterIterations):
-        capacity = _size_class(chain, n_rep)
+        climbed = platform.serial and type(level_rule) is rules.KthLowest and not redraw_crossing
+        capacity = _size_class(chain, n_rep, climbed)
     climbs = platform.serial and classical and not redraw_crossing and _climbs(level_rule, capacity)
     any_k = type(level_rule) is rules.KthLowest and (climbs or k > 1)
     return Plan(
@@ -191,9 +197,13 @@ def _climbs(rule: Any, capacity: int) -> bool:
     return type(rule) is rules.KthLowest and (capacity <= _CLIMBED_SLOTS or rule.k <= _CLIMBED_K)
 
 
-def _size_class(chain: Chain, n_rep: int) -> int:
-    """Slots for `n_rep` and its neighbours: 16, 32, 64, 128, 256, 384, 512, 768, 1024, ..."""
+def _size_class(chain: Chain, n_rep: int, climbed: bool) -> int:
+    """Slots for `n_rep` and its neighbours: 16, 32, 64, 128, 256, 384, 512, 768, 1024, ...
+
+    LLVM writes out a loop over 32 or 64 levels, where it vectorizes one over 128.
+    """
     power = 1 << (n_rep - 1).bit_length()
+    power = 128 if climbed and power in (32, 64) and n_bytes(chain.point_like) <= 64 else power
     slots = 3 * power // 4 if power > 256 and n_rep <= 3 * power // 4 else power
     hosted = any("callback" in e.primitive.name for e in equations(chain.x0.program.jaxpr))
     cheap = not hosted and (slots - n_rep) * n_bytes(chain.point_like) <= _SPARE_BYTES

@@ -178,7 +178,7 @@ def _cycle(setup: Setup, order: Order, work: Work, report: Report) -> tuple[Work
 def start_runs(setup: Setup, order: Order, pool: Pool, report: Report) -> tuple[Pool, Report]:
     """Start new runs in the vacant rows, as far as the order allows.
 
-    A run that is over and still has its row has passed a dry run; see `_watch_for_stall`. If there
+    A run that is over and still has its row has passed a dry run; see `watch_for_stall`. If there
     is such a one, it starts again in this call, and new runs wait for the next.
     """
     vacant = pool.number == VACANT

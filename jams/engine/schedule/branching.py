@@ -10,11 +10,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from jams.common.types import IfNeeded, Tree, Where
+from jams.common.types import IfNeeded, Integer, Tree, Where
 from jams.compiler import once
 from jams.engine.algorithm import records
 from jams.engine.algorithm.resampling import Births, resample
-from jams.engine.algorithm.run import PROPAGATING, REDRAWING, RESAMPLING, SETTLED
+from jams.engine.algorithm.run import PROPAGATING, REDRAWING, RESAMPLING, SETTLED, Run
 from jams.engine.algorithm.splitting import split
 from jams.engine.kernels import slotsets
 from jams.engine.kernels.arrays import put, take
@@ -24,16 +24,20 @@ from jams.engine.schedule.pool import Pool, Row, Setup, bookkeeping
 
 
 @bookkeeping
-def branch(setup: Setup, pool: Pool, may_split: ArrayLike) -> Pool:
+def branch(setup: Setup, pool: Pool, until: ArrayLike) -> Pool:
     """Split each run that stands at a level, and copy parents into its retired slots."""
 
     def each(rows: Rows, pool: Pool) -> Pool:
         pool, (births, n, first_label) = rows.update(functools.partial(_some_births, setup), pool)
-        pool, copy = _note_iteration(rows, pool), functools.partial(_copy, setup)
-        return rows.for_first(n, births, copy, pool, rows.index, first_label)
+        pool, give_birth = note_iteration(rows, pool), functools.partial(copy, setup)
+        return rows.for_first(n, births, give_birth, pool, rows.index, first_label)
 
-    phase = pool.run.phase
-    return for_each(((phase == SETTLED) & may_split) | (phase == RESAMPLING), each, pool)[0]
+    return for_each(is_due(pool.run, until), each, pool)[0]
+
+
+def is_due(run: Run, until: ArrayLike) -> Array:
+    """A run is held at its level once it has had `until` iterations."""
+    return ((run.phase == SETTLED) & (run.iteration < until)) | (run.phase == RESAMPLING)
 
 
 def _some_births(setup: Setup, row: Row) -> tuple[Row, tuple[Births, Array, IfNeeded]]:
@@ -58,7 +62,7 @@ def _some_births(setup: Setup, row: Row) -> tuple[Row, tuple[Births, Array, IfNe
     return row, (births, n, first_label)
 
 
-def _note_iteration(rows: Rows, pool: Pool) -> Pool:
+def note_iteration(rows: Rows, pool: Pool) -> Pool:
     """Add the level and the number retired to the history, if one is recorded."""
 
     def entry(row: Row) -> tuple[Array, tuple[Array, Array]]:
@@ -71,11 +75,11 @@ def _note_iteration(rows: Rows, pool: Pool) -> Pool:
     return pool.with_records(iterations=put(history, index, values, rows.where))
 
 
-def _copy(
+def copy(
     setup: Setup,
     pool: Pool,
     where: Where,
-    i: Array,
+    i: Integer,
     birth: Births,
     row: Array,
     first_label: IfNeeded,

@@ -32,7 +32,8 @@ class Index(NamedTuple):
     floors: IfNeeded  # With many replicas, the lowest level above the bar in each row of `levels`.
 
 
-def index_of(plan: Plan, run: Run) -> Index | None:
+def index_of(plan: Plan, run: Run, low: IfNeeded = None) -> Index | None:
+    """Whoever knows which slots are `low` saves it the work of finding them."""
     if not plan.climbs:
         return None
     levels = run.replicas.max_level
@@ -41,7 +42,7 @@ def index_of(plan: Plan, run: Run) -> Index | None:
     levels = levels.reshape(len(run.low), -1).T
     above = jnp.where(levels > run.bar, levels, jnp.inf)
     floors = above.min(axis=1) if plan.capacity >= _MANY_REPLICAS else None
-    return Index(levels, slotsets.of_columns(levels <= run.bar), floors)
+    return Index(levels, slotsets.of_columns(levels <= run.bar) if low is None else low, floors)
 
 
 def note(

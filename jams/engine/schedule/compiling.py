@@ -35,6 +35,8 @@ _CPU_OPTIONS = (
 _THREADS = "cpu-parallel-task-assigner"
 # This pass would join a turn's kernels into one, which a single core would then compile.
 _JOINING = "small-while-loop-hoisting"
+# This one makes kernels of single numbers, which take long to compile. LLVM does its work anyway.
+_HOISTING = "while-loop-invariant-code-motion"
 _LARGE_STATE, _ONE = 2**16, np.int32(1)
 
 
@@ -124,8 +126,9 @@ def _options(plan: Plan, arguments: Any) -> Options:
     if jax.default_backend() != "cpu" or any(map(_is_staged, _leaves((plan, arguments)))):
         return ()
     large = n_bytes(plan.chain.point_like) >= _LARGE_STATE
-    fused = any(isinstance(x, Sizes) and x.fused and x.divided for x in arguments)
-    passes = ",".join([_THREADS] * (not large) + [_JOINING] * fused)
+    sizes = [x for x in arguments if isinstance(x, Sizes)]
+    fused, alone = any(x.fused and x.divided for x in sizes), any(x.sequential for x in sizes)
+    passes = ",".join([_THREADS] * (not large) + [_JOINING] * fused + [_HOISTING] * alone)
     return (*_CPU_OPTIONS, ("xla_disable_hlo_passes", passes)) if passes else _CPU_OPTIONS
 
 

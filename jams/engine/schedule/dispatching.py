@@ -18,7 +18,7 @@ from jams.engine.kernels.arrays import put, take
 from jams.engine.kernels.loops import Rows, for_each
 from jams.engine.schedule import climbing
 from jams.engine.schedule.lanes import Queue
-from jams.engine.schedule.pool import DRY_RUN, STEP_BITS, Pool, Row, Setup, bookkeeping
+from jams.engine.schedule.pool import DRY_RUN, Pool, Row, Setup, bookkeeping
 
 
 @bookkeeping
@@ -65,16 +65,15 @@ def _next_window(setup: Setup, row: Row) -> tuple[Row, tuple[Array, Array]]:
     """Take the next slots that wait to move. Also returns them and their number.
 
     A run's window starts at 1 and grows. So if its paths never end, one of them finds that out, and
-    not all at once. The count of steps carries from its low digit here, before that can overflow.
+    not all at once.
     """
-    size, (high, low) = setup.sizes.window, row.steps
+    size = setup.sizes.window
     row, slot, n = row.pop(row.window, size)
-    steps = high + (low >> STEP_BITS), low & (2**STEP_BITS - 1)
-    row = row._replace(n_in_flight=n, window=jnp.minimum(8 * row.window, size), steps=steps)
-    return _watch_for_stall(setup, row), (slot, n)
+    row = row._replace(n_in_flight=n, window=jnp.minimum(8 * row.window, size))
+    return watch_for_stall(setup, row.with_steps_carried(), n), (slot, n)
 
 
-def _watch_for_stall(setup: Setup, row: Row) -> Row:
+def watch_for_stall(setup: Setup, row: Row, n_moved: Array) -> Row:
     """Make a dry run of one whose replicas keep climbing, while none ever ends.
 
     That happens if the level grows without bound on paths that miss both A and B. The replicas
@@ -85,11 +84,9 @@ def _watch_for_stall(setup: Setup, row: Row) -> Row:
     """
     run, patience = row.run, min(200 * setup.plan.capacity + 2000, INT32_MAX // 2)
     counting = (row.stall >= 0) & (run.bar < jnp.inf)
-    stalled = counting & (row.stall > patience) & (row.n_in_flight > 0)
+    stalled = counting & (row.stall > patience) & (n_moved > 0)
     return row._replace(
         run=run._replace(bar=jnp.where(stalled, jnp.inf, run.bar)),
-        stall=jnp.where(
-            stalled, DRY_RUN, jnp.where(counting, row.stall + row.n_in_flight, row.stall)
-        ),
+        stall=jnp.where(stalled, DRY_RUN, jnp.where(counting, row.stall + n_moved, row.stall)),
         window=jnp.where(stalled, 1, row.window),
     )

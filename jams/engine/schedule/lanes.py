@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jams.common.types import IfNeeded, Integer, Recorded
+from jams.common.types import IfNeeded, Integer, Recorded, Where
 from jams.engine.algorithm import records
 from jams.engine.algorithm.resampling import goes_on
 from jams.engine.algorithm.run import REDRAWING, Replica
@@ -72,6 +72,8 @@ def empty(setup: Setup) -> tuple[Queue, Lanes]:
 
 def with_valid_states(setup: Setup, base: Words, lanes: Lanes) -> Lanes:
     """Idle lanes step too, and a user's step may hang on a state that its chain never has."""
+    if setup.sizes.sequential:
+        return lanes
     replica, start = lanes.replica, setup.plan.chain.start(base)
     point = choose(lanes.place == IDLE, start, replica.point)
     previous = replica.previous and choose(lanes.place == IDLE, start, replica.previous)
@@ -87,7 +89,7 @@ def load(setup: Setup, pool: Pool, queue: Queue, lanes: Lanes) -> tuple[Queue, L
         job = take(queue.jobs, queue.position(queue.head + idle.rank)).astype(jnp.uint32)
         row, slot = (x.astype(jnp.int32) for x in divmod(job, np.uint32(setup.plan.capacity)))
         key, iteration, bar = take((runs.key, runs.iteration, runs.bar), row)
-        replica = take(_moving_fields(runs.replicas), row, slot)
+        replica = take(moving_fields(runs.replicas), row, slot)
         words = noise.address(key, Purpose.STEP, iteration, slot)
         place, tries = jnp.full_like(slot, Place.BETWEEN), None
         if setup.plan.redraw_crossing:
@@ -163,7 +165,7 @@ def step(setup: Setup, lanes: Lanes, paths: Recorded, block: Array | int) -> tup
 
 
 def note_states(
-    plan: Plan, paths: Recorded, lanes: Lanes, where: Bool[Array, " lanes"]
+    plan: Plan, paths: Recorded, lanes: Lanes, where: Bool[ArrayLike, "#lanes"]
 ) -> Recorded:
     """Add the lanes' states to the recorded paths, if there are any."""
     if paths is None:
@@ -180,31 +182,32 @@ def unload(setup: Setup, pool: Pool, lanes: Lanes) -> tuple[Pool, Lanes, Int[Arr
     """Write back the replicas that have stopped. Also returns how many they are."""
 
     def empty_one(done: Rows, pool: Pool) -> Pool:
-        row, slot, _, bar, replica, place, began, tries = done.take(lanes)
-        run, where = pool.run, done.where
-        steps = replica.time - began + (0 if tries is None else tries)
-        counts = (jnp.full_like(row, -1), (steps >> STEP_BITS, steps & (2**STEP_BITS - 1)))
-        n_in_flight, steps = put((pool.n_in_flight, pool.steps), (row,), counts, where, "add")
-        failure = put(pool.failure, (row,), _failure(setup, slot, replica, place), where, "min")
-        word, bit = slotsets.word_and_bit(slot)
-        live = put(run.live, (row, word), jnp.where(place == Place.BETWEEN, 0, -bit), where, "add")
-        replica = replica._replace(max_level=rank(replica.max_level, place))
-        replicas = put(_moving_fields(run.replicas), (row, slot), replica, where)
-        replicas = replicas._replace(**{name: getattr(run.replicas, name) for name in _RESTING})
-        if tries is not None:
-            replicas = replicas._replace(
-                tries=put(run.replicas.tries, (row, slot), 0 * tries, where)
-            )
-        run = run._replace(replicas=replicas, live=live)
-        index = climbing.note(pool.index, row, slot, replica.max_level, bar)
-        return pool._replace(
-            run=run, n_in_flight=n_in_flight, steps=steps, failure=failure, index=index
-        )
+        lane, where = done.take(lanes), done.where
+        n_in_flight = put(pool.n_in_flight, (lane.row,), jnp.full_like(lane.row, -1), where, "add")
+        return write_back(setup, pool._replace(n_in_flight=n_in_flight), lane, where)
 
     stopped = (lanes.place != IDLE) & (lanes.place != REDRAWS)
     stopped &= ~goes_on(setup.plan, lanes.replica, lanes.place, lanes.bar)
     pool, n = for_each(stopped, empty_one, pool)
     return pool, lanes._replace(place=jnp.where(stopped, IDLE, lanes.place)), n
+
+
+def write_back(setup: Setup, pool: Pool, lane: Lanes, where: Where = None) -> Pool:
+    """Return a lane's replica to its slot, and count its steps."""
+    (row, slot, _, bar, replica, place, began, tries), run = lane, pool.run
+    steps = replica.time - began + (0 if tries is None else tries)
+    steps = put(pool.steps, (row,), (steps >> STEP_BITS, steps & (2**STEP_BITS - 1)), where, "add")
+    failure = put(pool.failure, (row,), _failure(setup, slot, replica, place), where, "min")
+    word, bit = slotsets.word_and_bit(slot)
+    live = put(run.live, (row, word), jnp.where(place == Place.BETWEEN, 0, -bit), where, "add")
+    replica = replica._replace(max_level=rank(replica.max_level, place))
+    replicas = put(moving_fields(run.replicas), (row, slot), replica, where)
+    replicas = replicas._replace(**{name: getattr(run.replicas, name) for name in _RESTING})
+    if tries is not None:
+        replicas = replicas._replace(tries=put(run.replicas.tries, (row, slot), 0 * tries, where))
+    run = run._replace(replicas=replicas, live=live)
+    index = climbing.note(pool.index, row, slot, replica.max_level, bar)
+    return pool._replace(run=run, steps=steps, failure=failure, index=index)
 
 
 def _failure(setup: Setup, slot: Array, replica: Replica, place: Array) -> Array:
@@ -224,5 +227,5 @@ def _with(function: Callable[[Point], Point], replica: Replica) -> Replica:
     return replica._replace(point=function(replica.point), previous=function(replica.previous))
 
 
-def _moving_fields(replica: Replica) -> Replica:
+def moving_fields(replica: Replica) -> Replica:
     return replica._replace(log_weight=None, label=None, family=None, tries=None)

@@ -27,7 +27,7 @@ Arguments = ParamSpec("Arguments")
 
 VACANT, NO_FAILURE = -1, INT32_MAX
 
-# Values of `Pool.stall` besides a count; see `dispatching._watch_for_stall`.
+# Values of `Pool.stall` besides a count; see `dispatching.watch_for_stall`.
 DRY_RUN, TRUSTED = -1, -2
 
 # Steps are counted in two digits of this base, so that no sum wraps around or rounds.
@@ -85,6 +85,16 @@ class Pool(NamedTuple):
     def wait_for(self, slots: SlotSet) -> "Pool":
         return self._replace(waiting=slots, n_waiting=slotsets.count(slots))
 
+    def ended_if_failed(self) -> "Pool":
+        """A failed run ends once its other replicas are back, since they write to its row."""
+        failed = (self.n_in_flight == 0) & (self.failure != NO_FAILURE)
+        return self._replace(run=self.run.end(failed, self.failure & 15))
+
+    def with_steps_carried(self) -> "Pool":
+        """From the low digit to the high one, before that can overflow."""
+        high, low = self.steps
+        return self._replace(steps=(high + (low >> STEP_BITS), low & (2**STEP_BITS - 1)))
+
     def with_records(self, **changes: Any) -> "Pool":
         return self._replace(run=self.run._replace(records=self.run.records._replace(**changes)))
 
@@ -113,7 +123,7 @@ def opened(setup: Setup, base: Words, number: Array, stall: Array) -> Row:
         steps=(zero, zero),
         failure=jnp.int32(NO_FAILURE),
         stall=stall,
-        index=climbing.index_of(setup.plan, run),
+        index=climbing.index_of(setup.plan, run, run.low),
     )
 
 

@@ -11,7 +11,7 @@ from jams.engine.algorithm.run import SETTLED
 from jams.engine.kernels.arrays import anywhere
 from jams.engine.kernels.noise import Words
 from jams.engine.request.plan import Plan
-from jams.engine.schedule import lanes
+from jams.engine.schedule import branching, lanes
 from jams.engine.schedule.pool import TRUSTED, Row, Setup, opened, result_of
 from jams.engine.schedule.sizes import Sizes
 from jams.engine.schedule.turns import Work, new_work, turn
@@ -31,14 +31,12 @@ def settle(plan: Plan, sizes: Sizes, row: Row, split: ArrayLike, stop: ArrayLike
 
     def unsettled(work: Work) -> Array:
         run = work.pool.run
-        return anywhere((run.phase < SETTLED) | ((run.phase == SETTLED) & (run.iteration < until)))
+        return anywhere((run.phase < SETTLED) | branching.is_due(run, until))
 
     def loop() -> Row:
         work = new_work(setup, jax.tree.map(lambda x: x[None], row))
         work = work._replace(lanes=lanes.with_valid_states(setup, row.run.key, work.lanes))
-        work = lax.while_loop(
-            unsettled, lambda w: turn(setup, w, w.pool.run.iteration < until), work
-        )
+        work = lax.while_loop(unsettled, lambda work: turn(setup, work, until), work)
         return jax.tree.map(lambda x: x[0], work.pool)
 
     return fused(loop)

@@ -1,13 +1,15 @@
 """How much the schedule does at a time, and whether that fits in memory."""
 
 import math
+import operator
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.extend.core import Jaxpr
 
 from jams import compiler, rules
-from jams.compiler import Count, remembered
+from jams.compiler import Count, Traced, remembered
 from jams.engine.kernels.arrays import n_bytes
 from jams.engine.kernels.machine import as_size, device_memory
 from jams.engine.kernels.noise import MAX_SLOTS, Words
@@ -20,6 +22,9 @@ _VECTOR, _LARGEST_WINDOW, _HOST_BATCH = 8, 2**18, 1024
 # bookkeeping's kernel and outside it. Fitted on a CPU; a factor of 2 either way changes little.
 _FUSED_TURN, _TURN, _CHEAP = 50_000, 75_000, 3000
 _DEAR = 100_000
+# Up to these, a step is about as quick without lanes: the state's bytes, the operations that wait
+# for the state, those of the whole step, and those of the observables. Then come the most slots.
+_LIGHT, _FEW, _FEW_THAT_TIE = (64, 64, 1000, 256), 1024, 128
 # A job is large if it takes some three times as long as compiling. Before it has run, that rests on
 # guesses: its steps for each replica, and the engine's own operations in a step.
 _LARGE_JOB, _STEPS, _BOOKKEEPING = 3 * 10**10, 200, 400
@@ -49,6 +54,7 @@ class Sizes(NamedTuple):
     cheap: bool  # Whether launching a step's kernels costs more than XLA's best code gains.
     fused: bool  # Whether a block of steps is one kernel; see `fusing.py`.
     divided: bool  # Whether a turn is several kernels, which compile sooner and run a tenth slower.
+    sequential: bool  # Whether there are no lanes; see `sequential.py`.
     operations: float  # In a step, with its level, sets and observables.
     run_bytes: int
     result_bytes: int
@@ -59,6 +65,7 @@ class _Profile(NamedTuple):
 
     operations: float
     cheap: bool
+    light: bool  # Whether a step is so short, but for its noise, that it needs no lanes.
     small: bool  # Whether states are held with the lanes last.
     fusable: bool  # Whether all of a step's operations can go into one kernel.
     has_matrices: bool
@@ -136,6 +143,8 @@ def choose_sizes(
     usual = _usual(job, fitted)
     small = platform.serial and not job.hosted and _is_small(job, fitted, usual)
     pool, n_open, lanes, n_lanes, group = usual if small else fitted
+    if sequential := small and _needs_no_lanes(job):
+        pool = n_open = lanes = n_lanes = group = 1
 
     # The replicas that a run may dispatch or copy in one turn.
     batch = max(32, min(plan.capacity // 8, 128)) if platform.serial else 2 + 2 * (lanes > 2 * pool)
@@ -163,6 +172,7 @@ def choose_sizes(
         cheap=profile.cheap,
         fused=job.fused,
         divided=small,
+        sequential=sequential,
         operations=profile.operations,
         run_bytes=profile.run_bytes,
         result_bytes=profile.result_bytes,
@@ -216,6 +226,13 @@ def _is_small(job: _Job, fitted: _Widths, usual: _Widths) -> bool:
     return steps * (per_useful_step + _BOOKKEEPING) < large
 
 
+def _needs_no_lanes(job: _Job) -> bool:
+    """Many replicas, and above all those that tie, move at once often enough to fill lanes."""
+    plan, ties = job.plan, not jnp.issubdtype(job.plan.chain.level_dtype, jnp.floating)
+    few = plan.capacity <= (_FEW_THAT_TIE if ties else _FEW)
+    return job.fused and job.profile.light and plan.climbs and few and job.pool_size in (None, 1)
+
+
 def _power_of_two(n: float) -> int:
     return max(_VECTOR, 2 ** round(math.log2(n)))
 
@@ -239,13 +256,14 @@ def _profile(plan: Plan) -> _Profile:
     stepping, looking = jax.make_jaxpr(step)(like, jnp.uint32(0)), jax.make_jaxpr(look)(like)
     folding = jax.make_jaxpr(lambda point: chain.next_folds(point.folds, point.state))(like)
     operations = compiler.operations(stepping.jaxpr) + compiler.operations(looking.jaxpr)
-    small = chain.is_small
+    observing, small = compiler.operations(folding.jaxpr), chain.is_small
     fits = compiler.suits if small else lambda jaxpr: all(map(compiler.is_safe, jaxpr.eqns))
     path = 0 if record.paths is None else (record.paths + 1) * n_bytes(like.state)
     records = plan.capacity * path + 12 * (record.genealogy or 0) + 8 * (record.history or 0)
     return _Profile(
-        operations=operations + compiler.operations(folding.jaxpr),
+        operations=operations + observing,
         cheap=operations < _CHEAP,  # It can change rounding, so no observable has a say.
+        light=_is_light(plan, stepping.jaxpr, looking.jaxpr, observing),
         small=small,
         fusable=all(fits(part.jaxpr) for part in (stepping, looking, folding)),
         has_matrices=any(
@@ -257,6 +275,17 @@ def _profile(plan: Plan) -> _Profile:
         run_bytes=plan.capacity * ((1 + plan.redraw_crossing) * point_bytes + 20) + records,
         result_bytes=32 + 3 * n_bytes(chain.values_like) + records,
     )
+
+
+def _is_light(plan: Plan, stepping: Jaxpr, looking: Jaxpr, observing: float) -> bool:
+    """All that happens between two stops must go into one kernel, too."""
+    like, levels = plan.chain.point_like, compiler.operations(looking)
+    stateful = compiler.depending(stepping, stepping.invars[: len(jax.tree.leaves(like))])
+    waiting = sum(map(compiler.operations_in, stateful)) + levels
+    weights = (n_bytes(like.state), waiting, compiler.operations(stepping) + levels, observing)
+    others = [plan.stopping_rule, *(value for _, _, value in plan.chain.observables.values())]
+    equations = (e for f in others if isinstance(f, Traced) for e in f.program.jaxpr.eqns)
+    return all(map(operator.le, weights, _LIGHT)) and all(map(compiler.is_safe, equations))
 
 
 def _retiring(plan: Plan) -> float:

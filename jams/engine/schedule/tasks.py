@@ -16,6 +16,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jams import rules
+from jams.common.arguments import INT32_MAX
 from jams.compiler import fused
 from jams.engine.algorithm import levels
 from jams.engine.algorithm.run import PROPAGATING, REDRAWING, RESAMPLING, SETTLED, Replica
@@ -27,7 +28,7 @@ from jams.engine.request.plan import Lowest, Plan
 from jams.engine.schedule import batches, branching, lanes
 from jams.engine.schedule.compiling import bound
 from jams.engine.schedule.lanes import IDLE, Lanes
-from jams.engine.schedule.pool import NO_FAILURE, STEP_BITS, VACANT, Pool, Row, Setup
+from jams.engine.schedule.pool import NO_FAILURE, VACANT, Pool, Row, Setup
 from jams.engine.schedule.sizes import Sizes, choose_sizes
 from jams.result import Record
 
@@ -119,7 +120,7 @@ def _exchange(
         return jnp.any((phase == SETTLED) | (phase == RESAMPLING))
 
     def advanced(carry: tuple[Pool, Array, Array]) -> tuple[Pool, Array, Array]:
-        pool = branching.branch(setup, carry[0], True)
+        pool = branching.branch(setup, carry[0], INT32_MAX)
         pool = pool._replace(stall=setup.new_kernel(pool.stall))
         pool = _with_levels(setup, pool, carry[1])
         return pool, jnp.zeros_like(carry[1]), unsettled(pool)
@@ -157,11 +158,9 @@ def _with_arrivals(setup: Setup, pool: Pool, arrivals: Arrivals) -> tuple[Pool, 
         return waiting, put(both[1], (at,), jnp.ones_like(at), rows.where)
 
     (waiting, arrived), _ = for_each(used > 0, note, (pool.waiting, jnp.zeros_like(pool.number)))
-    high, low = pool.steps
-    return pool._replace(
+    return pool.with_steps_carried()._replace(
         run=pool.run.end((pool.failure != NO_FAILURE) & (pool.number != VACANT), pool.failure & 15),
         waiting=waiting,
-        steps=(high + (low >> STEP_BITS), low & (2**STEP_BITS - 1)),
         n_in_flight=0 * pool.n_in_flight,
     ), arrived > 0
 

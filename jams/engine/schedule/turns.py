@@ -10,10 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from jams.common.arguments import INT32_MAX
 from jams.common.types import Integer, Recorded
-from jams.engine.schedule import branching, dispatching, lanes, redraw
+from jams.engine.schedule import branching, dispatching, lanes, redraw, sequential
 from jams.engine.schedule.lanes import IDLE, Lanes, Queue
-from jams.engine.schedule.pool import NO_FAILURE, Pool, Setup
+from jams.engine.schedule.pool import Pool, Setup
 
 _LONGEST_BLOCK, _FADING = 128, 0.98
 
@@ -40,10 +41,14 @@ def new_work(setup: Setup, pool: Pool) -> Work:
     return Work(pool, *lanes.empty(setup), jnp.zeros(4))
 
 
-def turn(setup: Setup, work: Work, may_split: ArrayLike = True) -> Work:
+def turn(setup: Setup, work: Work, until: ArrayLike = INT32_MAX) -> Work:
     """Branch, dispatch, load the lanes, step them and unload them; see docs/architecture.md."""
     pool, queue, in_lanes, counts = work
-    pool = branching.branch(setup, pool, may_split)
+    if setup.sizes.sequential:
+        pool, n_steps = sequential.turn(setup, pool, until)
+        counts += n_steps.astype(float) * np.array([0, 0, 1, 1], counts.dtype)
+        return Work(pool._replace(stall=setup.new_kernel(pool.stall)), queue, in_lanes, counts)
+    pool = branching.branch(setup, pool, until)
     pool, queue = dispatching.dispatch(
         setup, pool, queue._replace(head=setup.new_kernel(queue.head))
     )
@@ -66,12 +71,10 @@ def turn(setup: Setup, work: Work, may_split: ArrayLike = True) -> Work:
     in_lanes = in_lanes._replace(place=setup.new_kernel(in_lanes.place))
     pool, in_lanes, n_stops = lanes.unload(setup, pool.with_records(paths=paths), in_lanes)
 
-    # A failed run ends once its other replicas are back, since they write to its row.
-    run = pool.run.end((pool.n_in_flight == 0) & (pool.failure != NO_FAILURE), pool.failure & 15)
     new = jnp.array([length * n_busy, n_stops, length * n_lanes, length * n_lanes], float)
     new += np.array([0, 0, 0, setup.sizes.overhead * setup.sizes.lanes], counts.dtype)
     counts = counts * np.array([_FADING, _FADING, 1, 1], counts.dtype) + new
-    return Work(pool._replace(run=run), queue, in_lanes, counts)
+    return Work(pool.ended_if_failed(), queue, in_lanes, counts)
 
 
 def _block(setup: Setup, counts: Counts, n_lanes: Integer) -> Integer:
