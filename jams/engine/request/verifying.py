@@ -26,6 +26,8 @@ from jams.problem import State
 
 _LANES, _STEPS, _TRIPS, _TOLERANCE = 7, 3, 2, 1e-3
 _QUICKLY: dict[str, Any] = {"xla_backend_optimization_level": 0}
+if jax.__version_info__ < (0, 11):  # Its older emitters take half the time.
+    _QUICKLY["xla_cpu_use_fusion_emitters"] = False
 
 # The traced functions that each comparison stands for.
 _PARTS: dict[str, Callable[[Chain], Any]] = {
@@ -149,7 +151,8 @@ def _both_forms(
 
     point = choose(is_first, both("x0", chain.start, keys), point)
     moved = both("step", chain.advance, point, drawn)
-    both("level", chain.level, point)
+    if "level" in names:
+        both("level", chain.level, point)
     place = both("in_a or in_b", chain.place, point)
     moved = moved._replace(folds=both("an observable", observe, point, moved.state)[1])
     return choose(place == Place.BETWEEN, moved, point), found

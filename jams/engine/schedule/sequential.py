@@ -153,4 +153,12 @@ def _with_noise_drawn(
     like = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), drawn)
     ahead, later = hoisted(step, chain.point_like, like)
     ready = stored(inline(lambda: jax.vmap(ahead)(drawn), rewritten))
-    return lambda point, i: inline(lambda: later(point, take(ready, i)), rewritten)
+
+    def move(point: Point, i: Array) -> tuple[Point, Array, Array]:
+        if any(x.shape for x in jax.tree.leaves(point.state)):
+            return later(point, take(ready, i))
+        # XLA regroups products in arrays only. As a pair, single numbers round as they do in lanes.
+        pair = jax.tree.map(lambda x: jnp.stack([x, x]), (point, take(ready, i)))
+        return jax.tree.map(lambda x: x[0], jax.vmap(later)(*stored(pair)))
+
+    return lambda point, i: inline(lambda: move(point, i), rewritten)
