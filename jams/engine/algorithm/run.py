@@ -13,7 +13,6 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jams.common.numerics import Sum
 from jams.common.types import IfNeeded
-from jams.compiler import stored
 from jams.engine.algorithm import families, records
 from jams.engine.kernels import noise, slotsets
 from jams.engine.kernels.noise import Purpose, Words
@@ -89,27 +88,29 @@ def start(plan: Plan, base: Words, number: Int[Array, ""]) -> Run:
     """Initialization (2.5): `n_rep` independent replicas of weight 1 / n_rep."""
     key, slot = noise.run_key(base, number), jnp.arange(plan.capacity, dtype=jnp.int32)
     keys = noise.address(key, Purpose.START, 0, slot)
-
-    def first(key: Words) -> tuple[Point, Array, Array, Array]:
-        point = plan.chain.start(key, number)
-        level, place = plan.chain.level(point), plan.chain.place(point)
-        broken = is_broken(level, place)
-        level = jnp.where(broken, jnp.inf, rank(level, place))
-        return point, *stored((level, place == Place.BETWEEN, broken))
-
-    point, level, live, broken = jax.vmap(first)(keys)
+    point = jax.vmap(plan.chain.start, (0, None))(keys, number)
     trees, family = families.start(plan, keys, number)
+    everyone, alike = slotsets.below(plan.n_rep, plan.capacity), plan.chain.starts_alike
+    level, place = (
+        look(jax.tree.map(lambda x: x[0], point)) if alike else jax.vmap(look)(point)
+        for look in (plan.chain.level, plan.chain.place)
+    )
+    max_level = jnp.where(is_broken(level, place), jnp.inf, rank(level, place))
+    live, low, broken = (
+        jnp.where(mask, everyone, 0) if alike else everyone & slotsets.of(mask)
+        for mask in (place == Place.BETWEEN, max_level == -jnp.inf, is_broken(level, place))
+    )
     replicas = Replica(
         point=point,
         time=jnp.zeros_like(slot),
-        max_level=jnp.where(slot < plan.n_rep, level, jnp.inf),
+        max_level=jnp.where(slot < plan.n_rep, max_level, jnp.inf),
         previous=point if plan.redraw_crossing else None,
         log_weight=None if plan.equal_weights else jnp.zeros(plan.capacity),
         label=None if plan.record.genealogy is None else slot,
         family=family,
         tries=jnp.zeros_like(slot) if plan.redraw_crossing else None,
     )
-    everyone, values = slotsets.below(plan.n_rep, plan.capacity), plan.chain.values_like
+    values = plan.chain.values_like
     run = Run(
         key=key,
         phase=jnp.int32(PROPAGATING),
@@ -120,8 +121,8 @@ def start(plan: Plan, base: Words, number: Int[Array, ""]) -> Run:
         log_weight=Sum.zeros(()),
         replicas=replicas,
         working=everyone,
-        live=everyone & slotsets.of(live),
-        low=everyone & slotsets.of(level == -jnp.inf),
+        live=live,
+        low=low,
         children=jnp.zeros_like(everyone),
         parents=None if plan.equal_weights else (jnp.zeros_like(slot),) * 2,
         retired={name: Sum.zeros(value.shape) for name, value in values.items()},
@@ -129,4 +130,4 @@ def start(plan: Plan, base: Words, number: Int[Array, ""]) -> Run:
         records=records.start(plan, point.state),
         trees=trees,
     )
-    return run.end(~slotsets.is_empty(everyone & slotsets.of(broken)), Status.NOT_FINITE.value)
+    return run.end(~slotsets.is_empty(broken), Status.NOT_FINITE.value)

@@ -215,6 +215,15 @@ class Chain(eqx.Module):
         return short and suits(self.step.program.jaxpr)
 
     @property
+    def starts_alike(self) -> bool:
+        """Whether a run's first replicas are all the same, so that one can stand for them.
+
+        A callback may count on getting a batch, so only plain arithmetic will do.
+        """
+        plain = all(suits(f.program.jaxpr) for f in (self.x0, self._level, *self.sets))
+        return plain and self.steer is None and not any(self.x0.reads()[:2])
+
+    @property
     def level_dtype(self) -> Any:
         return self._level.shapes.dtype
 

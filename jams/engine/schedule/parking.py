@@ -37,7 +37,7 @@ def parked(work: Work) -> dict[int, Parked]:
             in_slots[lanes.row[busy], lanes.slot[busy]] = in_lanes[busy]
     np.add.at(pool.steps[1], lanes.row[busy], (lanes.replica.time - lanes.began)[busy])
     pool = pool._replace(
-        n_waiting=pool.n_waiting + pool.n_in_flight,
+        n_waiting=np.bitwise_count(pool.waiting).sum(axis=1, dtype=np.int32),
         n_in_flight=0 * pool.n_in_flight,
         window=0 * pool.window + 1,
     )

@@ -52,10 +52,9 @@ def turn(setup: Setup, pool: Pool, until: ArrayLike) -> tuple[Pool, Int[Array, "
         return lax.while_loop(must_move, lambda c: (_move(setup, c[0]), c[1] + 1), (pool, carry[1]))
 
     pool, n_moves = lax.while_loop(is_due, advance, (pool, ZERO))
-    pool = pool.ended_if_failed()
+    pool, window = pool.ended_if_failed(), pool.window
     pool = dispatching.watch_for_stall(setup, pool, pool.run.propagating.astype(jnp.int32))
-    n_waiting = ONLY.put(None, slotsets.count(ONLY.take(pool.waiting)))
-    return pool.with_steps_carried()._replace(n_waiting=n_waiting), _AHEAD * n_moves
+    return pool.with_steps_carried()._replace(window=window), _AHEAD * n_moves
 
 
 @bookkeeping
