@@ -64,8 +64,8 @@ def run(
         max_iterations: Splitting stops here, without bias. The default,
             `300 * n_rep / k` and at least 1000, reaches p = 1e-130.
         max_redraws: A crossing that takes more tries fails its run.
-        pool_size: The number of runs in progress at a time. It affects speed
-            and memory only. Default: chosen from the state's size and the platform.
+        pool_size: The number of runs in progress at a time. It affects speed, memory and at
+            most rounding. Default: chosen from the job, the step and the platform.
         progress: Whether to show it, outside `jit`. Default: on a terminal or in a notebook.
         executor: For an external problem, a `concurrent.futures.Executor` or a Dask `Client`
             whose workers take the steps. Default: processes on this machine.

@@ -19,7 +19,8 @@ from jams.engine.schedule import climbing, compiling, sizes
 
 
 def drift(**options: int) -> Case:
-    return jams.models.drift(), {"n_rep": 100, "n_runs": 500} | options
+    """In lanes, which a `pool_size` asks for."""
+    return jams.models.drift(), {"n_rep": 100, "n_runs": 500, "pool_size": 384} | options
 
 
 # What is replaced to turn a path off, and a problem of the kind that it is for.
@@ -49,7 +50,7 @@ def contestant(case: Case, *patches: Any) -> Contestant:
     with contextlib.ExitStack() as stack:
         for patch in (
             *patches,
-            mock.patch.object(sizes, "_profile", inspect.unwrap(sizes._profile)),
+            mock.patch.object(sizes, "profile_of", inspect.unwrap(sizes.profile_of)),
         ):
             stack.enter_context(patch)
         program = sample.lower(jax.random.key(0)).compile()

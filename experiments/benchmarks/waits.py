@@ -12,9 +12,10 @@ from experiments import tables
 from jams.cli.timing import timed
 
 
-def valley(noise: float, goal: float, slant: float | None) -> jams.Problem:
+def valley(noise: float, goal: float, slant: float | None, ripple: float | None) -> jams.Problem:
     def step(key: jax.Array, x: jax.Array) -> jax.Array:
         force = jnp.array([4 * x[0] * (1 - x[0] ** 2), 3 * (x[0] / 2 - x[1])])
+        force = force if ripple is None else force + ripple * jnp.sin(20 * x)
         return x + 0.02 * force + noise * jax.random.normal(key, (2,))
 
     level = (lambda x: x[0]) if slant is None else lambda x: x[0] + slant * x[1]
@@ -42,15 +43,17 @@ EDITS: dict[str, dict[str, Any]] = {
     "another noise and another B": {"noise": 0.075, "goal": 0.8},
     "other `n_runs`, `n_rep` and `k`": {"n_runs": 250, "n_rep": 60, "k": 4},
     "another formula for the level": {"slant": 0.1},
+    "a dearer force, which needs lanes": {"ripple": 0.1},
 }
 
 
 def main() -> None:
-    asked: dict[str, Any] = dict(noise=0.08, goal=0.9, slant=None, n_runs=100, n_rep=50, k=1)
+    asked: dict[str, Any] = dict(noise=0.08, goal=0.9, slant=None, ripple=None)
+    asked |= dict(n_runs=100, n_rep=50, k=1)
     waits, plain = {}, []
     for name, change in EDITS.items():
         options = dict(asked := asked | change)
-        problem = valley(*(options.pop(x) for x in ("noise", "goal", "slant")))
+        problem = valley(*(options.pop(x) for x in ("noise", "goal", "slant", "ripple")))
         waits[name] = timed(functools.partial(jams.run, jax.random.key(0), problem, **options))[0]
         plain.append(timed(functools.partial(plain_paths, problem))[0])
     tables.header("the edit", "seconds", "÷ compiling the plain simulation")

@@ -101,11 +101,8 @@ def undivided(function: Callable[[], Value], rewrite: Any, *, may_fuse: bool) ->
 def _retraced(function: Callable[[], Value], rewrite: Callable[[Any], Any]) -> Callable[[], Value]:
     traced, shapes = jax.make_jaxpr(function, return_shape=True)()
     jaxpr = rewrite(traced.jaxpr)
-    known, part = (
-        dict(zip(jaxpr.constvars, traced.consts, strict=True)),
-        needed(jaxpr.eqns, jaxpr.outvars),
-    )
-    structure = jax.tree.structure(shapes)
+    known = dict(zip(jaxpr.constvars, traced.consts, strict=True))
+    part, structure = needed(jaxpr.eqns, jaxpr.outvars), jax.tree.structure(shapes)
     return lambda: jax.tree.unflatten(structure, evaluate(jaxpr, part, jaxpr.outvars, known))
 
 

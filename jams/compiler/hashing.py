@@ -29,7 +29,7 @@ class Words(NamedTuple):
 def hashed(key: Words, a: ArrayLike, b: ArrayLike) -> Words:
     """Hash the counter `(a, b)` under `key`. All arguments broadcast.
 
-    To JAX it is one operation. As a hundred, it would be a third of the time spent in tracing.
+    To JAX it is one operation. As a hundred, it would be much of the time spent in tracing.
     """
     shape = np.broadcast_shapes(*map(np.shape, (*key, a, b)))
     words = (jnp.broadcast_to(lax.convert_element_type(x, np.uint32), shape) for x in (*key, a, b))

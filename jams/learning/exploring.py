@@ -57,7 +57,9 @@ def explore(
     A run's iterations take about equally many turns, so each factor of the probability
     gets about as many samples.
     """
-    return _explore(plan, choose_sizes(plan, n_runs, n_runs), key, n_samples, look)
+    # A pool of one may have no lanes, and then a whole run may pass between two looks.
+    sizes = choose_sizes(plan, n_runs, max(n_runs, 2))._replace(pool=n_runs)
+    return _explore(plan, sizes, key, n_samples, look)
 
 
 @compiled

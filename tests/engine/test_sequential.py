@@ -12,6 +12,7 @@ import jams
 from jams import Status, models, rules
 from jams.engine import choose_sizes, make_plan
 from jams.engine.schedule import sequential
+from jams.learning.exploring import explore
 from jams.studies import stopping
 from jams.workers import worker
 from tests.helpers import KEY, OBSERVABLES, assert_same, ladder, random_chain, statuses, walk
@@ -79,6 +80,32 @@ def test_real_levels_and_every_end_of_splitting(n_rep):
         assert_same(alone[done], in_lanes[done])
         np.testing.assert_array_equal(alone.status, in_lanes.status)
         assert status in statuses(alone) or (n_rep == 2 and Status.EXTINCT in statuses(alone))
+
+
+def with_two_keys(key, s):
+    coin, kick = jax.random.split(key)
+    size = jax.random.bits(kick, dtype=jnp.uint32) % 64 / 256
+    return {"x": s["x"] + jnp.where(jax.random.bernoulli(coin, 0.4), size, -size), "n": s["n"] + 1}
+
+
+@pytest.mark.parametrize("x64", [False, True])
+def test_a_state_of_several_kinds_and_noise_of_several_uses(x64):
+    with jax.enable_x64(x64):
+        problem = jams.Problem(
+            with_two_keys,
+            {"x": 1.0, "n": 0},
+            lambda s: s["x"],
+            lambda s: s["x"] < 0.5,
+            lambda s: s["x"] > 1.5,
+        )
+        alone, in_lanes = in_both_ways(problem, n_rep=20)
+        assert_same(alone, in_lanes)
+        assert alone.p.mean() > 0
+
+
+def test_a_single_run_is_explored_all_along_its_way():
+    _, seen = explore(make_plan(walk(), n_rep=50), KEY, 1, 64)
+    assert len(np.unique(seen.log_weight)) > 10
 
 
 def test_replicas_that_start_at_the_lowest_level_of_all():

@@ -1,30 +1,24 @@
 """How much the schedule does at a time, and whether that fits in memory."""
 
 import math
-import operator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jax.extend.core import Jaxpr
 
-from jams import compiler, rules
-from jams.compiler import Count, Traced, remembered
-from jams.engine.kernels.arrays import n_bytes
+from jams import rules
+from jams.compiler import Count
 from jams.engine.kernels.machine import as_size, device_memory
-from jams.engine.kernels.noise import MAX_SLOTS, Words
-from jams.engine.request.chain import Point
+from jams.engine.kernels.noise import MAX_SLOTS
 from jams.engine.request.plan import Lowest, Plan
+from jams.engine.schedule.profiling import CHEAP, Profile, profile_of
 
 _VECTOR, _LARGEST_WINDOW, _HOST_BATCH = 8, 2**18, 1024
 
 # What a turn costs whatever its lanes do, in the operations of `cost.py`, with the step in the
 # bookkeeping's kernel and outside it. Fitted on a CPU; a factor of 2 either way changes little.
-_FUSED_TURN, _TURN, _CHEAP = 50_000, 75_000, 3000
+_FUSED_TURN, _TURN = 50_000, 75_000
 _DEAR = 100_000
-# Up to these, a step is about as quick without lanes: the state's bytes, the operations that wait
-# for the state, those of the whole step, and those of the observables. Then come the most slots.
-_LIGHT, _FEW, _FEW_THAT_TIE = (64, 64, 1000, 256), 1024, 128
+_FEW, _FEW_THAT_TIE = 1024, 128  # The most slots for a run without lanes.
 # A job is large if it takes some three times as long as compiling. Before it has run, that rests on
 # guesses: its steps for each replica, and the engine's own operations in a step.
 _LARGE_JOB, _STEPS, _BOOKKEEPING = 3 * 10**10, 200, 400
@@ -60,20 +54,6 @@ class Sizes(NamedTuple):
     result_bytes: int
 
 
-class _Profile(NamedTuple):
-    """What a plan's traced functions say of its costs. Most fields are as in `Sizes`."""
-
-    operations: float
-    cheap: bool
-    light: bool  # Whether a step is so short, but for its noise, that it needs no lanes.
-    small: bool  # Whether states are held with the lanes last.
-    fusable: bool  # Whether all of a step's operations can go into one kernel.
-    has_matrices: bool
-    point_bytes: int
-    run_bytes: int
-    result_bytes: int
-
-
 class _Widths(NamedTuple):
     """As in `Sizes`."""
 
@@ -88,7 +68,7 @@ class _Job(NamedTuple):
     """What the widths are chosen from."""
 
     plan: Plan
-    profile: _Profile
+    profile: Profile
     n_runs: int
     pool_size: int | None
 
@@ -134,10 +114,10 @@ def choose_sizes(
     """Size a pool that is to make `n_runs` runs.
 
     A large job gets the widths that suit it best. A small one gets the usual ones, whose code may
-    be compiled already. Memory must hold `copies` such pools and `n_results` results, by default
-    `n_runs`.
+    be compiled already, or no lanes at all if its steps are light. Memory must hold `copies` such
+    pools and `n_results` results, by default `n_runs`.
     """
-    profile, platform = _profile(plan), plan.platform
+    profile, platform = profile_of(plan), plan.platform
     job = _Job(plan, profile, n_runs, pool_size)
     fitted = _fitted(job)
     usual = _usual(job, fitted)
@@ -206,7 +186,7 @@ def _usual(job: _Job, fitted: _Widths) -> _Widths:
     """The arrays' lengths follow from the step alone. The job only decides how much is used."""
     profile, steers = job.profile, job.plan.chain.steer is not None
     lanes = 32 if not profile.cheap else 256 if profile.fusable else 64
-    if (steers or profile.has_matrices) and _CHEAP <= profile.operations < _DEAR / 4:
+    if (steers or profile.has_matrices) and CHEAP <= profile.operations < _DEAR / 4:
         lanes = 64  # Such a step is many small kernels, or calls a library. Both have fixed costs.
     lanes = _power_of_two(min(job.most_lanes, lanes))
     group, spare = job.group_of(lanes), _SPARE_BYTES // profile.run_bytes
@@ -240,52 +220,6 @@ def _power_of_two(n: float) -> int:
 def pools_that_fit(sizes: Sizes) -> int:
     """In half of the device's memory."""
     return int(min(device_memory() / (6 * sizes.pool * sizes.run_bytes), 2**20))
-
-
-@remembered
-def _profile(plan: Plan) -> _Profile:
-    chain, record = plan.chain, plan.record
-
-    def step(point: Point, word: jax.Array) -> Any:
-        return chain.advance(point, chain.draw(Words(word, word), word.astype(jnp.int32)))
-
-    def look(point: Point) -> Any:
-        return chain.level(point), chain.place(point)
-
-    like, point_bytes = chain.point_like, n_bytes(chain.point_like)
-    stepping, looking = jax.make_jaxpr(step)(like, jnp.uint32(0)), jax.make_jaxpr(look)(like)
-    folding = jax.make_jaxpr(lambda point: chain.next_folds(point.folds, point.state))(like)
-    operations = compiler.operations(stepping.jaxpr) + compiler.operations(looking.jaxpr)
-    observing, small = compiler.operations(folding.jaxpr), chain.is_small
-    fits = compiler.suits if small else lambda jaxpr: all(map(compiler.is_safe, jaxpr.eqns))
-    path = 0 if record.paths is None else (record.paths + 1) * n_bytes(like.state)
-    records = plan.capacity * path + 12 * (record.genealogy or 0) + 8 * (record.history or 0)
-    return _Profile(
-        operations=operations + observing,
-        cheap=operations < _CHEAP,  # It can change rounding, so no observable has a say.
-        light=_is_light(plan, stepping.jaxpr, looking.jaxpr, observing),
-        small=small,
-        fusable=all(fits(part.jaxpr) for part in (stepping, looking, folding)),
-        has_matrices=any(
-            equation.primitive.name in ("dot_general", "custom_linear_solve")
-            for part in (stepping, looking)
-            for equation in compiler.equations(part.jaxpr)
-        ),
-        point_bytes=point_bytes,
-        run_bytes=plan.capacity * ((1 + plan.redraw_crossing) * point_bytes + 20) + records,
-        result_bytes=32 + 3 * n_bytes(chain.values_like) + records,
-    )
-
-
-def _is_light(plan: Plan, stepping: Jaxpr, looking: Jaxpr, observing: float) -> bool:
-    """All that happens between two stops must go into one kernel, too."""
-    like, levels = plan.chain.point_like, compiler.operations(looking)
-    stateful = compiler.depending(stepping, stepping.invars[: len(jax.tree.leaves(like))])
-    waiting = sum(map(compiler.operations_in, stateful)) + levels
-    weights = (n_bytes(like.state), waiting, compiler.operations(stepping) + levels, observing)
-    others = [plan.stopping_rule, *(value for _, _, value in plan.chain.observables.values())]
-    equations = (e for f in others if isinstance(f, Traced) for e in f.program.jaxpr.eqns)
-    return all(map(operator.le, weights, _LIGHT)) and all(map(compiler.is_safe, equations))
 
 
 def _retiring(plan: Plan) -> float:
