@@ -40,7 +40,7 @@ def set_bar(plan: Plan, run: Run, bar: Array, low: SlotSet, proposal: Float[Arra
     run = run._replace(
         bar=jnp.where(last, jnp.inf, bar), low=jnp.where(last, run.working, low & run.working)
     )
-    still = slotsets.is_empty(to_move(run))
+    still = slotsets.count(to_move(run)) == 0
     phase = jnp.where(still & (proposal <= bar), SETTLED, PROPAGATING)
     run = run._replace(phase=phase).end(jnp.isnan(proposal), Status.INVALID_RULE.value)
     return _stop_if_due(plan, run.end(still & (run.bar == jnp.inf), run.outcome))
@@ -54,7 +54,7 @@ def stop_splitting(run: Run, where: Bool[Array, "..."]) -> Run:
 
 def _stop_if_due(plan: Plan, run: Run) -> Run:
     """The stopping criterion, for a settled run: extinction, the user's rule and the limit."""
-    extinct = (run.phase == SETTLED) & slotsets.is_empty(run.survivors)
+    extinct = (run.phase == SETTLED) & (slotsets.count(run.survivors) == 0)
     run = run.end(extinct, Status.EXTINCT.value)
     settled = run.phase == SETTLED
     asked = settled & ask_stop(plan, run)
