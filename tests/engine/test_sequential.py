@@ -11,7 +11,6 @@ import pytest
 import jams
 from jams import Status, models, rules
 from jams.engine import choose_sizes, make_plan
-from jams.engine.schedule import sequential
 from jams.learning.exploring import explore
 from jams.studies import stopping
 from jams.workers import worker
@@ -119,7 +118,7 @@ def test_a_study_goes_on_in_either_way_from_the_other(monkeypatch, tmp_path):
     """It is stopped in the middle of a wave, and of a split into more than `max_births`."""
     problem = dataclasses.replace(ladder(0.35).problem(), x0=2)
     sizes = {"n_rep": 101, "n_runs": 2, "n_workers": 1, "observables": OBSERVABLES}
-    monkeypatch.setattr(sequential, "_MOVES_IN_A_TURN", 30)
+    monkeypatch.setattr("jams.engine.schedule.sizes._MOVES_IN_A_TURN", 30)
     monkeypatch.setattr(worker, "_IN_SEQUENCE", 1)
     monkeypatch.setattr(worker, "_FIRST_TURNS", 1e-3)
     monkeypatch.setattr(worker, "_SECONDS_PER_CALL", 1e-9)

@@ -31,14 +31,13 @@ from jams.engine.schedule.lanes import Lanes
 from jams.engine.schedule.pool import NO_FAILURE, Pool, Row, Setup, bookkeeping
 
 _AHEAD = 8  # Steps whose noise is drawn together. Most replicas stop sooner.
-_MOVES_IN_A_TURN = 4096
 
 
 def turn(setup: Setup, pool: Pool, until: ArrayLike) -> tuple[Pool, Int[Array, ""]]:
-    """Go on with the run for about a millisecond. Also returns how many steps got their noise."""
+    """Go on with the run for a while. Also returns how many steps got their noise."""
 
     def may_go_on(pool: Pool, n_moves: Array) -> Array:
-        return ONLY.take(pool.failure == NO_FAILURE) & (n_moves < _MOVES_IN_A_TURN)
+        return ONLY.take(pool.failure == NO_FAILURE) & (n_moves < setup.sizes.max_moves)
 
     def is_due(carry: tuple[Pool, Array]) -> Array:
         run = carry[0].run

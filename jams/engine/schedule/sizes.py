@@ -18,6 +18,7 @@ _VECTOR, _LARGEST_WINDOW, _HOST_BATCH = 8, 2**18, 1024
 # bookkeeping's kernel and outside it. Fitted on a CPU; a factor of 2 either way changes little.
 _FUSED_TURN, _TURN = 50_000, 75_000
 _DEAR = 100_000
+_MOVES_IN_A_TURN = 4096  # They take about a millisecond.
 _FEW, _FEW_THAT_TIE = 1024, 128  # The most slots for a run without lanes.
 # A job is large if it takes some three times as long as compiling. Before it has run, that rests on
 # guesses: its steps for each replica, and the engine's own operations in a step.
@@ -42,6 +43,7 @@ class Sizes(NamedTuple):
     group: int  # Those of them that take their steps together. Rounding may depend on it.
     window: int  # The most replicas that a run has in the queue and the lanes.
     max_births: int  # Children that a run makes in a turn.
+    max_moves: int  # Without lanes: how often a replica is moved in a turn.
     turns: int  # Between two looks for finished runs.
     overhead: float  # What a turn costs besides its steps, in steps of all lanes.
     lanes_last: bool  # See `layout.py`.
@@ -146,6 +148,7 @@ def choose_sizes(
         group=group,
         window=min(window, plan.capacity, _LARGEST_WINDOW),
         max_births=min(batch, plan.capacity),
+        max_moves=_MOVES_IN_A_TURN,
         turns=1 if plan.capacity < 8 or plan.never_splits else platform.turns,
         overhead=min(job.turn / lanes, 4),
         lanes_last=profile.small,
