@@ -43,7 +43,7 @@ def main() -> None:
         plan = make_plan(problem, n_rep=options["n_rep"], k=options["k"])
         if not choose_sizes(plan, n_runs, None).sequential:
             raise RuntimeError(f"{name} is no longer made without lanes.")
-        alone = functools.partial(jams.run, problem=problem, **options)
+        alone: Any = functools.partial(jams.run, problem=problem, **options)
         in_lanes = functools.partial(alone, pool_size=384)
         times = race({"alone": per_step(alone), "in lanes": per_step(in_lanes)}, 5)
         same = np.mean(alone(jax.random.key(0)).n_steps == in_lanes(jax.random.key(0)).n_steps)
