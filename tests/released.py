@@ -51,11 +51,12 @@ def tilted(out, n_runs=20):
     return jams.study(KEY, fast, n_rep=10, n_runs=n_runs, out=out, chunk=20)
 
 
-def long_runs(out):
+def long_runs(out, pool_size=None):
     """`fixtures/checkpoint-v1` is this call, stopped on its way."""
     walk = jams.Problem(_walk, 1, lambda x: x, lambda x: x == 0, lambda x: x == 12)
     watched = {"duration": jams.observables.duration()}
-    return jams.study(KEY, walk, n_rep=40, n_runs=3, observables=watched, out=out, n_workers=1)
+    sizes = {"n_rep": 40, "n_runs": 3, "n_workers": 1, "pool_size": pool_size}
+    return jams.study(KEY, walk, observables=watched, out=out, **sizes)
 
 
 RUIN = (7 / 3 - 1) / ((7 / 3) ** 6 - 1)

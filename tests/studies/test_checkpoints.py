@@ -138,15 +138,16 @@ def test_notice_and_a_kill_lose_nothing(tmp_path):
 FIXTURE = ROOT / "tests/fixtures" / "checkpoint-v1"
 
 
-def test_a_checkpoint_of_version_1_is_resumed(tmp_path, monkeypatch):
-    """Every release must pass this, with the fixture as it is."""
+@pytest.mark.parametrize("pool_size", [None, 3])
+def test_a_checkpoint_of_version_1_is_resumed(pool_size, tmp_path, monkeypatch):
+    """Every release must pass this, with the fixture as it is. Its sums were rounded in lanes."""
     folder = Path(shutil.copytree(FIXTURE, tmp_path / "study"))
     monkeypatch.setattr("jams.studies.driver.check_same", lambda *_: None)  # Any JAX will do.
     adopted, resume = [], worker.Worker.resume
     monkeypatch.setattr(
         worker.Worker, "resume", lambda s, rows: (adopted.extend(rows), resume(s, rows))
     )
-    assert_same(released.long_runs(folder).result, released.long_runs(None).result)
+    assert_same(released.long_runs(folder, pool_size).result, released.long_runs(None, 3).result)
     assert adopted and all(row.run.iteration > 0 for row in adopted) and not checkpoints(folder)
 
 
