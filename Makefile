@@ -2,15 +2,18 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
+# The tests and the manual get the versions in this file, so a release elsewhere cannot break them.
+PINS ?= tests/constraints.txt
+
 # uv installs in seconds what takes pip minutes. Where it cannot reach the index, pip does.
 define install
 	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
-	{ $(BIN)/pip install -q uv && $(BIN)/uv pip install -q --compile-bytecode --python $(BIN)/python -e '$(1)'; } \
-		|| $(BIN)/pip install -q -e '$(1)'
+	{ $(BIN)/pip install -q uv && $(BIN)/uv pip install -q --compile-bytecode --python $(BIN)/python -e '$(1)' $(2); } \
+		|| $(BIN)/pip install -q -e '$(1)' $(2)
 	touch $@
 endef
 
-.PHONY: demo docs test test-long test-accelerator bench notebooks
+.PHONY: demo docs test test-long test-accelerator test-newest pins bench notebooks
 
 demo: $(VENV)/.installed
 	$(BIN)/jams run drift --beta 8 --n-rep 100 --k 1 --runs 1e4 --seed 0
@@ -31,6 +34,16 @@ test-accelerator: $(VENV)/.installed-test
 	$(BIN)/pytest -q -n 2 --accelerator-settings \
 		$(foreach name,finite_chains variants reference_values literal,tests/engine/test_$(name).py)
 
+# `make test` with the newest version of every package, in a fresh environment.
+test-newest:
+	rm -rf .venv-newest
+	$(MAKE) test VENV=.venv-newest PINS=
+
+# Pin the newest versions for each Python, apart from those that tests/held-back.txt lists.
+pins: $(VENV)/.installed
+	$(BIN)/uv pip compile -q pyproject.toml --extra test --extra docs -c tests/held-back.txt \
+		--universal --python-version 3.11 --upgrade --no-annotate --custom-compile-command 'make pins' -o $(PINS)
+
 # The manual, in site/. A broken link or a public name without a docstring fails it.
 docs: $(VENV)/.installed-docs
 	$(BIN)/sphinx-build -q -W --keep-going -c docs -d build/site . site
@@ -43,6 +56,9 @@ notebooks: $(VENV)/.installed-notebooks
 
 $(VENV)/.installed: pyproject.toml
 	$(call install,.)
+
+$(VENV)/.installed-test $(VENV)/.installed-docs: $(VENV)/.installed-%: pyproject.toml $(PINS)
+	$(call install,.[$*],$(addprefix -c ,$(PINS)))
 
 $(VENV)/.installed-%: pyproject.toml
 	$(call install,.[$*])

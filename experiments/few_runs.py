@@ -31,7 +31,7 @@ def tandem_queue() -> tuple[jams.Problem, float]:
         for jump, rate in zip(_JUMPS, (1, 4 * (a > 0), 3 * (b > 0)), strict=True):
             generator[i, i] -= rate
             to_b[i] += rate * (a + b + jump.sum() == _FULL)
-            if (target := (a + jump[0], b + jump[1])) in states:
+            if (target := (a + int(jump[0]), b + int(jump[1]))) in states:
                 generator[i, states.index(target)] += rate
     step, x0 = jams.dynamics.gillespie(rates, _JUMPS), (np.array([1, 0]), 0.0)
     problem = jams.Problem(step, x0, total, lambda s: total(s) == 0, lambda s: total(s) == _FULL)

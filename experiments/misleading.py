@@ -59,7 +59,7 @@ def ring(near: float = 17.0, far: float = 14.0) -> Case:
     site = np.arange(_SIDE**2).reshape(energy.shape)
     rates, ends = np.zeros((_SIDE**2,) * 2), [site[*x] for x in (a + _MOVES[0], a, b)]
     for move in _MOVES:
-        there = np.roll(site, -move, (0, 1))
+        there = np.roll(site, (-move).tolist(), (0, 1))
         rates[site, there] = np.minimum(1, np.exp(energy - energy.ravel()[there]))
     for i in np.setdiff1d(site, ends):
         rates[i, i] = 0

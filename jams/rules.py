@@ -241,7 +241,8 @@ def _as_numbers(name: str, value: Any, ndim: tuple[int, ...]) -> Any:
         array = jnp.asarray(value, float) if traced else np.array(value, float)
     except (TypeError, ValueError):
         array = None
-    if array is None or array.ndim not in ndim or (not traced and np.isnan(array).any()):
+    has_nan = isinstance(array, np.ndarray) and np.isnan(array).any()
+    if array is None or array.ndim not in ndim or has_nan:
         kind = "a number or a list of numbers" if 0 in ndim else "a list of numbers"
         raise ValueError(f"{name} must be {kind}; got {value!r}.")
     return array

@@ -64,7 +64,7 @@ def running_mean(result: Source, n_points: int = 200) -> RunningMean:
 def running_tallies(result: Source, n_points: int) -> Iterator[Tally]:
     """One tally as it grows. It leaves out the observables."""
     total = sum(n_rows(piece) for piece in valid_pieces(result))
-    marks = iter(np.unique(np.geomspace(total, 1, n_points).round().astype(np.int64)))
+    marks = iter(np.unique(np.geomspace(total, 1, n_points).round().astype(np.int64)).tolist())
     tally, mark = Tally(), next(marks)
     for piece in valid_pieces(result):
         piece = dataclasses.replace(piece, observables={}, given_b={})

@@ -84,7 +84,7 @@ class Refiner:
             imitation = self._imitation(survey)
             self._anchors = rows(imitation, self.rng.choice(len(imitation.start), self.n_states))
             jobs = [
-                lambda: self._fit(imitation, seeds[0]),
+                lambda: self._fit(imitation, int(seeds[0])),
                 lambda: self._trials(old, walkers),
             ]
             self.level = old = map_on_cores(lambda job: job(), jobs)[0][0]
@@ -94,7 +94,10 @@ class Refiner:
         if len(self.history) < _ANCHORED or self.has_sunk:
             kept[0] = self._anchors
         known = concatenate(kept)
-        jobs = [lambda: self._fit(known, seeds[1]), lambda: self._trials(old, self._visited(old))]
+        jobs = [
+            lambda: self._fit(known, int(seeds[1])),
+            lambda: self._trials(old, self._visited(old)),
+        ]
         (self.level, loss), found = map_on_cores(lambda job: job(), jobs)
         self._probes.append(found)
         self.log_p = max(self.log_p, self.ensemble.log_p - math.log(self._leak))
@@ -137,7 +140,7 @@ class Refiner:
         """
         from scipy.spatial import KDTree  # Here, since it slows `import jams`.
 
-        some = np.flatnonzero(ends.usable & np.isfinite(ends.features).all(axis=1))
+        some = np.flatnonzero(ends.usable & np.isfinite(np.asarray(ends.features)).all(axis=1))
         # With many features, every end is far from every start.
         if not len(some) or ends.features.shape[1] > _FEW_FEATURES:
             return None

@@ -148,7 +148,7 @@ def _shares(source: Source) -> tuple[Floats, Floats]:
     for piece in valid_pieces(source):
         log_p = np.asarray(piece.log_p, np.float64)
         log_p, n = log_p[log_p > -np.inf], n + n_rows(piece)
-        log_sum = np.logaddexp.reduce(log_p, initial=log_sum)
+        log_sum = float(np.logaddexp.reduce(log_p, initial=log_sum))
         bins, where = np.unique(np.append(bins, np.floor(log_p / width)), return_inverse=True)
         counts = np.bincount(where, np.append(counts, np.ones(len(log_p))))
     return np.exp(bins * width - log_sum) * n, np.cumsum(counts[::-1])[::-1] / n

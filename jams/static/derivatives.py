@@ -54,7 +54,7 @@ def log_gradients(
     z = inputs.correlated(np.asarray(failing.normals))
     weight = np.exp(log_weight - np.asarray(result.log_p)[run])
     sums = [np.bincount(run, weight * f(z), len(result.log_p)) for f in changes]
-    if not np.isfinite(sums).all():
+    if not np.isfinite(np.array(sums)).all():
         raise _refusal(
             "The density of a failing input is 0 or not finite, close to the parameters."
         )

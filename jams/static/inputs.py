@@ -76,7 +76,7 @@ class Inputs(eqx.Module):
             return
         z = self.correlated(normals)
         beyond = (z < self.sound[:, 0] + _MARGIN) | (z > self.sound[:, 1] - _MARGIN)
-        for row, i in np.argwhere(beyond)[:1]:
+        for row, i in np.argwhere(beyond)[:1].tolist():
             raise ValueError(
                 f"The way to the threshold takes {_label(self.names, i)} into a tail of about "
                 f"{upper_tail(abs(z[row, i])):.0e}, where its quantile loses its precision. Check "

@@ -21,7 +21,7 @@ class Watch:
     def count(self, results: Result) -> None:
         self._n_done += len(results.log_p)
         self._n_steps += float(np.sum(results.n_steps, dtype=float))
-        if len(found := results.log_p[np.isfinite(results.log_p)]):
+        if len(found := results.log_p[np.isfinite(np.asarray(results.log_p))]):
             self._depth = float(-np.median(found))
 
     def __call__(self) -> tuple[str, float]:

@@ -193,7 +193,9 @@ UNFIT = {
     "a library": lambda x: jnp.linalg.inv(x @ x.T),
     "a large array": lambda x: (TABLE @ x.T).sum(0),
     "a sort in a branch": lambda x: lax.cond(x[0, 0] > 0, jnp.sort, jnp.negative, x),
-    "a product in mixed types": lambda x: lax.dot(x, x.T, preferred_element_type=jnp.complex64),
+    "a product in mixed types": lambda x: lax.dot(
+        x.astype("i"), x.T.astype("i"), preferred_element_type="f"
+    ),
     "a product in a narrow type": lambda x: (x[0].astype("f2") @ x[1].astype("f2")).astype("f"),
 }
 
