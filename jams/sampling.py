@@ -102,7 +102,7 @@ def run(
     n_runs = as_count("n_runs", n_runs)  # After a request too large for memory has been told so.
     with Progress(show=False if is_traced(key) else progress):
         plan = finished_while_compiling(draft, sizes, key)
-        sizes = choose_sizes(plan, n_runs, pool_size)
+        sizes = sizes if plan is draft else choose_sizes(plan, n_runs, pool_size)
         return differentiable_runs(problem, plan, sizes, key, n_runs, options)
 
 

@@ -9,7 +9,17 @@ import numpy as np
 from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
 from jams.common.arguments import as_key
-from jams.engine import Plan, Sizes, choose_sizes, compiled, make_plan, noise, parking, single
+from jams.engine import (
+    Plan,
+    Sizes,
+    compiled,
+    draft_plan,
+    lane_sizes,
+    noise,
+    parking,
+    single,
+    verified,
+)
 from jams.problem import Problem
 from jams.result import Result
 from jams.rules import Replicas
@@ -58,7 +68,7 @@ def init(key: PRNGKeyArray, problem: Problem, *, n_rep: int, **options: Any) -> 
 
     The options are those of `jams.run`, without `n_runs` and `pool_size`.
     """
-    plan = parking.without_spare_slots(make_plan(problem, n_rep=n_rep, **options))
+    plan = parking.without_spare_slots(verified(draft_plan(problem, n_rep=n_rep, **options)))
     # Only arrays may be leaves of a system, or `scan` could not carry it.
     arrays, rest = eqx.partition(plan, eqx.is_array)
     leaves, structure = jax.tree.flatten(rest)
@@ -88,7 +98,7 @@ def _go_on(plan: Plan, run: single.Row, *, split: bool = False, stop: bool = Fal
 
 
 def _sizes(plan: Plan) -> Sizes:
-    return choose_sizes(plan, 1, 1)
+    return lane_sizes(plan, 1, 1)
 
 
 _settle, _result = compiled(single.settle), compiled(single.result)

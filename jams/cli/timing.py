@@ -9,7 +9,18 @@ from typing import Any
 import jax
 import numpy as np
 
-from jams.engine import Plan, Sizes, bare_steps, choose_sizes, compiled, make_plan, noise
+from jams.engine import (
+    Plan,
+    Sizes,
+    bare_steps,
+    choose_sizes,
+    compiled,
+    draft_plan,
+    lane_sizes,
+    make_plan,
+    noise,
+    verified,
+)
 from jams.problem import Problem
 from jams.result import Result
 from jams.workers.coordinating import Coordinator
@@ -44,8 +55,8 @@ def per_step(sample: Callable[..., Result]) -> Contestant:
 
 def bare_stepping(problem: Problem, seconds: float = 0.2) -> Contestant:
     """The engine's noise and transition on all its lanes, with no levels, sets or masks."""
-    plan = make_plan(problem, n_rep=100)
-    sizes = choose_sizes(plan, 2**20, None, n_results=0)
+    plan = verified(draft_plan(problem, n_rep=100))
+    sizes = lane_sizes(plan, 2**20, None, n_results=0)
 
     def lap(seed: int, n_steps: int) -> float:
         return timed(lambda: _step_only(plan, sizes, jax.random.key(seed), np.int32(n_steps)))[0]

@@ -11,9 +11,9 @@ jams may use the names below, and no module of this package but `platforms`.
 | `layout` | maps it over lanes, with the lanes as the last axis |
 | `rewriting`, `keys`, `hashing` | give its draws quicker forms |
 | `hosting` | does so for its calls to the host |
-| `hoisting` | sets apart the work on its noise, which can then be done ahead |
 | `fusing` | joins its operations into few kernels |
 | `cost` | counts its arithmetic |
+| `native` | compiles it with LLVM, in place of XLA; only the native engine uses it |
 """
 
 from jams.compiler import platforms
@@ -21,7 +21,6 @@ from jams.compiler.cost import operations, operations_in, shape_of
 from jams.compiler.editing import applied, covered, edited
 from jams.compiler.fusing import fused, inline, is_safe, new_kernel, once, stored, undivided
 from jams.compiler.hashing import Words, hashed, threefry
-from jams.compiler.hoisting import depending, hoisted
 from jams.compiler.hosting import direct, original_errors
 from jams.compiler.keys import as_jax_key, joined
 from jams.compiler.layout import is_elementwise, lanes_last, suits

@@ -4,7 +4,7 @@ A faster form stands in for an operation only if a test covers that primitive wi
 parameters. A parameter that a later JAX adds is unknown here, so the operation stays as it is.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -94,3 +94,42 @@ def _edited_equation(equation: core.JaxprEqn, rule: Rule) -> core.JaxprEqn:
     if equation.primitive.name not in _CALLERS or is_as_written(equation):
         return equation
     return equation.replace(params={key: edited(x, rule) for key, x in equation.params.items()})
+
+
+def needed(part: Sequence[core.JaxprEqn], outputs: Sequence[Any]) -> list[core.JaxprEqn]:
+    """A call keeps all that it is given alive, so what is not needed must be dropped here."""
+    variables, equations = variables_in(outputs), []
+    for equation in reversed(part):
+        if equation.effects or variables.keys() & equation.outvars:
+            variables |= variables_in(equation.invars)
+            equations.append(equation)
+    return equations[::-1]
+
+
+def evaluate(whole: core.Jaxpr, part: list[Any], outputs: Any, known: dict[Any, Any]) -> list[Any]:
+    """The `outputs` of some of a jaxpr's equations, from the values of the `known` variables."""
+    given = [
+        v for v in variables_in(outputs, *(equation.invars for equation in part)) if v in known
+    ]
+    names = whole.debug_info.with_unknown_names()
+    jaxpr = whole.replace(constvars=[], invars=given, outvars=outputs, eqns=part, debug_info=names)
+    return jax.core.eval_jaxpr(jaxpr, [], *(known[v] for v in given))
+
+
+def variables_in(*lists: Sequence[Any]) -> dict[Any, None]:
+    return dict.fromkeys(v for atoms in lists for v in atoms if not isinstance(v, core.Literal))
+
+
+def scan_counts(equation: core.JaxprEqn) -> tuple[int, int]:
+    """How many of a scan's operands stay fixed, and how many it carries.
+
+    JAX's versions count them in different ways, so their shapes are asked.
+    """
+    inner = equation.params["jaxpr"]
+    inner = inner if isinstance(inner, core.Jaxpr) else inner.jaxpr
+
+    def n_whole(outside: Sequence[Any], inside: Sequence[Any]) -> int:
+        return sum(a.aval.shape == b.aval.shape for a, b in zip(outside, inside, strict=True))
+
+    n_carried = n_whole(equation.outvars, inner.outvars)
+    return n_whole(equation.invars, inner.invars) - n_carried, n_carried

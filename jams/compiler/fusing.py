@@ -22,6 +22,7 @@ from jax.experimental import xla_metadata
 from jax.extend import core
 
 from jams.compiler import platforms
+from jams.compiler.editing import evaluate, needed, variables_in
 from jams.compiler.tracing import AS_WRITTEN
 
 Value = TypeVar("Value")
@@ -117,7 +118,7 @@ def _in_kernels(jaxpr: core.Jaxpr, inputs: Sequence[Any]) -> list[Any]:
     parts = itertools.groupby(needed(jaxpr.eqns, jaxpr.outvars), is_safe)
     stretches = [(safe, [*part]) for safe, part in parts]
     for i, (safe, part) in enumerate(stretches):
-        later = _variables(jaxpr.outvars, *(e.invars for _, p in stretches[i + 1 :] for e in p))
+        later = variables_in(jaxpr.outvars, *(e.invars for _, p in stretches[i + 1 :] for e in p))
         outputs = [v for equation in part for v in equation.outvars if v in later]
         part = part if safe else list(map(_with_kernels_inside, part))
         run = _as_kernel if safe else evaluate
@@ -130,7 +131,7 @@ def _as_kernel(whole: core.Jaxpr, part: list[Any], outputs: Any, known: Any) -> 
 
     The barrier keeps XLA from folding one into the kernel, and an inner call takes them all.
     """
-    used = _variables(*(equation.invars for equation in part))
+    used = variables_in(*(equation.invars for equation in part))
     given = [v for v in used if isinstance(known.get(v), jax.core.Tracer)]
 
     def inner(*values: Any) -> list[Any]:
@@ -138,24 +139,6 @@ def _as_kernel(whole: core.Jaxpr, part: list[Any], outputs: Any, known: Any) -> 
 
     values = lax.optimization_barrier([known[v] for v in given])
     return _call(lambda *values: _call(inner, *values), *values, xla_cpu_small_call="true")
-
-
-def needed(part: Sequence[core.JaxprEqn], outputs: Sequence[Any]) -> list[core.JaxprEqn]:
-    """A call keeps all that it is given alive, so what is not needed must be dropped here."""
-    variables, equations = _variables(outputs), []
-    for equation in reversed(part):
-        if equation.effects or variables.keys() & equation.outvars:
-            variables |= _variables(equation.invars)
-            equations.append(equation)
-    return equations[::-1]
-
-
-def evaluate(whole: core.Jaxpr, part: list[Any], outputs: Any, known: dict[Any, Any]) -> list[Any]:
-    """The `outputs` of some of a jaxpr's equations, from the values of the `known` variables."""
-    given = [v for v in _variables(outputs, *(equation.invars for equation in part)) if v in known]
-    names = whole.debug_info.with_unknown_names()
-    jaxpr = whole.replace(constvars=[], invars=given, outvars=outputs, eqns=part, debug_info=names)
-    return jax.core.eval_jaxpr(jaxpr, [], *(known[v] for v in given))
 
 
 def _with_kernels_inside(equation: core.JaxprEqn) -> core.JaxprEqn:
@@ -183,7 +166,3 @@ def is_safe(equation: core.JaxprEqn) -> bool:
         return whole_numbers or math.prod(operand.shape) < _LARGE_REDUCTION
     inner = core.jaxprs_in_params(equation.params)
     return all(is_safe(equation) for jaxpr in inner for equation in jaxpr.eqns)
-
-
-def _variables(*lists: Sequence[Any]) -> dict[Any, None]:
-    return dict.fromkeys(v for atoms in lists for v in atoms if not isinstance(v, core.Literal))

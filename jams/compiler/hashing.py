@@ -15,8 +15,8 @@ from jax.extend.mlir.dialects import stablehlo
 from jax.interpreters import batching, mlir
 from jaxtyping import Array, ArrayLike, UInt32
 
-_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
-_PARITY = np.uint32(0x1BD11BDA)
+ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+PARITY = np.uint32(0x1BD11BDA)
 
 
 class Words(NamedTuple):
@@ -39,11 +39,11 @@ def hashed(key: Words, a: ArrayLike, b: ArrayLike) -> Words:
 @jax.jit
 def threefry(key: Words, a: ArrayLike, b: ArrayLike) -> Words:
     """`hashed` within a user's function. Stored fingerprints rest on these very operations."""
-    keys = (key.first, key.second, key.first ^ key.second ^ _PARITY)
+    keys = (key.first, key.second, key.first ^ key.second ^ PARITY)
     x = jnp.asarray(a).astype(jnp.uint32) + keys[0]
     y = jnp.asarray(b).astype(jnp.uint32) + keys[1]
     for group in range(1, 6):
-        for bits in _ROTATIONS[(group - 1) % 2]:
+        for bits in ROTATIONS[(group - 1) % 2]:
             x = _add(x, y)
             left = lax.shift_left(y, np.uint32(bits))
             y = lax.bitwise_or(left, lax.shift_right_logical(y, np.uint32(32 - bits)))
@@ -62,11 +62,11 @@ def _lowered(context: Any, first: Any, second: Any, x: Any, y: Any) -> list[Any]
     def number(n: Any) -> Any:
         return mlir.ir_constant(np.broadcast_to(np.uint32(n), context.avals_out[0].shape))
 
-    shifts = {bits: number(bits) for row in _ROTATIONS for n in row for bits in (n, 32 - n)}
-    keys = (first, second, stablehlo.xor(stablehlo.xor(first, second), number(_PARITY)))
+    shifts = {bits: number(bits) for row in ROTATIONS for n in row for bits in (n, 32 - n)}
+    keys = (first, second, stablehlo.xor(stablehlo.xor(first, second), number(PARITY)))
     x, y = stablehlo.add(x, first), stablehlo.add(y, second)
     for group in range(1, 6):
-        for bits in _ROTATIONS[(group - 1) % 2]:
+        for bits in ROTATIONS[(group - 1) % 2]:
             x, left = stablehlo.add(x, y), stablehlo.shift_left(y, shifts[bits])
             y = stablehlo.or_(left, stablehlo.shift_right_logical(y, shifts[32 - bits]))
             y = stablehlo.xor(y, x)

@@ -18,8 +18,8 @@ from jax.extend import core
 from jaxtyping import Array
 
 from jams.compiler.cost import shape_of
-from jams.compiler.editing import covered, is_as_written
-from jams.compiler.fusing import evaluate, is_safe
+from jams.compiler.editing import covered, evaluate, is_as_written
+from jams.compiler.fusing import is_safe
 
 _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
 _ELEMENTWISE = {"add", "add_any", "sub", "mul", "div", "max", "min", "select_n", "lt", "gt"}

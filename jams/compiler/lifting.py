@@ -17,6 +17,7 @@ import numpy as np
 from jax import lax
 from jax.extend import core
 
+from jams.compiler.editing import scan_counts
 from jams.compiler.tracing import AS_WRITTEN, Program, Traced, frozen, interned
 
 Value = TypeVar("Value")
@@ -222,17 +223,9 @@ def _with_numbers_inside(equation: core.JaxprEqn, numbers: Any, operands: list[A
 
 
 def _scanned(equation: core.JaxprEqn, body: Callable[..., Any], operands: list[Any]) -> list[Any]:
-    """JAX's versions count a scan's operands in different ways, so their shapes are asked."""
-    p, inner = equation.params, _open(equation.params["jaxpr"])
-
-    def n_whole(outside: Sequence[Any], inside: Sequence[Any]) -> int:
-        return sum(a.aval.shape == b.aval.shape for a, b in zip(outside, inside, strict=True))
-
-    n_carried, end = (
-        n_whole(equation.outvars, inner.outvars),
-        n_whole(equation.invars, inner.invars),
-    )
-    fixed, start = operands[: end - n_carried], operands[end - n_carried : end]
+    p, (n_fixed, n_carried) = equation.params, scan_counts(equation)
+    end = n_fixed + n_carried
+    fixed, start = operands[:n_fixed], operands[n_fixed:end]
 
     def trip(carry: list[Any], items: list[Any]) -> tuple[list[Any], list[Any]]:
         values = body(*fixed, *carry, *items)

@@ -17,6 +17,7 @@ class Platform(NamedTuple):
         turns: Turns between two looks for finished runs.
         block: The steps in a turn. None lets it follow the paths.
         unroll: How many of them are written out in one trip of their loop.
+        kernel: The native kernel's form for it, "lanes" or "threads", if there is one.
     """
 
     serial: bool
@@ -26,16 +27,30 @@ class Platform(NamedTuple):
     turns: int
     block: int | None
     unroll: int
+    kernel: str | None = None
 
 
 # Measured: the lanes stay in the second-level cache, and unrolling slows a CPU down.
-CPU = Platform(True, lanes=256, lane_bytes=2**17, pool_bytes=2**27, turns=1, block=None, unroll=1)
+CPU = Platform(
+    True,
+    lanes=256,
+    lane_bytes=2**17,
+    pool_bytes=2**27,
+    turns=1,
+    block=None,
+    unroll=1,
+    kernel="lanes",
+)
 
 # Not measured on any accelerator. docs/performance.md gives the grounds.
 ACCELERATOR = Platform(
     False, lanes=2**18, lane_bytes=2**27, pool_bytes=2**30, turns=8, block=16, unroll=4
 )
+NVIDIA_GPU = ACCELERATOR._replace(kernel="threads")
 
 
 def current() -> Platform:
-    return CPU if jax.default_backend() == "cpu" else ACCELERATOR
+    if jax.default_backend() == "cpu":
+        return CPU
+    is_nvidia = "cuda" in jax.local_devices()[0].client.platform_version.lower()
+    return NVIDIA_GPU if is_nvidia else ACCELERATOR

@@ -21,21 +21,9 @@ from jams.compiler.editing import covered, edited
 from jams.compiler.fusing import once
 from jams.compiler.hashing import Words, hashed
 from jams.compiler.keys import bits_of, is_fast
+from jams.compiler.native.special import GILES
 
 _LONG = 32
-
-# The coefficients of the inverse error function in the centre and in the tails.
-_GILES = (
-    (2.81022636e-08, -0.000200214257),
-    (3.43273939e-07, 0.000100950558),
-    (-3.5233877e-06, 0.00134934322),
-    (-4.39150654e-06, -0.00367342844),
-    (0.00021858087, 0.00573950773),
-    (-0.00125372503, -0.0076224613),
-    (-0.00417768164, 0.00943887047),
-    (0.246640727, 1.00167406),
-    (1.50140941, 2.83297682),
-)
 
 
 def rewritten(jaxpr: core.Jaxpr) -> core.Jaxpr:
@@ -72,7 +60,7 @@ def erf_inv(x: Array) -> Array:
     w = -lax.log(1 - x * x)
     central = w < 5
     w, total = jnp.where(central, w - 2.5, lax.sqrt(w) - 3), jnp.float32(0)
-    for inner, outer in np.array(_GILES, np.float32):
+    for inner, outer in np.array(GILES, np.float32):
         total = total * w + jnp.where(central, inner, outer)
     return x * jnp.where(abs(x) == 1, np.inf, total)
 

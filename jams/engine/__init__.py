@@ -4,7 +4,19 @@ docs/architecture.md is its map.
 """
 
 from jams.compiler import once, original_errors
+from jams.engine.algorithm.estimates import result_like
 from jams.engine.algorithm.run import Run
+from jams.engine.choice import (
+    choose_sizes,
+    engine_and_reason,
+    engine_for,
+    finished,
+    make_plan,
+    parked_like,
+    sizes_like,
+    takes_long_to_finish,
+    verified,
+)
 from jams.engine.kernels import noise
 from jams.engine.kernels.arrays import choose, n_bytes, put, take, zeros
 from jams.engine.kernels.machine import n_cores
@@ -26,14 +38,14 @@ from jams.engine.request.plan import (
     Lowest,
     Plan,
     draft_plan,
-    finished,
-    make_plan,
     replicas_like,
 )
 from jams.engine.request.steering import JumpStep, Steering, Tilt, dot
-from jams.engine.request.verifying import is_new, run_now, verified
+from jams.engine.request.verifying import run_now
 from jams.engine.schedule import batches, parking, single, tasks
 from jams.engine.schedule.compiling import bound, compiled, is_traced
 from jams.engine.schedule.lanes import GAVE_UP
 from jams.engine.schedule.lanewise import bare_steps
-from jams.engine.schedule.sizes import Sizes, choose_sizes, pools_that_fit
+from jams.engine.schedule.profiling import profile_of
+from jams.engine.schedule.protocol import Order, Outlook, Report, Work
+from jams.engine.schedule.sizes import Sizes, lane_sizes, pools_that_fit

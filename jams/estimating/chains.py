@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jams.engine import JumpStep, Place, make_plan
+from jams.engine import JumpStep, Place, draft_plan
 from jams.estimating.concluding import Search
 from jams.estimating.evidence import Check, Evidence, Method
 from jams.estimating.job import Job, OutOfTime
@@ -47,7 +47,7 @@ class ChainSearch(Search):
         super().__init__(job, pilots, shown)
         parts = {field.name: getattr(problem, field.name) for field in dataclasses.fields(Problem)}
         self.problem, self.features = Problem(**parts), features
-        self.plan = make_plan(self.problem, n_rep=100)
+        self.plan = draft_plan(self.problem, n_rep=100)
         self._n_taught, self._interval = 0, 1.0
 
     def choose(self) -> Evidence:
@@ -87,7 +87,7 @@ class ChainSearch(Search):
         return evidence.summary.log_mean < self.checks[0].log_value - _HOPELESS
 
     def method(self, name: str, problem: Problem, n_rep: int = 128) -> Method:
-        per_step = seconds_per_step(make_plan(problem, n_rep=n_rep, k=2))
+        per_step = seconds_per_step(draft_plan(problem, n_rep=n_rep, k=2))
         return Method(name, problem, n_rep, n_rep // 8, per_step)
 
     def best_with(self, learned: LearnedLevel, number: int) -> Evidence:

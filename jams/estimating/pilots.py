@@ -3,12 +3,12 @@
 import math
 import time
 
-from jams.engine import Plan, choose_sizes
+from jams.engine import Plan, profile_of
 from jams.estimating.evidence import Batch, Evidence, Method, Sampler
 from jams.estimating.job import Job, OutOfTime
 from jams.workers.progress import Progress
 
-# Seconds for an operation of `Sizes.operations` on two ordinary cores, and the engine's own
+# Seconds for an operation of `Profile.operations` on two ordinary cores, and the engine's own
 # operations in a step. They decide what pays, and a factor of 3 either way changes little.
 _SECONDS_PER_OPERATION, _BOOKKEEPING = 1e-10, 400
 MANY_RUNS = 48  # Enough for an interval from their spread.
@@ -25,7 +25,7 @@ _UNEVEN, _WORTH_COMPILING = 0.15, 10.0  # A run's variance, and the seconds of a
 def seconds_per_step(plan: Plan) -> float | None:
     if plan.chain.at_rest is not None:
         return None
-    return (choose_sizes(plan, 1, None).operations + _BOOKKEEPING) * _SECONDS_PER_OPERATION
+    return (profile_of(plan).operations + _BOOKKEEPING) * _SECONDS_PER_OPERATION
 
 
 class Pilots:

@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from jams.engine import make_plan
+from jams.engine import draft_plan
 from jams.estimating.chains import OWN
 from jams.estimating.concluding import Search
 from jams.estimating.evidence import Check, Evidence, Method
@@ -33,7 +33,7 @@ class StaticSearch(Search):
 
     def choose(self) -> Evidence:
         n_moves, found = int(self.problem.step.n_moves), []
-        per_step = seconds_per_step(make_plan(self.problem, n_rep=2))
+        per_step = seconds_per_step(draft_plan(self.problem, n_rep=2))
         for n in (n_moves, _MORE_MOVES * n_moves):
             moves = self.problem.step.n_moves * 0 + n
             problem = eqx.tree_at(lambda x: x.step.n_moves, self.problem, moves)

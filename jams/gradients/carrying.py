@@ -10,7 +10,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
 from jams.common.types import Tree
-from jams.engine import Plan, verified
+from jams.engine import Plan, finished
 from jams.gradients.coverage import Density, picked, replaced
 from jams.gradients.densities import has_moved
 from jams.observables import Observable
@@ -42,8 +42,8 @@ def with_score(plan: Plan, density: Density) -> Plan:
     """Its new observable is the outer product of 1 and the other observables with the score."""
     own = plan.chain.observables
     parts = (Partial(part, density, own) for part in (_init, _update, _value))
-    chain = verified(plan.chain.observing(_NAME, Observable(*parts)))
-    return dataclasses.replace(plan, chain=chain)
+    chain = plan.chain.observing(_NAME, Observable(*parts))
+    return finished(dataclasses.replace(plan, chain=chain))
 
 
 def take_apart(result: Result) -> tuple[Result, Scores]:

@@ -22,12 +22,14 @@ from jams.compiler import Traced, trace
 from jams.engine import (
     Plan,
     Sizes,
-    batches,
     choose,
     compiled,
+    engine_for,
     is_traced,
     n_bytes,
     noise,
+    profile_of,
+    result_like,
     take,
     zeros,
 )
@@ -93,7 +95,9 @@ def replayed(
 
 def _window(plan: Plan, sizes: Sizes) -> int:
     state_bytes = n_bytes(plan.chain.point_like.state)
-    wanted = max(_LEAST_WINDOW, int(_BYTES_PER_OPERATION * sizes.operations) // state_bytes)
+    wanted = max(
+        _LEAST_WINDOW, int(_BYTES_PER_OPERATION * profile_of(plan).operations) // state_bytes
+    )
     room = _POOL_BYTES // (sizes.pool * plan.capacity * state_bytes)
     return max(1, min(wanted, _LONGEST_WINDOW, room))
 
@@ -166,7 +170,7 @@ def _chunk(
 
     def record(begin: Array) -> tuple[Result, Any]:
         moved = dataclasses.replace(plan, record_from=begin)
-        result = batches.run_all(moved, sizes, noise.words_of(key), n_runs, first=first)[0]
+        result = engine_for(moved, sizes).run_all(noise.words_of(key), n_runs, first)
         return dataclasses.replace(result, paths=None), result.paths
 
     def one_window(carry: tuple[Array, Array, Result, Any]) -> tuple[Array, Array, Result, Any]:
@@ -190,7 +194,7 @@ def _chunk(
     n_start = sum(math.prod(x.shape[1:]) for x in pulls.start.shapes)
     score = jnp.zeros((n_runs, pulls.parameters.shapes[0].size + n_start))
     sums = (score, zeros(pulls.moving.shapes, n_runs))
-    no_result = zeros(dataclasses.replace(batches.results_like(plan, sizes), paths=None), n_runs)
+    no_result = zeros(dataclasses.replace(result_like(plan), paths=None), n_runs)
     start = (jnp.bool(False), jnp.int32(0), no_result, sums)
     _, _, result, (score, _) = lax.while_loop(lambda carry: carry[1] >= 0, one_window, start)
     return result, jnp.where(jnp.isnan(result.log_p)[:, None], jnp.nan, score)

@@ -12,7 +12,7 @@ from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jaxtyping import Array, PRNGKeyArray
 
 from jams.compiler import equations
-from jams.engine import Plan, Sizes, choose_sizes, make_plan
+from jams.engine import Plan, Sizes, make_plan, profile_of, sizes_like
 from jams.gradients.carrying import Scores, take_apart, with_score
 from jams.gradients.coverage import Density, Request, covered, has_given_density, traced_density
 from jams.gradients.densities import has_witness
@@ -80,7 +80,7 @@ def differentiable_runs(
         if (density := covered(request, marks, no_density)) is None:
             result = runs(*primals)
             return result, _zeros(result)
-        fitting = sizes if scored is plan else _sizes_like(sizes, request.plan, n_runs)
+        fitting = sizes if scored is plan else sizes_like(sizes, request.plan, n_runs)
         result, scores = _scored(request, fitting, density, key, n_runs)
         change = density.parameters(whole(moved, blank)[0])
         return result, _tangent(result, scores, change)
@@ -112,19 +112,12 @@ def _scored(
     forward = not any(e.primitive.name == "custom_vjp_call" for e in operations)
     if observed or (forward and n <= _MOST_CARRIED):
         carrying = with_score(plan, density)
-        larger = _sizes_like(sizes, carrying, n_runs)
-        if observed or larger.operations < _CARRYING_PAYS * sizes.operations + _BOOKKEEPING:
-            if not (sizes.sequential or larger.sequential):  # The same lanes round the same way.
-                larger = larger._replace(
-                    lanes=sizes.lanes, n_lanes=sizes.n_lanes, group=sizes.group
-                )
+        most = _CARRYING_PAYS * profile_of(plan).operations + _BOOKKEEPING
+        if observed or profile_of(carrying).operations < most:
+            larger = sizes_like(sizes, carrying, n_runs)
             return take_apart(make_runs(carrying, larger, key, n_runs))
     result, score = replayed(plan, sizes, density, key, n_runs)
     return result, Scores(score, {}, {})
-
-
-def _sizes_like(sizes: Sizes, plan: Plan, n_runs: int) -> Sizes:
-    return choose_sizes(plan, n_runs, None if sizes.sequential else sizes.pool)
 
 
 def _tangent(result: Result, scores: Scores, change: list[Array]) -> Result:

@@ -13,7 +13,7 @@ from jaxtyping import PRNGKeyArray
 from jams.analysis.tables import from_log
 from jams.common.arguments import as_count, as_key
 from jams.common.rows import rows
-from jams.engine import MAX_PATH_LENGTH, Place, Plan, make_plan
+from jams.engine import MAX_PATH_LENGTH, Place, Plan, draft_plan
 from jams.learning.learned import LearnedLevel
 from jams.learning.network import Features, Network, untrained
 from jams.learning.rounds import GENERATIONS, Z_MAX, Learner, Round, default_optimizer, starts_of
@@ -72,7 +72,7 @@ def learn_level(
             After that, a divergence or Ctrl-C returns the last good level with a warning.
     """
     began = time.monotonic()
-    plan = make_plan(problem, n_rep=n_rep, max_path_length=max_path_length)
+    plan = draft_plan(problem, n_rep=n_rep, max_path_length=max_path_length)
     if any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves((key, plan))):
         raise TypeError("learn_level drives training from the host; call it outside jit and vmap.")
     n_rounds = as_count("n_rounds", n_rounds)

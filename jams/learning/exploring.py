@@ -14,10 +14,11 @@ from jams.engine import (
     Sizes,
     batches,
     choose,
-    choose_sizes,
     compiled,
+    lane_sizes,
     noise,
     take,
+    verified,
     zeros,
 )
 from jams.problem import State
@@ -57,8 +58,8 @@ def explore(
     A run's iterations take about equally many turns, so each factor of the probability
     gets about as many samples.
     """
-    # A pool of one may have no lanes, and then a whole run may pass between two looks.
-    sizes = choose_sizes(plan, n_runs, max(n_runs, 2))._replace(pool=n_runs)
+    plan = verified(plan)
+    sizes = lane_sizes(plan, n_runs, n_runs)._replace(pool=n_runs)
     return _explore(plan, sizes, key, n_samples, look)
 
 

@@ -15,7 +15,7 @@ import numpy as np
 from jams.common.rows import concatenate, n_rows, rows
 from jams.common.types import Tell
 from jams.dynamics import thermal
-from jams.engine import Place, make_plan
+from jams.engine import Place, draft_plan
 from jams.learning import shooting
 from jams.learning.classifying import Classifier, Sample, WaysUp
 from jams.learning.ensemble import GuidedEnsemble
@@ -54,7 +54,7 @@ class Reverser(Teacher):
 
         def at(factor: float) -> Stepper:
             problem = dataclasses.replace(self.problem, step=thermal.heated(step, factor))
-            hot.append(Stepper(stepper.rng, make_plan(problem, n_rep=100), self._encode))
+            hot.append(Stepper(stepper.rng, draft_plan(problem, n_rep=100), self._encode))
             return hot[-1]
 
         seeds = shooting.transits(at, walkers, stride, tell)

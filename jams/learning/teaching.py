@@ -13,7 +13,7 @@ from jaxtyping import PRNGKeyArray
 from jams.common.rows import concatenate, rows
 from jams.common.types import Tell
 from jams.compiler import trace
-from jams.engine import Plan, make_plan
+from jams.engine import Plan, draft_plan
 from jams.learning.ensemble import Ensemble
 from jams.learning.learned import LearnedLevel
 from jams.learning.narrowing import narrowed, settled
@@ -34,7 +34,7 @@ class Teacher:
     def __init__(
         self, key: PRNGKeyArray, problem: Problem, features: Features | None, recurrent: bool
     ) -> None:
-        self.problem, self.plan = problem, make_plan(problem, n_rep=100)
+        self.problem, self.plan = problem, draft_plan(problem, n_rep=100)
         self._features, self._began = features, time.monotonic()
         like = self.plan.chain.point_like.state
         encode = encoder(like, features)

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray
 
 from jams.common.arguments import as_count, as_function, as_key, as_scalar
-from jams.engine import Chain, GaussianStep, JumpStep, is_traced, make_plan
+from jams.engine import Chain, GaussianStep, JumpStep, draft_plan, is_traced
 from jams.learning.learned import LearnedLevel
 from jams.learning.rounds import Z_MAX
 from jams.learning.steering import Z_MAX_TILTED, Guide, JumpGuide
@@ -84,7 +84,7 @@ def tilted(
             raise ValueError(f"strength must be from 0 to 2, where 1 is ideal; got {strength}.")
         return _with_trials(steered(strength), Trials((), 0))
     key = jax.random.fold_in(jax.random.key(0) if key is None else as_key(key), _TAG)
-    if is_traced((key, make_plan(steered(1.0), n_rep=2))):
+    if is_traced((key, draft_plan(steered(1.0), n_rep=2))):
         raise TypeError("tilted makes trial runs from the host. Under jit or vmap, pass strength.")
     contest, n_runs = Contest(key), as_count("n_runs", n_runs, least=4)
     for name, untilted in plain.items():

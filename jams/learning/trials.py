@@ -11,14 +11,14 @@ from jaxtyping import PRNGKeyArray
 
 from jams.analysis.summary import summarize_one
 from jams.analysis.tables import Rows, Tabular, from_log
-from jams.engine import choose_sizes, make_plan
+from jams.engine import draft_plan, profile_of
 from jams.problem import Problem
 from jams.result import Result
 from jams.sampling import run
 from jams.workers.progress import Progress
 
 _N_REP = 100
-_BOOKKEEPING = 400  # The engine's own operations in a step, as `Sizes.operations` counts them.
+_BOOKKEEPING = 400  # The engine's own operations in a step, as `Profile.operations` counts them.
 _TOO_LOW = 100  # What a mean that is clearly below the others' counts for, as a factor of work.
 
 
@@ -77,7 +77,7 @@ class Contest:
             if len(self._entries) == 1:  # The problem as it was given.
                 raise ValueError(f"The problem fails without a tilt too: {error}") from None
             found = (math.nan, math.nan, math.nan)  # This choice is out.
-        operations = choose_sizes(make_plan(problem, n_rep=_N_REP), 1, None).operations
+        operations = profile_of(draft_plan(problem, n_rep=_N_REP)).operations
         log_p = np.asarray(result.log_p, np.float64)
         self._entries[name] = _Entry(problem, log_p, *found, operations + _BOOKKEEPING, discount)
 

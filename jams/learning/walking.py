@@ -18,11 +18,11 @@ from jams.engine import (
     Point,
     bound,
     choose,
-    choose_sizes,
     n_bytes,
     noise,
     once,
     original_errors,
+    profile_of,
 )
 from jams.problem import State
 from jams.result import Status
@@ -80,7 +80,7 @@ class Stepper:
 
 
 def size_for(plan: Plan) -> int:
-    dear = choose_sizes(plan, 1, None).operations > _DEAR
+    dear = profile_of(plan).operations > _DEAR
     return 256 if dear or 1024 * n_bytes(plan.chain.point_like.state) > _BYTES else 1024
 
 

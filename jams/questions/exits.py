@@ -25,11 +25,11 @@ from jams.engine import (
     Plan,
     Point,
     choose,
-    choose_sizes,
     compiled,
     n_bytes,
     noise,
     original_errors,
+    profile_of,
     put,
     take,
 )
@@ -201,7 +201,7 @@ def _advance_on_cores(asked: Asked, key: PRNGKeyArray, chains: _Chains, rules: A
     n_chains = len(chains.number)
     most = min(asked.n_threads, n_chains // _LEAST_PART)
     size = n_chains // max((n for n in range(1, most + 1) if n_chains % n == 0), default=1)
-    if choose_sizes(asked.plan, 1, None).cheap and n_chains <= 2 * _USUAL_PART:
+    if profile_of(asked.plan).cheap and n_chains <= 2 * _USUAL_PART:
         size = _USUAL_PART
 
     def advance(part: _Chains) -> _Chains:

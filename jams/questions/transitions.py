@@ -18,7 +18,7 @@ from jams.common.arguments import as_count, as_function, as_key, as_scalar, desc
 from jams.common.numerics import Sum
 from jams.dynamics.shared import constant
 from jams.dynamics.thermal import has_inertia
-from jams.engine import MAX_PATH_LENGTH, Chain, make_plan
+from jams.engine import MAX_PATH_LENGTH, Chain, draft_plan
 from jams.observables import Observable
 from jams.problem import ExternalProblem, Problem, State
 from jams.questions.departures import FirstStage
@@ -161,7 +161,7 @@ def _traced_stage(
     starts: State,
 ) -> FirstStage:
     """It also adds the clock of the second stage to the `options`."""
-    plan = make_plan(problem, n_rep=options["n_rep"], max_path_length=options["max_path_length"])
+    plan = draft_plan(problem, n_rep=options["n_rep"], max_path_length=options["max_path_length"])
     duration = plan.chain.scalar("dt", _as_duration(dt))
     starts = None if starts is None else _as_starts(starts, plan.chain.point_like.state)
     threads = n_threads() if options.get("n_workers") is None else options["n_workers"]

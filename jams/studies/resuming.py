@@ -9,11 +9,11 @@ import numpy as np
 
 from jams.common.rows import concatenate, rows
 from jams.common.types import Parked
-from jams.engine import batches, parking
+from jams.engine import parked_like, parking, result_like
 from jams.store.checkpoints import PREFIX, load_checkpoint, path_of, save_checkpoint
 from jams.store.folder import Store
 from jams.studies.ledger import Ledger
-from jams.workers.worker import Layout, no_work
+from jams.workers.worker import Layout
 
 
 class Checkpoint:
@@ -23,12 +23,11 @@ class Checkpoint:
         self, store: Store, layout: Layout, shard: tuple[int, int], external: bool
     ) -> None:
         self._store, self._path = store, path_of(store, "runs-{}-of-{}".format(*shard))
-        exact = parking.without_spare_slots(layout.plan)  # Size classes are no part of the format.
-        self._row = row = parking.parked_like(no_work(exact, layout.sizes).pool)
+        self._row = row = parked_like(layout.plan)
         if external:  # Its states go along, as a pickle.
             row = row._replace(index=np.empty(1, object))
         number = jax.ShapeDtypeStruct((), np.int32)
-        one = {"parked": row, "numbers": number, "results": batches.results_like(*layout[:2])}
+        one = {"parked": row, "numbers": number, "results": result_like(layout.plan)}
         self._empty = jax.tree.map(lambda x: np.zeros((0, *x.shape), x.dtype), one)
         self._parked: dict[int, Parked] = {}
         self._finished: dict[int, Any] = {}

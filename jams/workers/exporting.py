@@ -11,7 +11,7 @@ from jaxtyping import PRNGKeyArray
 
 from jams.common.rows import concatenate
 from jams.common.types import Parked
-from jams.engine import batches, make_plan, noise
+from jams.engine import Outlook, make_plan, noise, result_like
 from jams.problem import Problem
 from jams.remote.dispatching import Dispatcher
 from jams.remote.executors import Workers
@@ -46,7 +46,7 @@ class RemoteCoordinator:
         self._dispatcher.begin(_make_runs, lambda _: None)
         self._numbers, self._halted = Numbers(ranges, done), False
         self._size = int(layout.sizes.n_open)
-        like = batches.results_like(*layout[:2])
+        like = result_like(layout.plan)
         self._nothing = jax.tree.map(lambda x: np.zeros((0, *x.shape), x.dtype), like)
 
     def start(self) -> None:
@@ -74,8 +74,8 @@ class RemoteCoordinator:
         self._halted = True
         self._dispatcher.cancel()
 
-    def outlook(self) -> batches.Outlook:
-        return batches.Outlook(*np.zeros((4, 0)))
+    def outlook(self) -> Outlook:
+        return Outlook(*np.zeros((4, 0)))
 
     def parked(self) -> dict[int, Parked]:
         return {}

@@ -22,7 +22,7 @@ from jams.engine import (
     ByFamily,
     Plan,
     StartByRun,
-    make_plan,
+    draft_plan,
     n_cores,
     tasks,
 )
@@ -103,7 +103,7 @@ class Simulator:
 
     def plan_for(self, problem: ExternalProblem) -> Plan:
         of_handles, options = self.of_handles(problem)
-        return tasks.for_tasks(make_plan(of_handles, **options))
+        return tasks.for_tasks(draft_plan(of_handles, **options))
 
     def of_handles(self, problem: ExternalProblem) -> tuple[Problem, dict[str, Any]]:
         """What the engine is asked. Its step is never taken, and its level is that before x0."""

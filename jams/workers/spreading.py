@@ -14,15 +14,15 @@ from jams.compiler import uncollected
 from jams.engine import (
     Plan,
     Sizes,
-    batches,
     choose_sizes,
     compiled,
+    engine_for,
     finished,
-    is_new,
     is_traced,
     n_cores,
     noise,
     pools_that_fit,
+    takes_long_to_finish,
 )
 from jams.result import Result
 from jams.workers.coordinating import Coordinator, with_settings
@@ -55,7 +55,7 @@ def finished_while_compiling(draft: Plan, sizes: Sizes, key: PRNGKeyArray) -> Pl
 
     If the plan turns out otherwise than its draft, that code is never called.
     """
-    if not is_new(draft.chain) or is_traced((draft, key)) or n_cores() == 1:
+    if not takes_long_to_finish(draft) or is_traced((draft, key)) or n_cores() == 1:
         return finished(draft)
     with ThreadPoolExecutor(1) as thread:
         # If this fails, a faster form is at fault, or else `make_runs` will fail in the same way.
@@ -81,7 +81,7 @@ def gathered(reports: Iterator[tuple[Any, Result]], watched: Sequence[Any], n_ru
 
 @compiled
 def _in_one_loop(plan: Plan, sizes: Sizes, key: PRNGKeyArray, n_runs: int) -> Result:
-    return batches.run_all(plan, sizes, noise.words_of(key), n_runs)[0]
+    return engine_for(plan, sizes).run_all(noise.words_of(key), n_runs)
 
 
 def map_on_cores(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:

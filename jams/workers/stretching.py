@@ -15,7 +15,7 @@ from jaxtyping import PRNGKeyArray
 from jams.common.arguments import INT32_MAX
 from jams.common.rows import concatenate, rows
 from jams.common.types import Parked, PlainState
-from jams.engine import batches, parking, tasks
+from jams.engine import Outlook, batches, parking, tasks
 from jams.remote.stretches import Outcome, Stretch, make, state_in
 from jams.result import Result
 from jams.workers.numbering import Numbers
@@ -83,7 +83,7 @@ class TaskCoordinator:
     def halt(self) -> None:
         self._halted = True
 
-    def outlook(self) -> batches.Outlook | None:
+    def outlook(self) -> Outlook | None:
         return batches.outlook(self._pool) if self._begun else None
 
     def parked(self) -> dict[int, Parked]:

@@ -5,7 +5,7 @@ pool outlives the call, so a slow run delays nothing but itself.
 """
 
 import time
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -15,19 +15,27 @@ from numpy.typing import NDArray
 
 from jams.common.rows import rows
 from jams.common.types import Parked, Tree
-from jams.compiler import remembered
-from jams.engine import Plan, Sizes, batches, compiled, noise, original_errors, parking
+from jams.engine import (
+    Order,
+    Outlook,
+    Plan,
+    Report,
+    Sizes,
+    Work,
+    compiled,
+    engine_for,
+    noise,
+    original_errors,
+)
 from jams.result import Result
 
 Indices = NDArray[np.int64]
-Work: TypeAlias = batches.Work
 
 _SECONDS_PER_CALL, _FIRST_TURNS = 0.25, 4000
 # Each call copies its results, and on a CPU its pool. With large records it must last longer than
 # that takes, or it would be cut shorter and shorter and do no work.
 _BYTES_PER_SECOND = 1e8
-_QUEUE_PER_RUN, _RESULT_BYTES = 64, 2**21
-_IN_SEQUENCE = 128  # A pool with no lanes gets through about as many runs as one of this size.
+_RESULT_BYTES = 2**21
 _EACH, _ALL = PartitionSpec("device"), PartitionSpec()
 
 
@@ -50,22 +58,20 @@ class Worker:
         self._base, self._layout, sizes = noise.host_words_of(key), layout, layout.sizes
         self._n_devices = 1 if layout.mesh is None else layout.mesh.size
         fitting = _RESULT_BYTES // sizes.result_bytes
-        width = _IN_SEQUENCE if sizes.sequential else 1
-        self._length = int(np.clip(fitting, sizes.pool, _QUEUE_PER_RUN * width * sizes.pool))
-        self._effort = (1 + _FIRST_TURNS * sizes.overhead) * width * sizes.lanes
+        self._length = int(np.clip(fitting, sizes.pool, max(sizes.backlog, sizes.pool)))
+        self._effort = (1 + _FIRST_TURNS * sizes.overhead) * sizes.lanes
         copied = (self._length + sizes.pool) * sizes.result_bytes
         copied += sizes.pool * sizes.run_bytes * layout.plan.platform.serial
         self._seconds = max(_SECONDS_PER_CALL, copied / _BYTES_PER_SECOND)
         leading = () if layout.mesh is None else (self._n_devices,)
-        shapes = no_work(layout.plan, sizes)
-        work = batches.vacated(jax.tree.map(lambda x: np.zeros(leading + x.shape, x.dtype), shapes))
-        self._work = self._placed(work)
+        self._engine = engine_for(layout.plan, sizes)
+        self._work = self._placed(self._engine.idle(*leading))
         self.snapshot: Any = None  # The pools after the last call. No call changes them in place.
         self.busy = False
         self.n_steps = 0.0  # Of all its lanes, busy or not.
         self._n_places = self._n_devices * layout.n_open
         # How many runs to offer next. A worker that hoards them leaves gaps in the counted range.
-        self.appetite = min(width * self._n_places, self._n_devices * self._length)
+        self.appetite = min(self._n_places, self._n_devices * self._length)
 
     def work(self, offered: Indices, more: bool) -> tuple[Indices, Indices, Result]:
         """Work for a moment. Returns the runs not started, those finished, and their results.
@@ -74,15 +80,14 @@ class Worker:
         """
         sizes, room = self._layout.sizes, self._n_devices * self._length
         queue, began = self._queue(offered), time.monotonic()
-        with original_errors():
+        with original_errors(), jax.debug_nans(False), jax.debug_infs(False):
             self._work, report = _advance(*self._arguments(queue, more))
             report = jax.device_get(report)
         seconds = time.monotonic() - began
-        counts = batches.Counts(*np.asarray(self._work.counts).T)
-        if (spent := float(counts.effort.max())) > 0:
+        if (spent := float(report.effort.max())) > 0:
             pace = spent * self._seconds / max(seconds, 1e-6)
             self._effort = min(pace, 32 * max(self._effort, spent), 2**20 * max(sizes.lanes, 32))
-        self.n_steps += float(counts.n_steps.sum())
+        self.n_steps += float(report.n_steps.sum())
         self.busy, self.snapshot = bool(report.n_open.any()), self._work
         if len(offered):
             self.appetite = min(2 * int(report.n_started.sum()) + -(-self._n_places // 8), room)
@@ -105,22 +110,21 @@ class Worker:
         limits = (np.int32(n_open), np.asarray(self._effort, float), np.bool(more))
         return plan, sizes, mesh, self._work, offer, self._base, limits
 
-    def outlook(self) -> batches.Outlook | None:
+    def outlook(self) -> Outlook | None:
         work = self.snapshot
-        return None if work is None else batches.outlook(work.pool, work.lanes)
+        return None if work is None else self._engine.outlook(work)
 
     def parked(self, snapshot: Work) -> dict[int, Parked]:
         """The runs that were in progress then, by number."""
-        return {n: row for work in self._each(snapshot) for n, row in parking.parked(work).items()}
+        return {
+            n: row for work in self._each(snapshot) for n, row in self._engine.parked(work).items()
+        }
 
     def resume(self, waiting: list[Parked]) -> None:
         """Take as many parked runs from the list as there is room for."""
-        plan, _, _, n_open, mesh = self._layout
+        _, _, _, n_open, mesh = self._layout
         n_before = len(waiting)
-        works = [
-            work._replace(pool=parking.resumed(plan, work.pool, waiting, n_open))
-            for work in self._each(self._work)
-        ]
+        works = [self._engine.resumed(work, waiting, n_open) for work in self._each(self._work)]
         self._work = self._placed(
             jax.tree.map(lambda *x: np.stack(x), *works) if mesh else works[0]
         )
@@ -135,9 +139,6 @@ class Worker:
         return jax.device_put(work, NamedSharding(mesh, _EACH)) if mesh else work
 
 
-no_work = remembered(batches.no_work)
-
-
 @compiled
 def _advance(
     plan: Plan,
@@ -147,16 +148,14 @@ def _advance(
     offer: Tree,
     base: noise.Words,
     limits: Tree,
-) -> tuple[Work, batches.Report]:
-    def on_device(
-        work: Work, offer: Tree, base: noise.Words, limits: Tree
-    ) -> tuple[Work, batches.Report]:
+) -> tuple[Work, Report]:
+    def on_device(work: Work, offer: Tree, base: noise.Words, limits: Tree) -> tuple[Work, Report]:
         n_open, effort, more = limits
-        order = batches.Order(base, offer[0][0], offer[1][0], n_open)
-        work, report = batches.advance(plan, sizes, work, order, effort, more)
+        order = Order(base, offer[0][0], offer[1][0], n_open)
+        work, report = engine_for(plan, sizes).advance(work, order, effort, more)
         return work, rows(report, None)
 
-    def on_each(work: Work, *others: Tree) -> tuple[Work, batches.Report]:
+    def on_each(work: Work, *others: Tree) -> tuple[Work, Report]:
         work, report = on_device(rows(work, 0), *others)
         return rows(work, None), report
 

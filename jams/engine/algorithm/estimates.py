@@ -1,6 +1,7 @@
 """The estimators: weighted sums over working and retired replicas (section 2.6 of the paper)."""
 
 import dataclasses
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +17,7 @@ from jams.engine.kernels.arrays import masked, scaled, take, total
 from jams.engine.kernels.loops import sum_first
 from jams.engine.kernels.slotsets import Slots
 from jams.engine.request.plan import Plan
-from jams.result import Result
+from jams.result import Families, Genealogy, History, Paths, Result
 
 Values = dict[str, Array]
 
@@ -54,6 +55,30 @@ def estimate(plan: Plan, run: Run, n_steps: Float[Array, ""]) -> Result:
         families=spread,
         **records.finish(run.records, seen, in_b, run.replicas.label),
     )
+
+
+def result_like(plan: Plan) -> Result:
+    """The shapes of what `estimate` returns."""
+
+    def shape(dtype: Any, *shape: int) -> Any:
+        return jax.ShapeDtypeStruct(shape, jnp.result_type(dtype))
+
+    chain, record, n = plan.chain, plan.record, plan.capacity
+    real, count, flag = shape(float), shape("int32"), shape(bool)
+    values: Any = chain.values_like
+    optional: dict[str, Any] = {}
+    if families.have_formula(plan):
+        tracked: Any = {name: values[name] for name, _ in chain.by_family}
+        optional["families"] = Families(real, real, real, dict(values), tracked)
+    if (m := record.paths) is not None:
+        states = jax.tree.map(lambda x: shape(x.dtype, n, m + 1, *x.shape), chain.point_like.state)
+        optional["paths"] = Paths(states, shape("int32", n), shape(float, n), shape(bool, n), flag)
+    if (m := record.genealogy) is not None:
+        births = shape("int32", m), shape("int32", m), shape(float, m)
+        optional["genealogy"] = Genealogy(*births, shape("int32", n), count, flag)
+    if (m := record.history) is not None:
+        optional["history"] = History(shape(float, m), shape("int32", m), flag)
+    return Result(real, real, count, count, real, dict(values), dict(values), **optional)
 
 
 def retire(plan: Plan, run: Run, slot: Slots, n: Array) -> Run:

@@ -44,11 +44,6 @@ def goes_on(plan: Plan, replica: Replica, place: Array, bar: Array) -> Bool[Arra
     return (place == Place.BETWEEN) & (replica.max_level <= bar) & within_limit
 
 
-def parent_of(plan: Plan, run: Run, slot: Array) -> Array:
-    """That of one child in classical AMS."""
-    return _uniform(plan, run, slot[None], 1)[0]
-
-
 def _uniform(plan: Plan, run: Run, slot: Slots, n: Integer) -> Slots:
     """Classical AMS: each child picks a survivor uniformly and independently."""
 

@@ -26,8 +26,9 @@ from jams.compiler import hashed as hashed
 # Raise this whenever a change gives a run other numbers: stored studies must not mix them.
 VERSION = 1
 
-_SLOT_BITS = 28
-MAX_SLOTS = 2**_SLOT_BITS
+SLOT_BITS = 28
+MAX_SLOTS = 2**SLOT_BITS
+RUN_TAG = int.from_bytes(b"jams")
 
 
 class Purpose(enum.IntEnum):
@@ -64,7 +65,7 @@ def words_of_data(data: Array) -> Words:
 
 def run_key(base: Words, index: Int[Array, " runs"]) -> Words:
     """Each run's key. The tag sets it apart from all that `jax.random` derives from `base`."""
-    return unpaired(stored(paired(hashed(base, int.from_bytes(b"jams"), index))))
+    return unpaired(stored(paired(hashed(base, RUN_TAG, index))))
 
 
 def address(run: Words, purpose: Purpose, iteration: Array | int, slot: Array | int = 0) -> Words:
@@ -73,7 +74,7 @@ def address(run: Words, purpose: Purpose, iteration: Array | int, slot: Array | 
     Threefry is made for keys that differ in a few bits, so no hash is needed here.
     """
     first, second, iteration, slot = jnp.broadcast_arrays(*run, iteration, slot)
-    slot = slot.astype(jnp.uint32) | (int(purpose) << _SLOT_BITS)
+    slot = slot.astype(jnp.uint32) | (int(purpose) << SLOT_BITS)
     return Words(first ^ iteration.astype(jnp.uint32), second ^ slot)
 
 
@@ -82,7 +83,7 @@ def host_address(first: Any, second: Any, purpose: Any, iteration: Any, slot: An
     first, second, purpose, iteration, slot = (
         np.asarray(x).astype(np.uint64) for x in (first, second, purpose, iteration, slot)
     )
-    return (first ^ iteration) << 32 | (second ^ (slot | purpose << _SLOT_BITS))
+    return (first ^ iteration) << 32 | (second ^ (slot | purpose << SLOT_BITS))
 
 
 def uniform_below(key: Words, n: Int[Array, "..."]) -> Int[Array, "..."]:

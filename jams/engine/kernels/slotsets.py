@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Int, UInt32
+from jaxtyping import Array, Bool, Int, UInt32
 
 from jams.common.numerics import count_at_most
 from jams.common.types import Integer
@@ -60,17 +60,6 @@ def contains(slots: SlotSet, slot: Slots) -> Bool[Array, "..."]:
     return take(slots, word) & bit != 0
 
 
-def without(slots: SlotSet, slot: Slots, where: ArrayLike = True) -> SlotSet:
-    word, bit = word_and_bit(slot)
-    return jnp.where((np.arange(len(slots), dtype=np.int32) == word) & where, slots & ~bit, slots)
-
-
-def lowest(slots: SlotSet) -> Slots:
-    """The lowest member. There must be one."""
-    members = np.arange(len(slots), dtype=np.int32) * WORD + _lowest_bit(slots)
-    return jnp.where(slots == 0, WORD * len(slots), members).min()
-
-
 def first(slots: SlotSet, n: Int[Array, ""], size: int) -> Int[Array, " size"]:
     """The `n` lowest members of a set that has so many, followed by anything."""
     if not platforms.current().serial:
@@ -99,8 +88,7 @@ def after(slots: SlotSet, listed: Slots, n: Int[Array, ""]) -> SlotSet:
 
 def lottery(slots: SlotSet) -> Callable[[Words], Int[Array, ""]]:
     """A function that draws a member uniformly."""
-    # Stored studies rest on this order of the words: that of their numbers, read backwards.
-    order = np.array(sorted(range(len(slots)), key=lambda i: f"{i:032b}"[::-1]), np.int32)
+    order = lottery_order(len(slots))
     find, n = _finder(take(slots, order)), count(slots)
 
     def draw(key: Words) -> Array:
@@ -108,6 +96,11 @@ def lottery(slots: SlotSet) -> Callable[[Words], Int[Array, ""]]:
         return take(order * WORD, found >> 5) + (found & 31)
 
     return draw
+
+
+def lottery_order(n_words: int) -> np.ndarray:
+    """Stored studies rest on this order of the words: that of their numbers, read backwards."""
+    return np.array(sorted(range(n_words), key=lambda i: f"{i:032b}"[::-1]), np.int32)
 
 
 def _finder(slots: SlotSet) -> Callable[[Array], Array]:

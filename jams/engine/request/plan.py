@@ -1,6 +1,5 @@
 """A checked request: the problem, the algorithm's rules and its limits."""
 
-import dataclasses
 import functools
 import math
 from collections.abc import Mapping
@@ -21,7 +20,6 @@ from jams.engine.kernels.arrays import n_bytes
 from jams.engine.request import checks
 from jams.engine.request.chain import Chain
 from jams.engine.request.stalling import warn_of_stalling
-from jams.engine.request.verifying import verified
 from jams.observables import Observable
 from jams.problem import Problem, as_problem
 from jams.result import Record
@@ -34,7 +32,7 @@ MAX_REDRAWS = 10**9
 _DEFAULT_LOG_RANGE = 300
 
 # From here on, classical AMS draws parents in another way. Stored studies rest on this number.
-_MANY_REPLICAS = 500
+MANY_REPLICAS = 500
 
 # Climbing to the k-th lowest level pays with this many slots or fewer, or up to this k.
 _CLIMBED_SLOTS, _CLIMBED_K = 4096, 32
@@ -84,14 +82,12 @@ class Plan(eqx.Module):
 
     @property
     def may_guess_parents(self) -> bool:
-        return (
-            type(self.level_rule) in (rules.KthLowest, Lowest) and self.capacity >= _MANY_REPLICAS
-        )
+        return type(self.level_rule) in (rules.KthLowest, Lowest) and self.capacity >= MANY_REPLICAS
 
     @property
     def guesses_parents(self) -> Any:
         rule: Any = self.level_rule
-        return self.may_guess_parents and (rule.k == 1) & (self.n_rep >= _MANY_REPLICAS)
+        return self.may_guess_parents and (rule.k == 1) & (self.n_rep >= MANY_REPLICAS)
 
     @property
     def hides_crossings(self) -> bool:
@@ -111,15 +107,6 @@ class Plan(eqx.Module):
     def equal_weights(self) -> bool:
         """Classical branching keeps all weights equal and needs no pass over the slots."""
         return type(self.branching_rule) is rules.Uniform
-
-
-def make_plan(problem: Problem, **options: Any) -> Plan:
-    """Check the options of `jams.run`, which documents them, and fill in defaults."""
-    return finished(draft_plan(problem, **options))
-
-
-def finished(draft: Plan) -> Plan:
-    return dataclasses.replace(draft, chain=verified(draft.chain))
 
 
 def draft_plan(

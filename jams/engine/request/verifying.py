@@ -45,6 +45,8 @@ def verified(chain: Chain) -> Chain:
     checked, names, found = _finding(chain)
     if not found:
         found.append(_mismatches(checked, names))
+    if not found[0]:
+        return chain
     wrong = [f for name in found[0] for f in _functions(_PARTS[name](chain))]
     return chain.map(lambda f: _as_written(f) if any(f is one for one in wrong) else f)
 

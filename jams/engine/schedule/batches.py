@@ -1,16 +1,16 @@
 """Many runs: one that is over hands its row of the pool to the next."""
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool
 
 from jams.common.types import Carry, Integer, Tree
-from jams.compiler import fused
+from jams.compiler import fused, remembered
+from jams.engine.algorithm.estimates import result_like
 from jams.engine.algorithm.run import OVER, Run
 from jams.engine.kernels.arrays import anywhere, put, take, zeros
 from jams.engine.kernels.loops import Rows, for_each
@@ -27,38 +27,10 @@ from jams.engine.schedule.pool import (
     opened,
     result_of,
 )
+from jams.engine.schedule.protocol import Order, Outlook, Report
 from jams.engine.schedule.sizes import Sizes
 from jams.engine.schedule.turns import Counts, Work, new_work, turn
 from jams.result import Result
-
-
-class Order(NamedTuple):
-    """The runs to start. At most `n_open` are to be in progress at a time."""
-
-    base: Words
-    numbers: Int[Array, " runs"] | None  # None stands for first, first + 1, ...
-    n_runs: Integer
-    n_open: Integer
-    first: Integer = 0
-
-
-class Report(NamedTuple):
-    """Finished runs. With `numbers` they are in the order of their finishing, else in their own."""
-
-    numbers: Int[Array, " runs"] | None
-    results: Result
-    n_started: Int[Array, ""]
-    n_finished: Int[Array, ""]
-    n_open: Int[Array, ""]
-
-
-class Outlook(NamedTuple):
-    """The runs in progress, on the host."""
-
-    level: np.ndarray
-    log_weight: np.ndarray
-    in_b: np.ndarray  # The share of each one's replicas.
-    n_steps: np.ndarray  # Of all together.
 
 
 def run_all(
@@ -106,16 +78,11 @@ def advance(
     return fused(loop)
 
 
+@remembered
 def no_work(plan: Plan, sizes: Sizes) -> Work:
     """The shapes that `advance` takes. Fill them with zeros, and pass them to `vacated`."""
     with jax.disable_jit(False):
         return jax.eval_shape(lambda: _no_work(Setup(plan, sizes)))
-
-
-def results_like(plan: Plan, sizes: Sizes) -> Result:
-    """The shapes of one run's result."""
-    setup = Setup(plan, sizes)
-    return jax.eval_shape(lambda: result_of(setup, take(_no_work(setup).pool, jnp.int32(0))))
 
 
 def vacated(zeroed: Work) -> Work:
@@ -153,7 +120,7 @@ def _no_work(setup: Setup) -> Work:
 
 def no_report(setup: Setup, order: Order, pool: Pool, size: int | None = None) -> Report:
     zero, size = jnp.int32(0), size or setup.sizes.pool
-    results = zeros(jax.eval_shape(lambda row: result_of(setup, row), take(pool, zero)), size)
+    results = zeros(result_like(setup.plan), size)
     numbers = None if order.numbers is None else jnp.zeros(size, jnp.int32)
     return Report(numbers, results, zero, zero, jnp.sum(pool.number != VACANT, dtype=jnp.int32))
 

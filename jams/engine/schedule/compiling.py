@@ -35,8 +35,6 @@ _CPU_OPTIONS = (
 _THREADS = "cpu-parallel-task-assigner"
 # This pass would join a turn's kernels into one, which a single core would then compile.
 _JOINING = "small-while-loop-hoisting"
-# This one makes kernels of single numbers, which take long to compile. LLVM does its work anyway.
-_HOISTING = "while-loop-invariant-code-motion"
 _LARGE_STATE, _ONE = 2**16, np.int32(1)
 
 
@@ -127,8 +125,8 @@ def _options(plan: Plan, arguments: Any) -> Options:
         return ()
     large = n_bytes(plan.chain.point_like) >= _LARGE_STATE
     sizes = [x for x in arguments if isinstance(x, Sizes)]
-    fused, alone = any(x.fused and x.divided for x in sizes), any(x.sequential for x in sizes)
-    passes = ",".join([_THREADS] * (not large) + [_JOINING] * fused + [_HOISTING] * alone)
+    fused = any(x.fused and x.divided for x in sizes)
+    passes = ",".join([_THREADS] * (not large) + [_JOINING] * fused)
     return (*_CPU_OPTIONS, ("xla_disable_hlo_passes", passes)) if passes else _CPU_OPTIONS
 
 

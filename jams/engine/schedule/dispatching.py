@@ -10,7 +10,6 @@ from typing import Any, cast
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jams.common.arguments import INT32_MAX
 from jams.common.types import Where
 from jams.engine.algorithm import levels
 from jams.engine.algorithm.run import REDRAWING
@@ -18,7 +17,7 @@ from jams.engine.kernels.arrays import put, take
 from jams.engine.kernels.loops import Rows, for_each
 from jams.engine.schedule import climbing
 from jams.engine.schedule.lanes import Queue
-from jams.engine.schedule.pool import DRY_RUN, Pool, Row, Setup, bookkeeping
+from jams.engine.schedule.pool import DRY_RUN, Pool, Row, Setup, bookkeeping, patience
 
 
 @bookkeeping
@@ -82,9 +81,9 @@ def watch_for_stall(setup: Setup, row: Row, n_moved: Array) -> Row:
     failed anyway. If none does, the run starts again with the same noise and is marked `TRUSTED`,
     so its result is the one that it would have had.
     """
-    run, patience = row.run, min(200 * setup.plan.capacity + 2000, INT32_MAX // 2)
+    run = row.run
     counting = (row.stall >= 0) & (run.bar < jnp.inf)
-    stalled = counting & (row.stall > patience) & (n_moved > 0)
+    stalled = counting & (row.stall > patience(setup.plan)) & (n_moved > 0)
     return row._replace(
         run=run._replace(bar=jnp.where(stalled, jnp.inf, run.bar)),
         stall=jnp.where(stalled, DRY_RUN, jnp.where(counting, row.stall + n_moved, row.stall)),

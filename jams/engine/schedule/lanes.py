@@ -72,8 +72,6 @@ def empty(setup: Setup) -> tuple[Queue, Lanes]:
 
 def with_valid_states(setup: Setup, base: Words, lanes: Lanes) -> Lanes:
     """Idle lanes step too, and a user's step may hang on a state that its chain never has."""
-    if setup.sizes.sequential:
-        return lanes
     replica, start = lanes.replica, setup.plan.chain.start(base)
     point = choose(lanes.place == IDLE, start, replica.point)
     previous = replica.previous and choose(lanes.place == IDLE, start, replica.previous)

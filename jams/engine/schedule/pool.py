@@ -36,6 +36,11 @@ STEP_BITS = 12
 _traced_once: Any = functools.partial(eqx.filter_jit, inline=True)
 
 
+def patience(plan: Plan) -> int:
+    """How many replicas a run may move without a split, before it is taken to have stalled."""
+    return min(200 * plan.capacity + 2000, INT32_MAX // 2)
+
+
 class Setup(NamedTuple):
     """All that stays the same while a pool runs: what was asked, and how it is scheduled."""
 
@@ -62,7 +67,7 @@ def bookkeeping(
     @functools.wraps(function)
     def call(setup: Setup, /, *args: Arguments.args, **kwargs: Arguments.kwargs) -> Tree:
         plan = dataclasses.replace(setup.plan, chain=setup.plan.chain.without_dynamics())
-        sizes = setup.sizes._replace(n_open=0, overhead=0, operations=0)
+        sizes = setup.sizes._replace(n_open=0, backlog=0, overhead=0)
         return traced_once(Setup(plan, sizes), *args, **kwargs)
 
     return call

@@ -1,31 +1,25 @@
 """What a plan's traced functions say of its costs."""
 
-import operator
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Jaxpr
 
 from jams import compiler
-from jams.compiler import Traced, remembered
+from jams.compiler import remembered
 from jams.engine.kernels.arrays import n_bytes
 from jams.engine.kernels.noise import Words
 from jams.engine.request.chain import Point
 from jams.engine.request.plan import Plan
 
 CHEAP = 3000  # In the operations of `cost.py`.
-# Up to these, a step is about as quick without lanes: the state's bytes, the operations that wait
-# for the state, those of the whole step, and those of the observables.
-_LIGHT = (64, 64, 1000, 256)
 
 
 class Profile(NamedTuple):
     """Most fields are as in `Sizes`."""
 
-    operations: float
+    operations: float  # In a step, with its level, sets and observables.
     cheap: bool
-    light: bool  # Whether a step is so short, but for its noise, that it needs no lanes.
     small: bool  # Whether states are held with the lanes last.
     fusable: bool  # Whether all of a step's operations can go into one kernel.
     has_matrices: bool
@@ -55,7 +49,6 @@ def profile_of(plan: Plan) -> Profile:
     return Profile(
         operations=operations + observing,
         cheap=operations < CHEAP,  # It can change rounding, so no observable has a say.
-        light=_is_light(plan, stepping.jaxpr, looking.jaxpr, observing),
         small=small,
         fusable=all(fits(part.jaxpr) for part in (stepping, looking, folding)),
         has_matrices=any(
@@ -67,14 +60,3 @@ def profile_of(plan: Plan) -> Profile:
         run_bytes=plan.capacity * ((1 + plan.redraw_crossing) * point_bytes + 20) + records,
         result_bytes=32 + 3 * n_bytes(chain.values_like) + records,
     )
-
-
-def _is_light(plan: Plan, stepping: Jaxpr, looking: Jaxpr, observing: float) -> bool:
-    """All that happens between two stops must go into one kernel, too."""
-    like, levels = plan.chain.point_like, compiler.operations(looking)
-    stateful = compiler.depending(stepping, stepping.invars[: len(jax.tree.leaves(like))])
-    waiting = sum(map(compiler.operations_in, stateful)) + levels
-    weights = (n_bytes(like.state), waiting, compiler.operations(stepping) + levels, observing)
-    others = [plan.stopping_rule, *(value for _, _, value in plan.chain.observables.values())]
-    equations = (e for f in others if isinstance(f, Traced) for e in f.program.jaxpr.eqns)
-    return all(map(operator.le, weights, _LIGHT)) and all(map(compiler.is_safe, equations))

@@ -3,8 +3,6 @@
 import math
 from typing import NamedTuple
 
-import jax.numpy as jnp
-
 from jams import rules
 from jams.compiler import Count
 from jams.engine.kernels.machine import as_size, device_memory
@@ -18,13 +16,12 @@ _VECTOR, _LARGEST_WINDOW, _HOST_BATCH = 8, 2**18, 1024
 # bookkeeping's kernel and outside it. Fitted on a CPU; a factor of 2 either way changes little.
 _FUSED_TURN, _TURN = 50_000, 75_000
 _DEAR = 100_000
-_MOVES_IN_A_TURN = 4096  # They take about a millisecond.
-_FEW, _FEW_THAT_TIE = 1024, 128  # The most slots for a run without lanes.
+_BACKLOG = 64  # For each row of the pool.
 # A job is large if it takes some three times as long as compiling. Before it has run, that rests on
 # guesses: its steps for each replica, and the engine's own operations in a step.
 _LARGE_JOB, _STEPS, _BOOKKEEPING = 3 * 10**10, 200, 400
 _STEERED_JOB = 30  # A tilt takes longer to compile, and gains less from sizes of its own.
-_GROUP, _SPARE_BYTES = 32, 2**23
+_GROUP, SPARE_BYTES = 32, 2**23
 _CACHED_BYTES = 2**21  # In a larger pool, cheap steps wait for memory.
 _FREE_LANES = 2**15  # On a GPU, a cheap kernel over so many should take no longer than its launch.
 
@@ -38,22 +35,22 @@ class Sizes(NamedTuple):
 
     pool: int  # Room for runs in progress.
     n_open: int  # How much of it to use. It is a `Count`.
+    backlog: int  # The most runs that one call from the host may be offered.
     lanes: int  # Room for replicas that are stepped side by side.
-    n_lanes: int  # How much of it to use. It is a `Count`.
-    group: int  # Those of them that take their steps together. Rounding may depend on it.
-    window: int  # The most replicas that a run has in the queue and the lanes.
-    max_births: int  # Children that a run makes in a turn.
-    max_moves: int  # Without lanes: how often a replica is moved in a turn.
-    turns: int  # Between two looks for finished runs.
     overhead: float  # What a turn costs besides its steps, in steps of all lanes.
-    lanes_last: bool  # See `layout.py`.
-    cheap: bool  # Whether launching a step's kernels costs more than XLA's best code gains.
-    fused: bool  # Whether a block of steps is one kernel; see `fusing.py`.
-    divided: bool  # Whether a turn is several kernels, which compile sooner and run a tenth slower.
-    sequential: bool  # Whether there are no lanes; see `sequential.py`.
-    operations: float  # In a step, with its level, sets and observables.
     run_bytes: int
     result_bytes: int
+    width: int | None = None  # Of the native kernel. Without one, the fields below apply.
+
+    n_lanes: int = 0  # How many of the lanes to use. It is a `Count`.
+    group: int = 0  # Those of them that take their steps together. Rounding may depend on it.
+    window: int = 0  # The most replicas that a run has in the queue and the lanes.
+    max_births: int = 0  # Children that a run makes in a turn.
+    turns: int = 0  # Between two looks for finished runs.
+    lanes_last: bool = False  # See `layout.py`.
+    cheap: bool = False  # Whether launching a step's kernels costs more than XLA's best code gains.
+    fused: bool = False  # Whether a block of steps is one kernel; see `fusing.py`.
+    divided: bool = False  # Whether a turn is several kernels, which compile sooner.
 
 
 class _Widths(NamedTuple):
@@ -91,11 +88,7 @@ class _Job(NamedTuple):
 
     @property
     def moving(self) -> float:
-        """The replicas that a run has in flight, on average.
-
-        An iteration starts with as many as have retired, and ends when the slowest has stopped.
-        """
-        return 1 + (_retiring(self.plan) - 1) / 3
+        return n_moving(self.plan)
 
     @property
     def room(self) -> int:
@@ -110,14 +103,13 @@ class _Job(NamedTuple):
         return min(lanes, _GROUP) if self.fused else lanes
 
 
-def choose_sizes(
-    plan: Plan, n_runs: int, pool_size: int | None, *, n_results: int | None = None, copies: int = 1
+def lane_sizes(
+    plan: Plan, n_runs: int, pool_size: int | None, n_results: int | None = None, copies: int = 1
 ) -> Sizes:
-    """Size a pool that is to make `n_runs` runs.
+    """`choose_sizes`, for the XLA engine.
 
     A large job gets the widths that suit it best. A small one gets the usual ones, whose code may
-    be compiled already, or no lanes at all if its steps are light. Memory must hold `copies` such
-    pools and `n_results` results, by default `n_runs`.
+    be compiled already.
     """
     profile, platform = profile_of(plan), plan.platform
     job = _Job(plan, profile, n_runs, pool_size)
@@ -125,8 +117,6 @@ def choose_sizes(
     usual = _usual(job, fitted)
     small = platform.serial and not job.hosted and _is_small(job, fitted, usual)
     pool, n_open, lanes, n_lanes, group = usual if small else fitted
-    if sequential := small and _needs_no_lanes(job):
-        pool = n_open = lanes = n_lanes = group = 1
 
     # The replicas that a run may dispatch or copy in one turn.
     batch = max(32, min(plan.capacity // 8, 128)) if platform.serial else 2 + 2 * (lanes > 2 * pool)
@@ -135,28 +125,24 @@ def choose_sizes(
 
     # Starting and finishing runs each take a second copy of the pool.
     results = (n_runs if n_results is None else n_results) * profile.result_bytes
-    _check_memory(3 * copies * pool * profile.run_bytes, results)
-    if plan.capacity > MAX_SLOTS:
-        raise ValueError(f"n_rep and capacity must be at most {MAX_SLOTS:,}; use more runs.")
+    check_memory(plan, 3 * copies * pool * profile.run_bytes, results)
     if pool * (plan.capacity + 32) >= 2**31:
         raise ValueError("pool_size times n_rep must be below 2**31; lower pool_size.")
     return Sizes(
         pool=pool,
         n_open=Count(n_open),
+        backlog=_BACKLOG * pool,
         lanes=lanes,
         n_lanes=Count(n_lanes),
         group=group,
         window=min(window, plan.capacity, _LARGEST_WINDOW),
         max_births=min(batch, plan.capacity),
-        max_moves=_MOVES_IN_A_TURN,
         turns=1 if plan.capacity < 8 or plan.never_splits else platform.turns,
         overhead=min(job.turn / lanes, 4),
         lanes_last=profile.small,
         cheap=profile.cheap,
         fused=job.fused,
         divided=small,
-        sequential=sequential,
-        operations=profile.operations,
         run_bytes=profile.run_bytes,
         result_bytes=profile.result_bytes,
     )
@@ -192,7 +178,7 @@ def _usual(job: _Job, fitted: _Widths) -> _Widths:
     if (steers or profile.has_matrices) and CHEAP <= profile.operations < _DEAR / 4:
         lanes = 64  # Such a step is many small kernels, or calls a library. Both have fixed costs.
     lanes = _power_of_two(min(job.most_lanes, lanes))
-    group, spare = job.group_of(lanes), _SPARE_BYTES // profile.run_bytes
+    group, spare = job.group_of(lanes), SPARE_BYTES // profile.run_bytes
     pool = min(job.pool_size or max(128, 3 * lanes // 2), max(job.n_runs, spare), job.room)
     enough = job.pool_size or max(64, math.ceil(1.5 * lanes / job.moving))
     n_open = job.n_runs if job.n_runs <= pool else min(pool, enough)
@@ -209,13 +195,6 @@ def _is_small(job: _Job, fitted: _Widths, usual: _Widths) -> bool:
     return steps * (per_useful_step + _BOOKKEEPING) < large
 
 
-def _needs_no_lanes(job: _Job) -> bool:
-    """Many replicas, and above all those that tie, move at once often enough to fill lanes."""
-    plan, ties = job.plan, not jnp.issubdtype(job.plan.chain.level_dtype, jnp.floating)
-    few = plan.capacity <= (_FEW_THAT_TIE if ties else _FEW)
-    return job.fused and job.profile.light and plan.climbs and few and job.pool_size in (None, 1)
-
-
 def _power_of_two(n: float) -> int:
     return max(_VECTOR, 2 ** round(math.log2(n)))
 
@@ -223,6 +202,14 @@ def _power_of_two(n: float) -> int:
 def pools_that_fit(sizes: Sizes) -> int:
     """In half of the device's memory."""
     return int(min(device_memory() / (6 * sizes.pool * sizes.run_bytes), 2**20))
+
+
+def n_moving(plan: Plan) -> float:
+    """The replicas that a run has in flight, on average.
+
+    An iteration starts with as many as have retired, and ends when the slowest has stopped.
+    """
+    return 1 + (_retiring(plan) - 1) / 3
 
 
 def _retiring(plan: Plan) -> float:
@@ -235,10 +222,13 @@ def _retiring(plan: Plan) -> float:
     return max(1, plan.n_rep / 2)
 
 
-def _check_memory(pool: int, results: int) -> None:
+def check_memory(plan: Plan, pool: int, results: int) -> None:
+    """The last two are in bytes."""
     if pool + results > (available := device_memory()):
         raise TooLargeError(
             f"This request needs about {as_size(pool + results)} of memory, and the device has "
             f"{as_size(available)}. The replicas take {as_size(pool)}: lower n_rep or pool_size. "
             f"The results take {as_size(results)}: lower n_runs, record less, or store a study."
         )
+    if plan.capacity > MAX_SLOTS:
+        raise ValueError(f"n_rep and capacity must be at most {MAX_SLOTS:,}; use more runs.")

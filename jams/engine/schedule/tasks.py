@@ -29,7 +29,7 @@ from jams.engine.schedule import batches, branching, lanes
 from jams.engine.schedule.compiling import bound
 from jams.engine.schedule.lanes import IDLE, Lanes
 from jams.engine.schedule.pool import NO_FAILURE, VACANT, Pool, Row, Setup
-from jams.engine.schedule.sizes import Sizes, choose_sizes
+from jams.engine.schedule.sizes import Sizes, lane_sizes
 from jams.result import Record
 
 ARRIVALS = 256  # The most in one exchange.
@@ -76,7 +76,7 @@ def for_tasks(plan: Plan) -> Plan:
 
 def sizes_of(plan: Plan, n_open: int) -> Sizes:
     batch = min(plan.capacity, 128)
-    sizes = choose_sizes(plan, n_open, n_open)
+    sizes = lane_sizes(plan, n_open, n_open)
     return sizes._replace(
         lanes=8, group=8, window=batch, max_births=batch, divided=True, fused=True
     )

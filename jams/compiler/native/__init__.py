@@ -1,0 +1,12 @@
+"""A compiler from JAX functions, and from code written in Python, to one native function.
+
+| module | its job |
+|---|---|
+| `code`, `values`, `flow`, `memory` | the language: numbers, branches, loops, loads and stores |
+| `exponentials`, `trigonometry`, `special` | mathematical functions, written in it |
+| `arrays` | JAX's arrays as arrays of such numbers |
+| `primitives` | the list of JAX's operations that are covered |
+| `elementwise`, `shapes`, `indexing`, `reductions`, `matrices`, `draws`, `control` | their rules |
+| `interpreter` | a whole jaxpr |
+| `targets`, `launching` | machine code or PTX, and the call by XLA |
+"""

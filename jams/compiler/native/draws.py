@@ -1,0 +1,81 @@
+"""Random keys and bits, with the numbers of JAX's Threefry; see `compiler/hashing.py`."""
+
+import jax
+import numpy as np
+
+from jams.compiler.hashing import PARITY, ROTATIONS
+from jams.compiler.native.arrays import (
+    Array,
+    Values,
+    built,
+    each,
+    each_in_a_loop,
+    from_numpy,
+    loaded,
+)
+from jams.compiler.native.code import Unsupported
+from jams.compiler.native.values import U32, U64, Value, constant, halves, intrinsic, joined
+
+Shape = tuple[int, ...]
+
+_ZERO = constant(0, U32)
+
+
+def threefry(first: Value, second: Value, x: Value, y: Value) -> Value:
+    """Both words of the hash, joined."""
+    keys = (first, second, first ^ second ^ PARITY)
+    x, y = x + first, y + second
+    for group in range(1, 6):
+        for bits in ROTATIONS[(group - 1) % 2]:
+            x = x + y
+            y = intrinsic("fshl", y, y, bits) ^ x
+        x, y = x + keys[group % 3], y + (keys[(group + 1) % 3] + group)
+    return joined(x, y)
+
+
+def hashed(*words: Array) -> list[Values]:
+    return _words(each_in_a_loop(threefry, *words))
+
+
+def wrap(words: Array, *, impl: object) -> Values:
+    words = loaded(words)
+    return each(joined, words[..., 0], words[..., 1])
+
+
+def unwrap(keys: Array) -> Values:
+    return np.stack(_words(keys), axis=-1)
+
+
+def seed(seeds: Array, *, impl: object) -> Values:
+    def key(x: Value) -> Value:
+        return (
+            joined(*halves(x.view(U64), U32))
+            if x.dtype.itemsize == 8
+            else joined(_ZERO, x.astype(U32))
+        )
+
+    return each(key, seeds)
+
+
+def fold_in(keys: Array, data: Array) -> Array:
+    return each_in_a_loop(threefry, *_words(keys), _ZERO, each(lambda x: x.astype(U32), data))
+
+
+def split(keys: Array, *, shape: Shape) -> Array:
+    if not jax.config.jax_threefry_partitionable:
+        raise Unsupported("jax_threefry_partitionable is off")
+    words = (x.reshape(x.shape + (1,) * len(shape)) for x in _words(keys))
+    counters = from_numpy(np.arange(np.prod(shape, dtype=int), dtype=U32).reshape(shape))
+    return each_in_a_loop(threefry, *words, _ZERO, counters)
+
+
+def bits(keys: Array, *, bit_width: int, shape: Shape) -> Array:
+    if bit_width == 64:
+        return split(keys, shape=shape)
+    dtype = np.dtype(f"uint{bit_width}")
+    return each(lambda x, y: (x ^ y).astype(dtype), *_words(split(keys, shape=shape)))
+
+
+def _words(keys: Array) -> list[Values]:
+    keys = loaded(keys)
+    return [built(keys.shape, lambda at, i=i: halves(keys[at], U32)[i]) for i in range(2)]  # type: ignore[misc]

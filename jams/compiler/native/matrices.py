@@ -1,0 +1,155 @@
+"""Products of small matrices, and the factorizations behind `solve` and `inv`."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jams.compiler.native.arrays import (
+    Array,
+    Table,
+    Values,
+    built,
+    each,
+    in_memory,
+    loaded,
+    rearranged,
+)
+from jams.compiler.native.code import Unsupported
+from jams.compiler.native.elementwise import add, multiply
+from jams.compiler.native.exponentials import sqrt
+from jams.compiler.native.flow import for_each
+from jams.compiler.native.memory import Scratch
+from jams.compiler.native.values import BOOL, I32, Value, constant, fma, select
+
+_WRITTEN_OUT = 64  # A product with more terms than this loops over the rows of its larger factor.
+
+
+def dot_general(
+    a: Array, b: Array, *, dimension_numbers: Any, precision: Any, preferred_element_type: Any
+) -> Array:
+    """It is computed in full precision, which meets any that was asked for."""
+    (summed, batch), factors = dimension_numbers, (a, b)
+    if precision is not None and not isinstance(precision, tuple):
+        raise Unsupported(f"it multiplies matrices with {precision}")
+    if 0 in (*a.shape, *b.shape):
+        raise Unsupported("it multiplies empty matrices")
+    free = [
+        [axis for axis in range(len(x.shape)) if axis not in (*summed[i], *batch[i])]
+        for i, x in enumerate(factors)
+    ]
+    shape = [
+        factors[i].shape[axis] for i, axes in [(0, batch[0]), *enumerate(free)] for axis in axes
+    ]
+    a, b = (_grouped(x, batch[i], free[i], summed[i]) for i, x in enumerate(factors))
+    parts = [
+        _product(*(rearranged(x, lambda x, i=i: x[i]) for x in (a, b)), preferred_element_type)  # type: ignore[misc]
+        for i in range(a.shape[0])
+    ]
+    whole = parts[0] if len(parts) == 1 else np.stack([*map(loaded, parts)])
+    return rearranged(whole, lambda x: x.reshape(shape))
+
+
+def lu(matrix: Array) -> list[Values]:
+    """With partial pivoting, as in LAPACK. Also returns the pivots and the permutation."""
+    a = _square(matrix).copy()
+    order, pivots = built((len(a),), lambda i: constant(i[0], I32)), []
+    for k in range(len(a)):
+        pivot, best = constant(k, I32), abs(a[k, k])
+        for i in range(k + 1, len(a)):
+            wins = abs(a[i, k]) > best
+            pivot, best = select(wins, i, pivot), select(wins, abs(a[i, k]), best)
+        pivots.append(pivot)
+        for i in range(k + 1, len(a)):
+            for rows in (a, order):
+                rows[[k, i]] = each(select, pivot == i, rows[[i, k]], rows[[k, i]])
+        inverse = select(a[k, k] == 0, 1, 1 / a[k, k])
+        for i in range(k + 1, len(a)):
+            a[i, k] *= inverse
+            a[i, k + 1 :] = each(fma, -a[i, k], a[k, k + 1 :], a[i, k + 1 :])
+    return [a, built((len(a),), lambda i: pivots[i[0]]), order]
+
+
+def cholesky(matrix: Array) -> Values:
+    """All is NaN unless the matrix is positive definite. Above the diagonal it stays as it was."""
+    a, valid = _square(matrix).copy(), constant(True, BOOL)
+    for j in range(len(a)):
+        for i in range(j, len(a)):
+            rest = _less(a[i, j], a[i, :j], a[j, :j])
+            valid = valid & (rest > 0) if i == j else valid
+            a[i, j] = sqrt(rest) if i == j else rest / a[j, j]
+    return each(lambda x: select(valid, x, np.nan), a)
+
+
+def triangular_solve(
+    matrix: Array,
+    given: Array,
+    *,
+    left_side: bool,
+    lower: bool,
+    transpose_a: bool,
+    conjugate_a: bool,
+    unit_diagonal: bool,
+) -> Values:
+    a, found = _square(matrix), loaded(given).copy()
+    x = found.reshape(len(a), -1) if found.ndim == 1 else found if left_side else found.T
+    if transpose_a == left_side:
+        a, lower = a.T, not lower
+    if not lower:
+        a, x = a[::-1, ::-1], x[::-1]
+    for i, j in np.ndindex(x.shape):
+        rest = _less(x[i, j], a[i, :i], x[:i, j])
+        x[i, j] = rest if unit_diagonal else rest / a[i, i]
+    return found
+
+
+def _grouped(x: Array, *groups: Sequence[int]) -> Array:
+    """With one axis for each group of axes."""
+    shape = [math.prod(x.shape[axis] for axis in group) for group in groups]
+    order = [axis for group in groups for axis in group]
+    return rearranged(x, lambda x: x.transpose(order).reshape(shape))
+
+
+def _product(a: Array, b: Array, dtype: Any) -> Array:
+    """Each row of `a` times each row of `b`."""
+    (n, length), m = a.shape, b.shape[0]
+    if n < m:
+        return rearranged(_product(b, a, dtype), np.transpose)
+    b = loaded(b)
+    if n == 1 or n * m * length <= _WRITTEN_OUT:
+        a = loaded(a)
+        return built((n, m), lambda at: _dot(a[at[0]], b[at[1]], dtype))
+    a, (stride, _) = in_memory(a)
+    with for_each(n) as i:
+        row = [a.buffer[i * stride + int(place)] for place in a.places[0]]
+        sums = [_dot(row, other, dtype) for other in b]
+        found = Scratch(sums[0].dtype, n * m)
+        for j, total in enumerate(sums):
+            found[i * m + j] = total
+    return Table.of(found, (n, m))
+
+
+def _dot(a: Any, b: Any, dtype: Any) -> Value:
+    if a[0].dtype != b[0].dtype and dtype is None:
+        raise Unsupported("it multiplies matrices of different dtypes")
+    dtype = a[0].dtype if dtype is None else np.dtype(dtype)
+    if dtype.itemsize < max(a[0].dtype.itemsize, b[0].dtype.itemsize):
+        raise Unsupported("it multiplies matrices into a narrower dtype")
+    pairs = [(x.astype(dtype), y.astype(dtype)) for x, y in zip(a, b, strict=True)]
+    total = multiply(*pairs[0])
+    for x, y in pairs[1:]:
+        total = fma(x, y, total) if dtype.kind == "f" else add(total, multiply(x, y))
+    return total
+
+
+def _less(total: Value, a: Values, b: Values) -> Value:
+    for x, y in zip(a, b, strict=True):
+        total = fma(-x, y, total)
+    return total
+
+
+def _square(matrix: Array) -> Values:
+    if len(matrix.shape) != 2 or matrix.shape[0] != matrix.shape[1]:
+        raise Unsupported(f"it factorizes an array of shape {matrix.shape}")
+    return loaded(matrix)

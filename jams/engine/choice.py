@@ -1,0 +1,91 @@
+"""Which engine a job gets: the native kernel wherever it can serve, and XLA's for the rest."""
+
+import dataclasses
+import logging
+from typing import Any
+
+from jams.common.types import Shapes
+from jams.compiler.native import targets
+from jams.engine.native import choice as native
+from jams.engine.native import trial
+from jams.engine.native.engine import NativeEngine
+from jams.engine.request import verifying
+from jams.engine.request.plan import Plan, draft_plan
+from jams.engine.schedule import batches, parking
+from jams.engine.schedule.engine import XlaEngine
+from jams.engine.schedule.protocol import Engine
+from jams.engine.schedule.sizes import Sizes, lane_sizes
+from jams.problem import Problem
+
+
+def make_plan(problem: Problem, **options: Any) -> Plan:
+    """Check the options of `jams.run`, which documents them, and fill in defaults."""
+    return finished(draft_plan(problem, **options))
+
+
+def finished(draft: Plan) -> Plan:
+    """A plan that may be run."""
+    return verified(draft) if _may_need_xla(draft) else draft
+
+
+def takes_long_to_finish(draft: Plan) -> bool:
+    return _may_need_xla(draft) and verifying.is_new(draft.chain)
+
+
+def verified(plan: Plan) -> Plan:
+    """A plan that XLA's lanes may run, with `lane_sizes`, for a caller that looks into them."""
+    chain = verifying.verified(plan.chain)
+    return plan if chain is plan.chain else dataclasses.replace(plan, chain=chain)
+
+
+def choose_sizes(
+    plan: Plan, n_runs: int, pool_size: int | None, *, n_results: int | None = None, copies: int = 1
+) -> Sizes:
+    """Choose the engine, and size a pool that is to make `n_runs` runs.
+
+    Memory must hold `copies` such pools and `n_results` results, by default `n_runs`.
+    """
+    logging.getLogger("jams").info(
+        "jams: The runs are made by %s.", engine_and_reason(plan, n_runs)
+    )
+    sizes_for = lane_sizes if _why_not_native(plan, n_runs) else native.kernel_sizes
+    return sizes_for(plan, n_runs, pool_size, n_runs if n_results is None else n_results, copies)
+
+
+def sizes_like(sizes: Sizes, plan: Plan, n_runs: int) -> Sizes:
+    """For a plan that observes more than the one that has `sizes`, and should round as it does."""
+    if sizes.width is not None:
+        return choose_sizes(plan, n_runs, None)
+    found = lane_sizes(plan, n_runs, sizes.pool)
+    return found._replace(lanes=sizes.lanes, n_lanes=sizes.n_lanes, group=sizes.group)
+
+
+def engine_for(plan: Plan, sizes: Sizes) -> Engine:
+    return XlaEngine(plan, sizes) if sizes.width is None else NativeEngine(plan, sizes)
+
+
+def engine_and_reason(plan: Plan, n_runs: int) -> str:
+    """In words, for users."""
+    if reason := _why_not_native(plan, n_runs):
+        return f"the XLA engine, because {reason}"
+    return "the native kernel, because the step is light and the rules are classical"
+
+
+def parked_like(plan: Plan) -> Shapes:
+    """A parked run as a checkpoint stores it. Size classes are no part of that format."""
+    exact = parking.without_spare_slots(plan)
+    return parking.parked_like(batches.no_work(exact, lane_sizes(exact, 1, 1)).pool)
+
+
+def _why_not_native(plan: Plan, n_runs: int) -> str | None:
+    return native.slower(plan, n_runs) or _refusal(plan)
+
+
+def _may_need_xla(plan: Plan) -> bool:
+    """On a CPU the number of runs has no say."""
+    return plan.platform.kernel != "lanes" or _refusal(plan) is not None
+
+
+def _refusal(plan: Plan) -> str | None:
+    tested = plan.platform.kernel == "lanes" and targets.is_known_cpu()
+    return native.refusal(plan) or (None if tested else trial.failure(plan.platform))

@@ -1,0 +1,135 @@
+"""Splitting and resampling. Children get the very parents that `algorithm/resampling.py` draws."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from jams.common.numerics import log_ratio
+from jams.compiler.native.draws import threefry
+from jams.compiler.native.exponentials import exp
+from jams.compiler.native.flow import Variable, for_each, when
+from jams.compiler.native.memory import table
+from jams.compiler.native.values import (
+    BOOL,
+    I32,
+    U32,
+    U64,
+    Value,
+    clip,
+    constant,
+    halves,
+    minimum,
+    population,
+    select,
+)
+from jams.engine.kernels.noise import Purpose
+from jams.engine.kernels.slotsets import lottery_order
+from jams.engine.native import estimates, records
+from jams.engine.native.indexes import WORD, power_of_two
+from jams.engine.native.model import computed
+from jams.engine.native.rows import Row, add_to
+from jams.engine.request.plan import MANY_REPLICAS
+
+_WRITTEN_OUT = 8  # Words of a set of slots.
+
+
+def split(row: Row) -> None:
+    """The retired slots are to get a child each, and all weights shrink by (n - K) / n."""
+    model, run = row.model, row.run
+    if row.plan.chain.observables:
+        run.retiring_weight = exp(run.log_weight.value) / model.size
+    add_to(run.log_weight, computed(log_ratio, model.n_rep - run.n_low, model.n_rep))
+    add_to(run.log_factor, estimates.log_factor_of(row))
+    run.level, run.iteration = run.bar, run.iteration + 1
+    run.stall, run.splitting, run.last_counted = minimum(run.stall, 0), True, -1
+    records.note_iteration(row)
+
+
+def resample(row: Row) -> None:
+    """Each retired slot gets a copy of a survivor, which stands just above the level."""
+    run, last = row.run, Variable(constant(-1, I32))
+    parent_of = _parents(row)
+    with estimates.retiring(row) as count, for_each(run.n_low):
+        last.value = slot = row.retired.following(last.value)
+        count(slot)
+        parent = parent_of(slot)
+        row.above.set(slot, row.slots[parent].max_level, row.slots[parent].live)
+        row.slots[slot] = row.slots[parent]
+        records.note_birth(row, slot, parent)
+    row.retired.remove_all(run.n_low)
+    run.n_low, run.splitting = 0, False
+
+
+def _parents(row: Row) -> Callable[[Value], Value]:
+    """A function from a child's slot to a survivor that is picked uniformly."""
+    model, lottery = row.model, _Lottery(row)
+    if not row.plan.may_guess_parents:
+        lottery.count()
+        return lottery.draw
+    guesses, counted = (model.k == 1) & (model.n_rep >= MANY_REPLICAS), Variable(constant(0, BOOL))
+
+    def parent_of(slot: Value) -> Value:
+        parent = Variable(constant(-1, I32))
+        with when(guesses):
+            guess = _uniform_below(row, Purpose.GUESS, slot, model.n_rep)
+            parent.value = select(row.retired.contains(guess), -1, guess)
+        with when(parent.value < 0):
+            with when(~counted.value):
+                lottery.count()
+            counted.value, parent.value = True, lottery.draw(slot)
+        return parent.value
+
+    return parent_of
+
+
+class _Lottery:
+    """`slotsets.lottery`, among the slots that have not retired."""
+
+    def __init__(self, row: Row) -> None:
+        self._row, self._before = row, row.body.lottery
+        self._order = lottery_order(power_of_two(-(-row.plan.capacity // WORD)))
+
+    def count(self) -> None:
+        """Note how many survivors come before each word."""
+        total = Variable(constant(0, I32))
+
+        def note(i: Value | int, word: Value) -> None:
+            self._before[i] = total.value
+            total.value += population(self._survivors(word)).view(I32)
+
+        if len(self._order) <= _WRITTEN_OUT:
+            for i, word in enumerate(self._order):
+                note(i, constant(word, I32))
+        else:
+            with for_each(len(self._order)) as j:
+                note(j, table(self._order)[j])
+
+    def draw(self, slot: Value) -> Value:
+        row, i = self._row, constant(0, I32)
+        rank = _uniform_below(row, Purpose.PARENT, slot, row.model.n_rep - row.run.n_low)
+        for step in 2 ** np.arange(len(self._order).bit_length() - 1)[::-1]:
+            i = select(self._before[i + step] <= rank, i + step, i)
+        word = table(self._order)[i]
+        return word * WORD + nth_bit(self._survivors(word), rank - self._before[i])
+
+    def _survivors(self, word: Value) -> Value:
+        n_used = clip(self._row.model.n_rep - word * WORD, 0, WORD).astype(U64)
+        return ((1 << n_used) - 1).astype(U32) & ~self._row.retired.words[word]
+
+
+def nth_bit(bits: Value, n: Value) -> Value:
+    """The position of the set bit that has `n` others below it."""
+    position = constant(0, U32)
+    for width in (16, 8, 4, 2, 1):
+        higher = position + width
+        position = select(population(bits & (1 << higher) - 1) <= n.view(U32), higher, position)
+    return position.view(I32)
+
+
+def _uniform_below(row: Row, purpose: Purpose, slot: Value, n: Value) -> Value:
+    """As `noise.uniform_below`."""
+    zero, wide = constant(0, U32), n.astype(U64)
+    high, low = (
+        x.astype(U64) for x in halves(threefry(*row.address(purpose, slot), zero, zero), U32)
+    )
+    return (high * wide + (low * wide >> 32) >> 32).astype(I32)

@@ -1,0 +1,108 @@
+"""Which jobs the kernel takes, and at what sizes."""
+
+import functools
+import math
+
+import jax
+import jax.numpy as jnp
+
+from jams import rules
+from jams.compiler import Count
+from jams.compiler.native import targets
+from jams.compiler.native.code import Unsupported
+from jams.engine.native.indexes import power_of_two
+from jams.engine.native.kernel import THREADS, kernel_for
+from jams.engine.native.model import Form, form_and_arrays
+from jams.engine.native.rows import layout_of
+from jams.engine.request.plan import Lowest, Plan
+from jams.engine.schedule.profiling import profile_of
+from jams.engine.schedule.sizes import SPARE_BYTES, Sizes, check_memory, n_moving
+
+# A step with more operations than this, as `compiler/cost.py` counts them, is not even tried.
+_MOST_OPERATIONS = 40_000
+_MOST_NUMBERS = 512  # In a replica's state and its observables' values. Each is copied by itself.
+# Several vectors in flight hide the latency of a short step. A long one has enough to do without
+# them, and they would multiply its time to compile.
+_VECTORS_UP_TO = ((1500, 4), (4000, 2), (math.inf, 1))
+_MOST_LANES, _FEW_LANES = 64, 4
+_MOST_THREADS, _WARP = 2**18, 32
+_LARGE_RUN = 1000  # Replicas.
+_BACKLOG = 2**16
+
+
+def refusal(plan: Plan) -> str | None:
+    """Why the kernel cannot make this plan's runs, whatever their number, or None if it can."""
+    rule, stop = plan.level_rule, plan.stopping_rule
+    if plan.platform.kernel is None:
+        return "there is no kernel for this device"
+    if not (plan.equal_weights and (type(rule) in (Lowest, rules.KthLowest) or plan.never_splits)):
+        return "its rules are not those of classical AMS"
+    if plan.redraw_crossing:
+        return "it draws crossings again"
+    if stop is not None and type(stop) is not rules.AfterIterations:
+        return "it has a stopping rule of its own"
+    if plan.platform.kernel == "lanes" and not targets.vector_bytes():
+        return "this CPU has no vectors with fused multiply-add"
+    numbers = jax.tree.leaves((plan.chain.point_like, plan.chain.values_like))
+    if sum(x.size for x in numbers) > _MOST_NUMBERS:
+        return f"its state and its observables hold more than {_MOST_NUMBERS} numbers"
+    if profile_of(plan).operations > _MOST_OPERATIONS:
+        return "its step is too large to be written out"
+    return _not_written(form_and_arrays(plan)[0], _usual_width(plan))
+
+
+def slower(plan: Plan, n_runs: int) -> str | None:
+    """Why XLA's engine would be quicker for this job, or None."""
+    if plan.platform.kernel == "threads" and n_runs < _WARP * _n_moving(plan):
+        return "a GPU's kernel has one thread for each run, and these runs are too few"
+    return None
+
+
+def kernel_sizes(
+    plan: Plan, n_runs: int, pool_size: int | None, n_results: int, copies: int
+) -> Sizes:
+    """No size changes a run. Small jobs get the same arrays, so that they share their code."""
+    profile, moving = profile_of(plan), _n_moving(plan)
+    run_bytes = sum(x.itemsize for x in layout_of(plan, jnp.result_type(float)))
+    room = pool_size or max(1, plan.platform.pool_bytes // run_bytes)
+    if plan.platform.kernel == "threads":
+        width = THREADS
+        lanes = pool = min(room, _MOST_THREADS, power_of_two(n_runs))
+        n_open = min(pool, n_runs)
+    else:
+        few = min(n_runs, room) * moving <= _FEW_LANES and plan.n_rep >= _LARGE_RUN
+        lanes = width = _FEW_LANES if few else _usual_width(plan)
+        pool = min(room, lanes, max(n_runs, SPARE_BYTES // run_bytes))
+        # Runs that move many replicas at once fill the lanes sooner, and fewer stay in the cache.
+        n_open = min(pool, n_runs, math.ceil(4 * lanes / moving))
+    check_memory(plan, 2 * copies * pool * run_bytes, n_results * profile.result_bytes)
+    return Sizes(
+        pool=pool,
+        n_open=Count(n_open),
+        lanes=lanes,
+        backlog=_BACKLOG,
+        overhead=1,
+        run_bytes=run_bytes,
+        result_bytes=profile.result_bytes,
+        width=width,
+    )
+
+
+def _usual_width(plan: Plan) -> int:
+    if plan.platform.kernel == "threads":
+        return THREADS
+    n_vectors = next(n for most, n in _VECTORS_UP_TO if profile_of(plan).operations <= most)
+    return min(n_vectors * targets.vector_bytes() // 4, _MOST_LANES)
+
+
+def _n_moving(plan: Plan) -> float:
+    return plan.n_rep if plan.never_splits else n_moving(plan)
+
+
+@functools.lru_cache(256)
+def _not_written(form: Form, width: int) -> str | None:
+    try:
+        kernel_for(form, width)
+    except Unsupported as reason:
+        return str(reason)
+    return None
