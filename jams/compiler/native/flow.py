@@ -121,6 +121,14 @@ def as_mask(bits: Value) -> Value:
     return instruction(f"bitcast i{code.width} {text} to {type_of(BOOL, True)}", BOOL, True)
 
 
+def least_of_lanes(x: Value) -> Value:
+    """None of them may be NaN."""
+    code, number = current(), type_of(x.dtype)
+    name = f"@llvm.vector.reduce.fmin.v{code.width}f{8 * x.dtype.itemsize}"
+    code.declarations[name] = f"declare {number} {name}({type_of(x.dtype, True)})"
+    return instruction(f"call nnan nsz {number} {name}({typed(x, True)})", x.dtype, False)
+
+
 def among_active(mask: Value) -> Value:
     active = current().active
     return mask if active is None else mask & active

@@ -146,6 +146,18 @@ class Record:
             cell = code.result(f"load <4 x i32>, ptr {value._address(value._offset + start)}")
             code.write(f"store <4 x i32> {cell}, ptr {self._address(offset + start)}")
 
+    def lanes(self, first: Index) -> Value:
+        """An array's entries from `first` on, one to a lane. If interleaved, they fit in a cell."""
+        dtype, offset = self._part(first)
+        return _load(self._address(offset), dtype, varying=True)
+
+    def set_lanes(self, first: Index, values: Value) -> None:
+        _store(self._address(self._part(first)[1]), values, varying=True)
+
+    def as_array_of(self, dtype: np.dtype) -> "Record":
+        whole = np.dtype((dtype, (self._dtype.itemsize // dtype.itemsize,)))
+        return Record(self._pointer, whole, self._offset, self._stride)
+
     def _part(self, key: str | Index) -> tuple[np.dtype, Value]:
         if isinstance(key, str):
             dtype, offset = (self._dtype.fields or {})[key][:2]
@@ -180,13 +192,19 @@ def _offset(pointer: str, type_: str, index: Value) -> str:
 
 def _load(address: str, dtype: np.dtype, varying: bool = False, read_only: bool = False) -> Value:
     code, stored = current(), _stored(dtype)
-    text = f"load {type_of(stored, varying)}, ptr {address}, align {stored.itemsize}"
+    text = f"load {type_of(stored, varying)}, ptr {address}, align {_alignment(stored, varying)}"
     return Value(code.pure(text) if read_only else code.result(text), stored, varying).astype(dtype)
 
 
 def _store(address: str, value: Value, varying: bool = False) -> None:
     value = value.astype(_stored(value.dtype))
-    current().write(f"store {typed(value, varying)}, ptr {address}, align {value.dtype.itemsize}")
+    current().write(
+        f"store {typed(value, varying)}, ptr {address}, align {_alignment(value.dtype, varying)}"
+    )
+
+
+def _alignment(dtype: np.dtype, varying: bool) -> int:
+    return min(dtype.itemsize * (current().width if varying else 1), CELL)
 
 
 def _gather(pointer: str, dtype: np.dtype, index: Value) -> Value:

@@ -13,7 +13,7 @@ import numpy as np
 
 from jams.compiler.native.code import current
 
-BOOL, U8, I32, U32, I64, U64, F32, F64 = map(np.dtype, "? u1 i4 u4 i8 u8 f4 f8".split())
+BOOL, U8, I32, U32, I64, U64, F32, F64 = map(np.dtype, ["?", "u1", "i4", "u4", "i8", "u8", "f4", "f8"])
 U128 = np.dtype("V16")  # NumPy has no such integer, so its raw bytes stand for it.
 
 Operand: TypeAlias = "Value | float | np.generic"
@@ -181,7 +181,9 @@ def select(condition: Value, a: Operand, b: Operand) -> Value:
         return a if condition.number else b
     varying |= condition.varying
     text = f"select {typed(condition)}, {typed(a, varying)}, {typed(b, varying)}"
-    return instruction(text, a.dtype, varying)
+    return instruction(
+        f"{text}, !unpredictable !{{}}", a.dtype, varying
+    )  # Or it may become a branch.
 
 
 def minimum(a: Operand, b: Operand) -> Value:

@@ -4,7 +4,6 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jams.common.numerics import log_ratio
 from jams.compiler.native.draws import threefry
 from jams.compiler.native.exponentials import exp
 from jams.compiler.native.flow import Variable, for_each, when
@@ -23,10 +22,9 @@ from jams.compiler.native.values import (
     select,
 )
 from jams.engine.kernels.noise import Purpose
-from jams.engine.kernels.slotsets import lottery_order
+from jams.engine.kernels.slotsets import WORD, lottery_order
 from jams.engine.native import estimates, records
-from jams.engine.native.indexes import WORD, power_of_two
-from jams.engine.native.model import computed
+from jams.engine.native.indexes import power_of_two
 from jams.engine.native.rows import Row, add_to
 from jams.engine.request.plan import MANY_REPLICAS
 
@@ -38,8 +36,9 @@ def split(row: Row) -> None:
     model, run = row.model, row.run
     if row.plan.chain.observables:
         run.retiring_weight = exp(run.log_weight.value) / model.size
-    add_to(run.log_weight, computed(log_ratio, model.n_rep - run.n_low, model.n_rep))
-    add_to(run.log_factor, estimates.log_factor_of(row))
+    of_weight, of_factor = model.logarithms(run.n_low)
+    add_to(run.log_weight, of_weight)
+    add_to(run.log_factor, of_factor)
     run.level, run.iteration = run.bar, run.iteration + 1
     run.stall, run.splitting, run.last_counted = minimum(run.stall, 0), True, -1
     records.note_iteration(row)
@@ -47,16 +46,14 @@ def split(row: Row) -> None:
 
 def resample(row: Row) -> None:
     """Each retired slot gets a copy of a survivor, which stands just above the level."""
-    run, last = row.run, Variable(constant(-1, I32))
-    parent_of = _parents(row)
-    with estimates.retiring(row) as count, for_each(run.n_low):
-        last.value = slot = row.retired.following(last.value)
+    run, parent_of = row.run, _parents(row)
+    with estimates.retiring(row) as count, row.retired.each() as slot:
         count(slot)
         parent = parent_of(slot)
-        row.above.set(slot, row.slots[parent].max_level, row.slots[parent].live)
-        row.slots[slot] = row.slots[parent]
+        row.above.add(slot, row.slots[parent].max_level)
+        row.slots[slot], row.live[slot] = row.slots[parent], row.live[parent]
         records.note_birth(row, slot, parent)
-    row.retired.remove_all(run.n_low)
+    row.retired.remove_all()
     run.n_low, run.splitting = 0, False
 
 
@@ -72,7 +69,8 @@ def _parents(row: Row) -> Callable[[Value], Value]:
         parent = Variable(constant(-1, I32))
         with when(guesses):
             guess = _uniform_below(row, Purpose.GUESS, slot, model.n_rep)
-            parent.value = select(row.retired.contains(guess), -1, guess)
+            retired = row.retired.small_word(guess >> 5) >> (guess & 31).view(U32)
+            parent.value = select(retired & 1 == 1, -1, guess)
         with when(parent.value < 0):
             with when(~counted.value):
                 lottery.count()
@@ -86,16 +84,19 @@ class _Lottery:
     """`slotsets.lottery`, among the slots that have not retired."""
 
     def __init__(self, row: Row) -> None:
-        self._row, self._before = row, row.body.lottery
+        self._row, self._words = row, row.body.lottery
         self._order = lottery_order(power_of_two(-(-row.plan.capacity // WORD)))
 
     def count(self) -> None:
-        """Note how many survivors come before each word."""
-        total = Variable(constant(0, I32))
+        """Note each word's survivors, and how many come before it."""
+        row, total = self._row, Variable(constant(0, I32))
 
         def note(i: Value | int, word: Value) -> None:
-            self._before[i] = total.value
-            total.value += population(self._survivors(word)).view(I32)
+            n_used = clip(row.model.n_rep - word * WORD, 0, WORD).astype(U64)
+            retired = row.retired.small_word(minimum(word, (row.plan.capacity - 1) // WORD))
+            survivors, entry = ((1 << n_used) - 1).astype(U32) & ~retired, self._words[i]
+            entry.before, entry.first, entry.survivors = total.value, word * WORD, survivors
+            total.value += population(survivors).view(I32)
 
         if len(self._order) <= _WRITTEN_OUT:
             for i, word in enumerate(self._order):
@@ -105,19 +106,17 @@ class _Lottery:
                 note(j, table(self._order)[j])
 
     def draw(self, slot: Value) -> Value:
-        row, i = self._row, constant(0, I32)
+        row, words, i = self._row, self._words, constant(0, I32)
         rank = _uniform_below(row, Purpose.PARENT, slot, row.model.n_rep - row.run.n_low)
-        for step in 2 ** np.arange(len(self._order).bit_length() - 1)[::-1]:
-            i = select(self._before[i + step] <= rank, i + step, i)
-        word = table(self._order)[i]
-        return word * WORD + nth_bit(self._survivors(word), rank - self._before[i])
-
-    def _survivors(self, word: Value) -> Value:
-        n_used = clip(self._row.model.n_rep - word * WORD, 0, WORD).astype(U64)
-        return ((1 << n_used) - 1).astype(U32) & ~self._row.retired.words[word]
+        if len(self._order) <= _WRITTEN_OUT:
+            i = sum(((words[j].before <= rank).astype(I32) for j in range(1, len(self._order))), i)
+        else:
+            for step in 2 ** np.arange(len(self._order).bit_length() - 1)[::-1]:
+                i = select(words[i + step].before <= rank, i + step, i)
+        return words[i].first + _nth_bit(words[i].survivors, rank - words[i].before)
 
 
-def nth_bit(bits: Value, n: Value) -> Value:
+def _nth_bit(bits: Value, n: Value) -> Value:
     """The position of the set bit that has `n` others below it."""
     position = constant(0, U32)
     for width in (16, 8, 4, 2, 1):

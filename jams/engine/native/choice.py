@@ -63,9 +63,11 @@ def kernel_sizes(
 ) -> Sizes:
     """No size changes a run. Small jobs get the same arrays, so that they share their code."""
     profile, moving = profile_of(plan), _n_moving(plan)
-    run_bytes = sum(x.itemsize for x in layout_of(plan, jnp.result_type(float)))
+    threads = plan.platform.kernel == "threads"
+    layout = layout_of(plan, jnp.result_type(float), threads=threads)
+    run_bytes = layout.header.itemsize + layout.body.itemsize
     room = pool_size or max(1, plan.platform.pool_bytes // run_bytes)
-    if plan.platform.kernel == "threads":
+    if threads:
         width = THREADS
         lanes = pool = min(room, _MOST_THREADS, power_of_two(n_runs))
         n_open = min(pool, n_runs)

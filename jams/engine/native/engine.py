@@ -31,7 +31,7 @@ class Work(NamedTuple):
 class NativeEngine(Engine):
     def __init__(self, plan: Plan, sizes: Sizes) -> None:
         super().__init__(plan, sizes)
-        self._layout = layout_of(plan, jnp.result_type(float))
+        self._layout = layout_of(plan, jnp.result_type(float), threads=sizes.width == THREADS)
 
     def idle(self, *leading: int) -> Work:
         zeros: Any = np.zeros if self.sizes.width != THREADS else jnp.zeros  # On the GPU itself.
@@ -102,7 +102,7 @@ class NativeEngine(Engine):
         return Work(end.headers, end.bodies), report
 
     def _shapes(self, n_rows: int) -> tuple[tuple[int, ...], ...]:
-        header, body = (dtype.itemsize for dtype in self._layout)
+        header, body = (dtype.itemsize for dtype in self._layout[:2])
         interleaved = self.sizes.width == THREADS
         return (n_rows, header // 4), (body // CELL, n_rows, CELL // 4) if interleaved else (
             n_rows,
@@ -113,6 +113,6 @@ class NativeEngine(Engine):
         """Copies, with their fields by name."""
         headers, bodies = map(np.asarray, work)
         bodies = bodies.swapaxes(0, 1) if self.sizes.width == THREADS else bodies
-        both = zip((headers, bodies), self._layout, strict=True)
+        both = zip((headers, bodies), self._layout[:2], strict=True)
         headers, bodies = (np.array(x, order="C").ravel().view(dtype) for x, dtype in both)
         return headers, bodies

@@ -14,7 +14,7 @@ import numpy as np
 from jams.common.numerics import Sum, log_ratio
 from jams.compiler.native.arrays import Values, Variables, built, each, zeros_like
 from jams.compiler.native.elementwise import larger
-from jams.compiler.native.exponentials import exp, expm1, log1p
+from jams.compiler.native.exponentials import exp, expm1
 from jams.compiler.native.flow import Variable, for_each, when
 from jams.compiler.native.values import F64, I64, Value, clip, constant, select
 from jams.engine.native.model import computed
@@ -40,10 +40,6 @@ def start(row: Row) -> None:
             write(row.body.by_family[family], jax.tree.map(zeros_like, tracked))
 
 
-def log_factor_of(row: Row) -> Value:
-    return -log1p(-row.run.n_low.astype(row.model.real) / (row.model.size * row.model.size))
-
-
 @contextlib.contextmanager
 def retiring(row: Row) -> Iterator[Callable[[Value], None]]:
     """It gives a function that adds a retired replica to the observables."""
@@ -56,7 +52,7 @@ def retiring(row: Row) -> Iterator[Callable[[Value], None]]:
             values = row.model.values(point := row.point(slot))
             sums.add(values if point.tilt is None else _scaled(exp(_tilt(row, slot)), values))
             if tracked_names(row.plan):
-                log_factor = run.log_factor.value - log_factor_of(row)
+                log_factor = run.log_factor.value - row.model.logarithms(run.n_low)[1]
                 _count_in_pairs(row, slot, _scaled(run.retiring_weight, values), log_factor)
 
     yield count

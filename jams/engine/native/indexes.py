@@ -1,155 +1,205 @@
-"""Two ways to find slots quickly. Neither has a branch, since a CPU could not predict it."""
+"""Two ways to find slots quickly: sets of them, and the search for the lowest levels.
+
+Both cut the slots into *blocks*. A further layer has an entry for each block of the one before, so
+the work grows with the logarithm of the replicas. Within a block nothing branches, since a CPU
+could not predict it. On a CPU the usual hundred replicas are a single block.
+"""
+
+import contextlib
+import functools
+import itertools
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
-from jams.compiler.native.elementwise import in_total_order
-from jams.compiler.native.flow import for_each
+from jams.compiler.native.code import current
+from jams.compiler.native.flow import Variable, as_bits, for_each, for_each_bit, least_of_lanes
 from jams.compiler.native.memory import Record
 from jams.compiler.native.values import (
     BOOL,
-    F32,
     I32,
     U32,
     U64,
     U128,
     Value,
     constant,
-    joined,
     lowest_bit,
     minimum,
-    n_bits,
     select,
-    unsigned,
 )
 
-WORD = 32
-_CLEARED_AT_ONCE = 32  # Words.
 
+class Blocks(NamedTuple):
+    """
+    Attributes:
+        n_slots: All that there are.
+        size: The entries in a block: 32, 64 or 128.
+        width: How many of them are compared at once.
+    """
 
-def power_of_two(n: int) -> int:
-    return 1 << (n - 1).bit_length()
+    n_slots: int
+    size: int
+    width: int
+
+    @property
+    def word(self) -> np.dtype:
+        """The integer that has a bit for each entry."""
+        return {32: U32, 64: U64, 128: U128}[self.size]
+
+    @property
+    def counts(self) -> list[int]:
+        """The blocks in each layer. The last has one."""
+        counts = [-(-self.n_slots // self.size)]
+        while counts[-1] > 1:
+            counts.append(-(-counts[-1] // self.size))
+        return counts
+
+    @property
+    def starts(self) -> list[int]:
+        """Each layer's first block, when the layers lie one after another."""
+        return [0, *itertools.accumulate(self.counts[:-1])]
+
+    def block_of(self, entry: Value) -> Value:
+        return entry >> self.size.bit_length() - 1
 
 
 class SlotSet:
-    """A bit for each slot. Each further layer has a bit for each word of the one before that is
-    not empty, so the lowest member is found in a few operations, however many slots there are.
-    """
+    """A bit for each slot, and in further layers a bit for each word that is not empty."""
 
-    def __init__(self, words: Record, capacity: int) -> None:
-        self.words = words
-        *self._starts, self._n_words = np.cumsum([0, *self._layers(capacity)]).tolist()
+    def __init__(self, words: Record, blocks: Blocks) -> None:
+        self._words, self._blocks = words, blocks
 
-    @classmethod
-    def dtype(cls, capacity: int) -> np.dtype:
-        return np.dtype((U32, (sum(cls._layers(capacity)),)))
+    def add(self, slot: Value, where: Value) -> None:
+        self.add_all(self._blocks.block_of(slot), self._bit(slot, where))
 
-    def contains(self, slot: Value) -> Value:
-        return self.words[slot >> 5] & _bit(slot) != 0
-
-    def add(self, slot: Value, where: Value | None = None) -> None:
-        for start in self._starts:
-            self.words[start + (slot >> 5)] |= _bit(slot, where)
-            slot >>= 5
+    def add_all(self, block: Value, bits: Value) -> None:
+        where = bits != 0
+        for start in self._blocks.starts:
+            self._words[start + block] |= bits
+            block, bits = self._blocks.block_of(block), self._bit(block, where)
 
     def pop(self) -> Value:
         """Take out the lowest member. There must be one."""
         slot, path = constant(0, I32), []
-        for start in reversed(self._starts):
-            path.append((start + slot, word := self.words[start + slot]))
-            slot = slot * WORD + lowest_bit(word).view(I32)
+        for start in reversed(self._blocks.starts):
+            path.append((start + slot, word := self._words[start + slot]))
+            slot = slot * self._blocks.size + lowest_bit(word).astype(I32)
         emptied = constant(True, BOOL)
         for place, word in reversed(path):
-            self.words[place] = word = word & (word - emptied.astype(U32))
+            self._words[place] = word = word & (word - emptied.astype(word.dtype))
             emptied = word == 0
         return slot
 
-    def following(self, slot: Value, layer: int = 0) -> Value:
-        """The lowest member above a slot, or above -1. There must be one."""
-        start, slot = self._starts[layer], slot + 1
-        rest = self.words[start + (slot >> 5)] >> (slot & 31).view(U32)
-        here = slot + lowest_bit(rest).view(I32)
-        if layer + 1 == len(self._starts):
-            return here
-        # If the answer is in this word, the layer above is asked for that word, which is safe.
-        word = self.following((slot >> 5) - (rest != 0).astype(I32), layer + 1)
-        return select(rest != 0, here, word * WORD + lowest_bit(self.words[start + word]).view(I32))
+    @contextlib.contextmanager
+    def each(self) -> Iterator[Value]:
+        """A loop over the members, from the lowest on."""
+        with contextlib.ExitStack() as loops:
+            slot = constant(0, I32)
+            for start in reversed(self._blocks.starts):
+                bit = loops.enter_context(for_each_bit(self._words[start + slot]))
+                slot = slot * self._blocks.size + bit
+            yield slot
 
-    def clear(self) -> None:
-        if self._n_words <= _CLEARED_AT_ONCE:
-            for i in range(self._n_words):
-                self.words[i] = 0
-        else:
-            with for_each(self._n_words) as i:
-                self.words[i] = 0
+    def small_word(self, i: Value) -> Value:
+        """The bits of the slots from 32 i on."""
+        return self._words.as_array_of(U32)[i]
 
-    def remove_all(self, n: Value) -> None:
-        """`clear`, in a time that does not grow with the slots. The set has `n` members."""
-        if self._n_words <= _CLEARED_AT_ONCE:
-            self.clear()
-        else:
-            with for_each(n):
-                self.pop()
+    def remove_all(self) -> None:
+        """This visits the words that are not empty, and no others."""
 
-    @staticmethod
-    def _layers(capacity: int) -> list[int]:
-        sizes = [power_of_two(-(-capacity // WORD))]
-        while sizes[-1] > 1:
-            sizes.append(-(-sizes[-1] // WORD))
-        return sizes
+        def remove(layer: int, block: Value) -> None:
+            place = self._blocks.starts[layer] + block
+            if layer:
+                with for_each_bit(self._words[place]) as bit:
+                    remove(layer - 1, block * self._blocks.size + bit)
+            self._words[place] = 0
+
+        remove(len(self._blocks.starts) - 1, constant(0, I32))
+
+    def reset(self) -> None:
+        """Make it empty, whatever its memory holds."""
+        with for_each(sum(self._blocks.counts)) as i:
+            self._words[i] = 0
+
+    def _bit(self, entry: Value, where: Value) -> Value:
+        word = self._blocks.word
+        return where.astype(word) << (entry & self._blocks.size - 1).astype(word)
 
 
-class Tournament:
-    """The replicas above the bar, in a binary tree whose every node holds the lower of its two.
+class LevelIndex:
+    """The levels of the replicas above the bar, and in further layers the lowest of each block.
 
-    An entry is one integer: a replica's level, its slot, and whether its path goes on. A slot that
-    is not in the tree counts as +inf, like one in B.
+    A slot that is not in it counts as +inf, like one in B.
     """
 
-    def __init__(self, nodes: Record, capacity: int, real: np.dtype) -> None:
-        self._nodes, self._n_leaves, self._real = nodes, power_of_two(capacity), real
+    def __init__(self, levels: Record, blocks: Blocks, real: np.dtype) -> None:
+        self._levels, self._blocks, self._real = levels, blocks, real
+        self._starts = [blocks.size * start for start in (*blocks.starts, sum(blocks.counts))]
 
     @staticmethod
-    def dtype(capacity: int, real: np.dtype) -> np.dtype:
-        return np.dtype((U64 if real == F32 else U128, (2 * power_of_two(capacity),)))
-
-    def lowest(self) -> tuple[Value, Value, Value]:
-        entry, half = self._nodes[1], unsigned(self._real)
-        order = (entry >> n_bits(half)).astype(half) ^ self._sign
-        return (
-            in_total_order(order.view(self._real)).view(self._real),
-            entry.astype(I32) >> 1,
-            entry & 1 == 1,
-        )
-
-    def set(self, slot: Value, level: Value, live: Value) -> None:
-        self._climb(slot, self._entry(level, slot * 2 + live.astype(I32)))
-
-    def remove(self, slot: Value) -> None:
-        self._climb(slot, self._nobody)
-
-    def clear(self) -> None:
-        with for_each(2 * self._n_leaves) as i:
-            self._nodes[i] = self._nobody
-
-    def _climb(self, slot: Value, entry: Value) -> None:
-        node = (slot + self._n_leaves).view(U32)
-        self._nodes[node] = entry
-        for _ in range(self._n_leaves.bit_length() - 1):
-            entry, node = minimum(entry, self._nodes[node ^ 1]), node >> 1
-            self._nodes[node] = entry
-
-    def _entry(self, level: Value, tag: Value) -> Value:
-        order = in_total_order(level).view(unsigned(self._real)) ^ self._sign
-        return joined(order, tag.astype(unsigned(self._real)))
+    def n_entries(blocks: Blocks) -> int:
+        return blocks.size * sum(blocks.counts) + 1
 
     @property
-    def _nobody(self) -> Value:
-        return self._entry(constant(np.inf, self._real), constant(0, I32))
+    def lowest(self) -> Value:
+        return self._levels[self._starts[-1]]
 
-    @property
-    def _sign(self) -> int:
-        return 1 << n_bits(self._real) - 1
+    def add(self, slot: Value, level: Value) -> None:
+        """The slot must not be in it."""
+        self._levels[slot] = level
+        for start in self._starts[1:]:
+            slot = self._blocks.block_of(slot) if start != self._starts[-1] else constant(0, I32)
+            self._levels[start + slot] = minimum(self._levels[start + slot], level)
+
+    def take(self, bar: Value, found: Callable[[Value, Value], None]) -> None:
+        """Take out the slots at or below a finite bar. `found` gets each block with their bits."""
+
+        def from_block(layer: int, block: Value) -> Value:
+            bits, rest = self._take_from(layer, block, bar)
+            if layer == 0:
+                found(block, bits)
+                return rest
+            lowest = Variable(rest)
+            with for_each_bit(bits) as bit:
+                inner = block * self._blocks.size + bit
+                self._levels[self._starts[layer] + inner] = level = from_block(layer - 1, inner)
+                lowest.value = minimum(lowest.value, level)
+            return lowest.value
+
+        self._levels[self._starts[-1]] = from_block(len(self._starts) - 2, constant(0, I32))
+
+    def reset(self) -> None:
+        with for_each(self.n_entries(self._blocks)) as i:
+            self._levels[i] = np.inf
+
+    def _take_from(self, layer: int, block: Value, bar: Value) -> tuple[Value, Value]:
+        """The bits of the entries that were taken, and the lowest of the others."""
+        blocks, others = self._blocks, []
+        first = self._starts[layer] + block * blocks.size
+
+        def is_low(i: int) -> Value:
+            levels = self._levels.lanes(first + i)
+            others.append(select(levels <= bar, np.inf, levels))
+            self._levels.set_lanes(first + i, others[-1])
+            return levels <= bar
+
+        used = [blocks.n_slots, *blocks.counts][layer]
+        with current().changed(width=blocks.width), current().scope():
+            return _bits(blocks, is_low, used), least_of_lanes(functools.reduce(minimum, others))
 
 
-def _bit(slot: Value, where: Value | None = None) -> Value:
-    return (1 if where is None else where.astype(U32)) << (slot & 31).view(U32)
+def bits_of(flags: Record, blocks: Blocks, block: Value) -> Value:
+    """A block of an array of booleans, as one word."""
+    with current().changed(width=blocks.width), current().scope():
+        return _bits(blocks, lambda i: flags.lanes(block * blocks.size + i), blocks.n_slots)
+
+
+def _bits(blocks: Blocks, mask_from: Callable[[int], Value], used: int) -> Value:
+    starts = range(0, min(blocks.size, used), blocks.width)
+    parts = (as_bits(mask_from(i)).astype(blocks.word) << i for i in starts)
+    return functools.reduce(Value.__or__, parts)
+
+
+def power_of_two(n: int) -> int:
+    return 1 << (n - 1).bit_length()

@@ -169,16 +169,13 @@ class _Pool:
         self._results = jax.tree.map(
             lambda x: Output(next(rest), (0, *x.shape), constant(0, I64)), result_like(form.plan())
         )
-        self._layout = layout_of(self.model.plan, form.real)
+        self._layout = layout_of(self.model.plan, form.real, threads=threads)
 
     def row(self, index: Value) -> Row:
         interleaved = self.given.n_rows[0] if self._threads else None
         header = record_at(self._changed.headers, self._layout.header, index)
-        return Row(
-            self.model,
-            header,
-            record_at(self._changed.bodies, self._layout.body, index, interleaved),
-        )
+        body = record_at(self._changed.bodies, self._layout.body, index, interleaved)
+        return Row(self.model, header, body, self._layout.blocks)
 
     def last_round(self, n_lanes: Value | int) -> Value:
         effort = self.given.effort[0]

@@ -9,11 +9,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jams.common.numerics import log_ratio
 from jams.compiler import Words, lifted
 from jams.compiler.native.arrays import Table, held_as, loaded
 from jams.compiler.native.code import Unsupported, current
+from jams.compiler.native.exponentials import log1p
+from jams.compiler.native.flow import for_each, when
 from jams.compiler.native.interpreter import Function
-from jams.compiler.native.memory import Buffer
+from jams.compiler.native.memory import Buffer, Scratch
 from jams.compiler.native.values import I32, U32, Value, constant
 from jams.engine.request.chain import Point
 from jams.engine.request.plan import Plan
@@ -22,6 +25,7 @@ from jams.engine.request.plan import Plan
 # slowly than XLA's engine does, and is no faster.
 MAX_INSTRUCTIONS = 6000
 
+_KEPT = 32
 _WORD, _COUNT = jax.ShapeDtypeStruct((), U32), jax.ShapeDtypeStruct((), I32)
 
 
@@ -67,6 +71,23 @@ class Model:
         self.max_iterations = _number(numbers.max_iterations)
         self.stop_after = _number(getattr(numbers.stopping_rule, "n", np.iinfo(I32).max))
         self.record_from = _number(0 if numbers.record_from is None else numbers.record_from)
+        self._asked, self._answers = Scratch(I32, _KEPT), Scratch(self.real, 2 * _KEPT)
+        with for_each(_KEPT) as i:
+            self._asked[i] = -1
+
+    def logarithms(self, n_retired: Value) -> tuple[Value, Value]:
+        """What a splitting step adds to the weight's logarithm, and to `Trees.log_factor`.
+
+        They would be a tenth of a light run's time, so the latest answers are kept.
+        """
+        i = n_retired & _KEPT - 1
+        with when(self._asked[i] != n_retired):
+            self._asked[i] = n_retired
+            self._answers[2 * i] = computed(log_ratio, self.n_rep - n_retired, self.n_rep)
+            self._answers[2 * i + 1] = -log1p(
+                -n_retired.astype(self.real) / (self.size * self.size)
+            )
+        return self._answers[2 * i], self._answers[2 * i + 1]
 
     def start(self, key: Words, number: Value) -> tuple[Point, Value, Value, Any]:
         """A first point, with its level, its place, and what `Chain.family` says of it."""

@@ -21,8 +21,9 @@ def parked(plan: Plan, header: Any, body: Any) -> Parked:
     """A call leaves each run with replicas that wait to move, and with none in a lane."""
     chain, record, n = plan.chain, plan.record, int(plan.n_rep)
     slots, working = body["slots"], np.arange(plan.capacity) < n
+    flags = body["live"]["flags"][: plan.capacity]
     max_level = np.where(working, slots["max_level"], np.inf)
-    live, low = working & slots["live"], working & (max_level <= header["bar"])
+    live, low = working & flags, working & (max_level <= header["bar"])
     replicas = Replica(
         point=_tree(slots["point"], chain.point_like),
         time=slots["time"],
@@ -60,9 +61,9 @@ def parked(plan: Plan, header: Any, body: Any) -> Parked:
         records=noted,
         trees=families.Trees(header["log_founders"], Sum(*header["log_factor"]), pairs),
     )
-    waiting = _as_mask(body["low"][1]["words"], plan.capacity)
+    waiting = low & live
     steps = tuple(map(np.int32, divmod(header["n_steps"], 2**STEP_BITS)))
-    counts = (header["n_waiting"], np.int32(1), np.int32(0))
+    counts = (waiting.sum(dtype=np.int32), np.int32(1), np.int32(0))
     row = Pool(
         run,
         header["number"],
@@ -84,7 +85,8 @@ def resume(plan: Plan, row: Parked, header: Any, body: Any) -> None:
     _fill(slots["point"], replicas.point)
     for name in {"time", "max_level", "family", "label"} & {*slots.dtype.names}:
         slots[name] = getattr(replicas, name)
-    slots["live"] = _as_mask(run.live, n)
+    live = body["live"]["flags"][:n]
+    live[:] = _as_mask(run.live, n)
 
     header["phase"] = rows.OVER if run.phase == OVER else rows.FILLED
     header["n_waiting"] = header["n_in_flight"] = 0
@@ -112,7 +114,7 @@ def resume(plan: Plan, row: Parked, header: Any, body: Any) -> None:
     # get the same parents, and those that have been counted are not counted twice.
     header["splitting"] = run.phase == RESAMPLING
     born = _as_mask(run.children & ~row.waiting, n) & (run.phase == RESAMPLING)
-    slots["max_level"][born], slots["live"][born] = run.bar, False
+    slots["max_level"][born], live[born] = run.bar, False
     header["last_counted"] = np.flatnonzero(born).max(initial=-1)
     header["n_labels"] = run.records.n_replicas - born.sum() if record.genealogy else 0
 

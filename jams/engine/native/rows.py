@@ -17,7 +17,7 @@ from jams.compiler.native.arrays import built, loaded
 from jams.compiler.native.memory import CELL, Record
 from jams.compiler.native.values import BOOL, F64, I32, I64, U32, Value
 from jams.engine.kernels import noise
-from jams.engine.native.indexes import WORD, SlotSet, Tournament, power_of_two
+from jams.engine.native.indexes import Blocks, LevelIndex, SlotSet, power_of_two
 from jams.engine.native.model import Model, computed
 from jams.engine.request.plan import Plan
 
@@ -28,10 +28,13 @@ VACANT, FILLED, RUNNING, OVER = range(4)
 class Layout(NamedTuple):
     header: np.dtype
     body: np.dtype
+    blocks: Blocks
 
 
-def layout_of(plan: Plan, real: np.dtype) -> Layout:
+def layout_of(plan: Plan, real: np.dtype, *, threads: bool) -> Layout:
     chain, n, record = plan.chain, plan.capacity, plan.record
+    size = int(np.clip(power_of_two(n), 32, 128))
+    blocks = Blocks(n, 32, CELL // real.itemsize) if threads else Blocks(n, size, 32)
     a_sum = _struct(value=real, lost=real)
     tracked = {name: chain.values_like[name] for name in tracked_names(plan)}
     header = _struct(
@@ -65,16 +68,18 @@ def layout_of(plan: Plan, real: np.dtype) -> Layout:
         point=fields_of(chain.point_like),
         time=I32,
         max_level=real,
-        live=BOOL,
         **({"family": I32} if has_families(plan) else {}),
         **({"label": I32} if record.genealogy else {}),
     )
     n_values = sum(x.size for x in chain.values_like.values())
     body = _struct(
         CELL,
-        above=Tournament.dtype(1 if plan.never_splits else n, real),
-        low=(_struct(words=SlotSet.dtype(n)), 2),  # Those that have ended, and those that wait.
-        lottery=(I32, power_of_two(-(-n // WORD))),
+        above=_struct(
+            CELL, levels=(real, 0 if plan.never_splits else LevelIndex.n_entries(blocks))
+        ),
+        live=_struct(CELL, flags=(BOOL, blocks.size * blocks.counts[0])),
+        low=(_struct(words=(blocks.word, sum(blocks.counts))), 2),  # Retired, and waiting.
+        lottery=(_struct(before=I32, first=I32, survivors=U32), power_of_two(-(-n // 32))),
         slots=(slot, n),
         family_sums=(F64, n * (1 + n_values) * has_families(plan)),
         by_family=(fields_of(tracked), n),
@@ -82,7 +87,7 @@ def layout_of(plan: Plan, real: np.dtype) -> Layout:
         births=(_struct(parent=I32, time=I32, level=real), _with_spare(record.genealogy)),
         history=(_struct(level=real, n_retired=I32), _with_spare(record.history)),
     )
-    return Layout(header, body)
+    return Layout(header, body, blocks)
 
 
 def has_families(plan: Plan) -> bool:
@@ -97,14 +102,14 @@ def tracked_names(plan: Plan) -> list[str]:
 class Row:
     """One run, in the kernel. `run` is its header."""
 
-    def __init__(self, model: Model, header: Record, body: Record) -> None:
+    def __init__(self, model: Model, header: Record, body: Record, blocks: Blocks) -> None:
         self.model, self.plan, self.run, self.body = model, model.plan, header, body
-        self.slots = body.slots
-        self.above = Tournament(body.above, self.plan.capacity, model.real)
+        self.slots, self.live, self.blocks = body.slots, body.live.flags, blocks
+        self.above = LevelIndex(body.above.levels, blocks, model.real)
         self.retired, self.waiting = self.low(0), self.low(1)
 
     def low(self, live: Value | int) -> SlotSet:
-        return SlotSet(self.body.low[live].words, self.plan.capacity)
+        return SlotSet(self.body.low[live].words, self.blocks)
 
     def address(self, purpose: noise.Purpose, slot: Value) -> Words:
         """As `noise.address`."""

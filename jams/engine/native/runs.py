@@ -10,9 +10,20 @@ from jams.compiler import Words
 from jams.compiler.native.draws import threefry
 from jams.compiler.native.exponentials import log1p
 from jams.compiler.native.flow import for_each, loop, otherwise, when
-from jams.compiler.native.values import I32, U32, Value, constant, halves, maximum, minimum, select
+from jams.compiler.native.values import (
+    I32,
+    U32,
+    Value,
+    constant,
+    halves,
+    maximum,
+    minimum,
+    population,
+    select,
+)
 from jams.engine.kernels import noise
 from jams.engine.native import births, estimates, records
+from jams.engine.native.indexes import bits_of
 from jams.engine.native.rows import FILLED, OVER, RUNNING, Row, has_families, write
 from jams.engine.request.chain import Place
 from jams.engine.schedule.pool import DRY_RUN, NO_FAILURE, patience
@@ -37,7 +48,7 @@ def start(row: Row, base: Words, number: Value, stall: Value) -> None:
         replica = row.slots[slot]
         point, level, place, kin = model.start(row.address(noise.Purpose.START, slot), number)
         write(replica.point, point)
-        replica.time, replica.live = 0, place == Place.BETWEEN
+        replica.time, row.live[slot] = 0, place == Place.BETWEEN
         replica.max_level = select(place == Place.IN_B, np.inf, level)
         if has_families(row.plan):
             replica.family = slot if kin is None else kin[0]
@@ -52,13 +63,13 @@ def build_indexes(row: Row) -> None:
     """For a run that has just started, or that comes from a checkpoint."""
     run = row.run
     run.phase, run.n_low, run.n_waiting, run.n_in_flight = RUNNING, 0, 0, 0
-    row.retired.clear()
-    row.waiting.clear()
+    row.retired.reset()
+    row.waiting.reset()
     if not row.plan.never_splits:
-        row.above.clear()
+        row.above.reset()
     with for_each(row.model.n_rep) as slot:
         run.n_low += 1
-        _sort_in(row, slot, row.slots[slot].max_level, row.slots[slot].live)
+        _sort_in(row, slot, row.slots[slot].max_level, row.live[slot])
 
 
 def take_waiting(row: Row) -> Value:
@@ -74,14 +85,14 @@ def take_back(row: Row, slot: Value, time: Value, max_level: Value, place: Value
     run.n_in_flight -= 1
     run.n_steps += (time - replica.time).astype(run.n_steps.dtype)
     level = select(place == Place.IN_B, np.inf, max_level)
-    replica.time, replica.max_level, replica.live = time, level, live
+    replica.time, replica.max_level, row.live[slot] = time, level, live
     broken = (max_level != max_level) | (place >= Place.NOT_FINITE)
     with when(broken | live & (time >= row.model.max_path_length)):
         # Slots move in their order, so the lowest one that fails is found in any schedule.
         status = select(broken, maximum(place, Place.NOT_FINITE), Status.PATH_TOO_LONG.value)
         run.failure = minimum(run.failure, 16 * minimum(slot, 2**26) + status)
-        row.waiting.clear()
-        run.n_waiting, replica.live, replica.max_level = 0, False, run.bar
+        row.waiting.remove_all()
+        run.n_waiting, row.live[slot], replica.max_level = 0, False, run.bar
     with otherwise():
         _sort_in(row, slot, level, live)
 
@@ -112,7 +123,7 @@ def _sort_in(row: Row, slot: Value, level: Value, live: Value) -> None:
     run = row.run
     passed = level > run.bar
     if not row.plan.never_splits:
-        row.above.set(slot, select(passed, level, np.inf), live)
+        row.above.add(slot, select(passed, level, np.inf))
     row.low(live.astype(I32)).add(slot, ~passed)
     run.n_low -= passed.astype(I32)
     run.n_waiting += (live & ~passed).astype(I32)
@@ -121,14 +132,19 @@ def _sort_in(row: Row, slot: Value, level: Value, live: Value) -> None:
 def _raise_bar(row: Row) -> None:
     """To the k-th lowest level. Past `z_max` it is +inf, and every path runs to its end."""
     model, run = row.model, row.run
+
+    def lowered(block: Value, bits: Value) -> None:
+        live = bits & bits_of(row.live, row.blocks, block)
+        row.waiting.add_all(block, live)
+        row.retired.add_all(block, bits ^ live)
+        run.n_low += population(bits).astype(I32)
+        run.n_waiting += population(live).astype(I32)
+
     with loop() as leave_if:
-        level, slot, live = row.above.lowest()
+        level = row.above.lowest
         leave_if((level == np.inf) | (run.n_low >= model.k) & (level > run.bar))
-        run.bar = select(level > model.z_max, np.inf, maximum(run.bar, level))
-        row.above.remove(slot)
-        row.low(live.astype(I32)).add(slot)
-        run.n_low += 1
-        run.n_waiting += live.astype(I32)
+        run.bar = bar = select(level > model.z_max, np.inf, maximum(run.bar, level))
+        row.above.take(minimum(bar, np.finfo(model.real).max), lowered)
     run.bar = select(run.n_low < model.k, np.inf, run.bar)
 
     # See `dispatching.watch_for_stall`.
