@@ -12,6 +12,7 @@ import pytest
 from jams.compiler import platforms
 from jams.engine.request import verifying
 from jams.engine.schedule import compiling
+from tests.helpers import PLATFORMS
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_include_full_tracebacks_in_locations", False)  # They slow compiling.
@@ -86,6 +87,22 @@ def pytest_addoption(parser):
     )
 
 
+def pytest_generate_tests(metafunc):
+    """A test of bias, which is one that holds a mean against an exact value, gets both engines."""
+    has_mark = metafunc.definition.get_closest_marker
+    is_of_bias = {"assert_mean", "assert_exact"} & {*metafunc.function.__code__.co_names}
+    if (is_of_bias or has_mark("both_engines")) and not (
+        has_mark("xla") or has_mark("accelerator")
+    ):
+        on_xla = pytest.param("xla", marks=[pytest.mark.xla, pytest.mark.long])
+        metafunc.parametrize("engine", ["default", on_xla], indirect=True)
+
+
+@pytest.fixture(autouse=True)
+def engine():
+    """Only a name for the cases above. The mark `xla` is what turns the kernel off."""
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     for item in items:
@@ -112,6 +129,8 @@ def pytest_runtest_protocol(item):
                 patch.setattr(compiling, "_CPU_OPTIONS", options)
                 if item.path.parent.name != "compiler":
                     patch.setattr(verifying, "_touched", lambda chain: ())
+        if item.get_closest_marker("xla"):
+            patch.setattr(platforms, "current", lambda: PLATFORMS["xla"])
         if item.get_closest_marker("accelerator") or item.config.option.accelerator_settings:
             patch.setattr(platforms, "current", lambda: platforms.ACCELERATOR)
         return (yield)

@@ -5,6 +5,7 @@ Chains of one size differ in their arrays alone, so they share one compilation.
 
 import contextlib
 from typing import NamedTuple
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -12,10 +13,17 @@ import numpy as np
 from jax.tree_util import Partial
 
 import jams
+from jams.compiler import platforms
 
 KEY = jax.random.key(0)
 N = 8
 DRIFT_8 = 3.59659e-4
+PLATFORMS = {x or "xla": platforms.CPU._replace(kernel=x) for x in ("lanes", "threads", None)}
+
+
+def using(engine):
+    """A block with the XLA engine, or with one of the kernel's forms where it can serve."""
+    return mock.patch.object(platforms, "current", lambda: PLATFORMS[engine])
 
 
 def _draw(cumulative, key):

@@ -17,9 +17,9 @@ jams may use the names below, and no module of this package but `platforms`.
 """
 
 from jams.compiler import platforms
-from jams.compiler.cost import operations, operations_in, shape_of
+from jams.compiler.cost import operations, shape_of
 from jams.compiler.editing import applied, covered, edited
-from jams.compiler.fusing import fused, inline, is_safe, new_kernel, once, stored, undivided
+from jams.compiler.fusing import fused, is_safe, new_kernel, once, stored, undivided
 from jams.compiler.hashing import Words, hashed, threefry
 from jams.compiler.hosting import direct, original_errors
 from jams.compiler.keys import as_jax_key, joined

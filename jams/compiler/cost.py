@@ -13,10 +13,10 @@ _HASH, _ROUNDS, _FUNCTION, _TRIPS_IF_UNKNOWN = 100, 117, 25, 8
 
 
 def operations(jaxpr: core.Jaxpr) -> float:
-    return sum(map(operations_in, jaxpr.eqns))
+    return sum(map(_operations_in, jaxpr.eqns))
 
 
-def operations_in(equation: core.JaxprEqn) -> float:
+def _operations_in(equation: core.JaxprEqn) -> float:
     name, parameters = equation.primitive.name, equation.params
     size = max((math.prod(shape_of(v)) for v in equation.outvars), default=0)
     if inner := list(core.jaxprs_in_params(parameters)):

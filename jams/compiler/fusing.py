@@ -85,11 +85,6 @@ def once(function: Callable[[], Value], rewrite: Callable[[Any], Any] = lambda x
     return _call(_retraced(function, rewrite)) if platforms.current().serial else function()
 
 
-def inline(function: Callable[[], Value], rewrite: Callable[[Any], Any]) -> Value:
-    """Call `function` as rewritten, with no boundary around it."""
-    return _retraced(function, rewrite)() if platforms.current().serial else function()
-
-
 def undivided(function: Callable[[], Value], rewrite: Any, *, may_fuse: bool) -> Value:
     """Call `function`, which goes into a kernel as a whole or is left to XLA as it is."""
     if not platforms.current().serial:

@@ -45,10 +45,9 @@ def choose_sizes(
 
     Memory must hold `copies` such pools and `n_results` results, by default `n_runs`.
     """
-    logging.getLogger("jams").info(
-        "jams: The runs are made by %s.", engine_and_reason(plan, n_runs)
-    )
-    sizes_for = lane_sizes if _why_not_native(plan, n_runs) else native.kernel_sizes
+    reason = _why_not_native(plan, n_runs)
+    logging.getLogger("jams").info("jams: The runs are made by %s.", _in_words(reason))
+    sizes_for = lane_sizes if reason else native.kernel_sizes
     return sizes_for(plan, n_runs, pool_size, n_runs if n_results is None else n_results, copies)
 
 
@@ -66,15 +65,19 @@ def engine_for(plan: Plan, sizes: Sizes) -> Engine:
 
 def engine_and_reason(plan: Plan, n_runs: int) -> str:
     """In words, for users."""
-    if reason := _why_not_native(plan, n_runs):
-        return f"the XLA engine, because {reason}"
-    return "the native kernel, because the step is light and the rules are classical"
+    return _in_words(_why_not_native(plan, n_runs))
 
 
 def parked_like(plan: Plan) -> Shapes:
     """A parked run as a checkpoint stores it. Size classes are no part of that format."""
     exact = parking.without_spare_slots(plan)
     return parking.parked_like(batches.no_work(exact, lane_sizes(exact, 1, 1)).pool)
+
+
+def _in_words(reason: str | None) -> str:
+    if reason:
+        return f"the XLA engine, because {reason}"
+    return "the native kernel, because the step is light and the rules are classical"
 
 
 def _why_not_native(plan: Plan, n_runs: int) -> str | None:

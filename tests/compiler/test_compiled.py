@@ -17,6 +17,8 @@ from jams.engine.request import plan
 from tests.engine.test_variants import VARIANTS
 from tests.helpers import KEY, OBSERVABLES, assert_same, ladder, walk
 
+pytestmark = pytest.mark.xla
+
 
 def lanes_last(problem, **options):
     return choose_sizes(make_plan(problem, n_rep=100, **options), 1000, None).lanes_last

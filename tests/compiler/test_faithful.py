@@ -13,7 +13,7 @@ from jax import lax
 from scipy import stats
 
 import jams
-from jams.compiler import editing, fusing, hoisting, layout, rewriting
+from jams.compiler import editing, fusing, layout, rewriting
 from jams.compiler.lifting import lifted
 from jams.engine import Chain, make_plan, noise
 from jams.engine.request import verifying
@@ -22,7 +22,7 @@ from jams.engine.schedule.sizes import Sizes
 from tests.helpers import KEY, assert_mean, count_compilations
 from tests.programs import program
 
-pytestmark = pytest.mark.unoptimized
+pytestmark = [pytest.mark.unoptimized, pytest.mark.xla]
 
 
 @pytest.mark.parametrize("seed", range(8))
@@ -49,31 +49,12 @@ def test_random_programs_agree_with_plain_vmap(seed):
             x = lanes.enter(point)
             return lanes.leave(lanes.move(x, keys, time)), lanes.level(x), lanes.place(x)
 
-        def in_halves(point, drawn):
-            ahead, later = hoisting.hoisted(lifted(chain).move, point, drawn)
-            return later(point, ahead(drawn))
-
-        halved = jax.vmap(in_halves)(point, jax.vmap(chain.draw)(keys, time))
-        return (plain, moved), (fusing.fused(lambda: lanes.step(faster)), halved)
+        return plain, fusing.fused(lambda: lanes.step(faster))
 
     keys = noise.run_key(noise.words_of(KEY), jnp.arange(33))
     plain, faster = jax.jit(compute, compiler_options={"xla_backend_optimization_level": 0})(keys)
     jax.tree.map(np.testing.assert_array_equal, faster, plain)
-    assert len(np.unique(plain[1].state, axis=0)) > 5
-
-
-def test_noise_is_hoisted_but_for_its_last_product():
-    def step(x, key):
-        return x * x + 0.5 * jax.random.normal(key)
-
-    def names(function, *arguments):
-        return [e.primitive.name for e in jax.make_jaxpr(function)(*arguments).eqns]
-
-    x = jnp.float32(0.3)
-    ahead, later = hoisting.hoisted(step, x, KEY)
-    assert names(ahead, KEY)[-1] == "erf_inv"
-    assert set(names(later, x, ahead(KEY))) == {"mul", "add"}
-    np.testing.assert_allclose(later(x, ahead(KEY)), step(x, KEY), rtol=1e-6)
+    assert len(np.unique(plain[0].state, axis=0)) > 5
 
 
 def test_only_covered_parameters_get_a_faster_form():

@@ -15,7 +15,7 @@ from experiments.benchmarks.user_models import single_flips
 from jams.compiler import threefry
 from jams.compiler.lifting import Count, lifted
 from jams.compiler.tracing import trace
-from jams.engine import choose_sizes, draft_plan, is_new, make_plan, noise
+from jams.engine import choose_sizes, draft_plan, make_plan, noise, takes_long_to_finish
 from jams.workers.coordinating import Coordinator
 from jams.workers.spreading import gathered
 from jams.workers.worker import Layout, Worker
@@ -54,14 +54,15 @@ def well(beta, x0=-0.7):
     return jams.Problem(step, x0, lambda x: x, lambda x: x < -0.9, lambda x: x > 3 / beta)
 
 
+@pytest.mark.xla
 def test_the_code_that_is_compiled_during_the_check_is_the_code_that_runs(monkeypatch):
     monkeypatch.setattr("jams.workers.spreading.n_cores", lambda: 2)
     problem = dataclasses.replace(well(4), step=lambda key, x: x + jax.random.normal(key) ** 3)
-    assert is_new(draft_plan(problem, n_rep=9).chain)
+    assert takes_long_to_finish(draft_plan(problem, n_rep=9))
     COMPILED.clear()
     jams.run(KEY, problem, n_rep=9)
     assert sum("_advance" in facts["fun_name"] for facts in COMPILED) == 1
-    assert not is_new(draft_plan(problem, n_rep=9).chain) and gc.isenabled()
+    assert not takes_long_to_finish(draft_plan(problem, n_rep=9)) and gc.isenabled()
 
 
 def test_other_numbers_compile_nothing_and_give_their_own_answer():
@@ -169,6 +170,7 @@ def test_a_run_has_one_key_however_it_is_computed():
 
 
 @pytest.mark.quickly_compiled
+@pytest.mark.xla
 def test_a_few_runs_leave_the_spare_lanes_of_shared_code_alone():
     plan = make_plan(single_flips()[0], n_rep=50, k=5, max_iterations=5)
     sizes = choose_sizes(plan, 12, None)

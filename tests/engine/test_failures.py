@@ -1,7 +1,5 @@
 """Chains that misbehave end in a status, under the default limits."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,12 +10,7 @@ import jams
 from jams import Status
 from tests.helpers import KEY, assert_mean, assert_same, first, statuses, walk
 
-pytestmark = pytest.mark.quickly_compiled
-
-
-@pytest.fixture(autouse=True, params=[None, 16], ids=["sequential", "in lanes"])
-def schedule(request, monkeypatch):
-    monkeypatch.setattr(jams, "run", functools.partial(jams.run, pool_size=request.param))
+pytestmark = [pytest.mark.quickly_compiled, pytest.mark.both_engines]
 
 
 def _step(drift, spread, trap, poison, key, x):

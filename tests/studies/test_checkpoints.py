@@ -34,8 +34,6 @@ WELL = ladder(0.35, start=np.eye(N)[2]).problem()
 def short_calls(monkeypatch):
     """Each compiled call takes a few turns, and a call of jams stops after a few of those."""
     monkeypatch.setattr(worker, "_FIRST_TURNS", 3)
-    monkeypatch.setattr(worker, "_IN_SEQUENCE", 1)
-    monkeypatch.setattr("jams.engine.schedule.sizes._MOVES_IN_A_TURN", 2)
     monkeypatch.setattr(worker, "_SECONDS_PER_CALL", 1e-4)
     monkeypatch.setattr(worker, "_BYTES_PER_SECOND", 1e20)
     monkeypatch.setattr(exits, "_SECONDS_PER_CALL", 1e-3)

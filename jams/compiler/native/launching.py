@@ -52,7 +52,7 @@ class Kernel:
         self._body, self._threads = body, threads
         self._counts = len(read), len(changed), len(filled)
         self._dtypes = [held_as(dtype) for dtype in (*read, *changed, *filled)]
-        self._for_cpu = self._cpu_module()
+        self.cpu_module = self._written_for_cpu()
 
     def __call__(
         self, read: list[Any], changed: list[Any], filled: list[Any], n_threads: int
@@ -97,9 +97,9 @@ class Kernel:
 
     @functools.cached_property
     def _cpu_target(self) -> str:
-        return _registered(self._for_cpu)
+        return _registered(self.cpu_module)
 
-    def _cpu_module(self) -> str:
+    def _written_for_cpu(self) -> str:
         with writing() as code:
             buffers = self._buffers()
             if self._threads:
@@ -111,7 +111,7 @@ class Kernel:
         return code.module(f'{signature} "prefer-vector-width"="512"') + self._handler()
 
     def _handler(self) -> str:
-        """XLA first calls it with a request for the version of the interface that it was made for."""
+        """XLA's first call asks which version of the interface it was made for."""
         n_read = self._counts[0]
         with writing() as code:
 

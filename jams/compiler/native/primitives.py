@@ -31,8 +31,8 @@ Rule = Callable[..., Any]
 
 # Parameters that have no say in the values, and those that have none at a certain value.
 _HINTS = {"weak_type", "unique_indices", "indices_are_sorted", "is_stable"}
-_DEFAULTS = {"accuracy": None, "sharding": None, "out_sharding": None, "out_dtype": None}
-_DEFAULTS |= {"num_streams": 1}  # type: ignore[dict-item]
+_HINTS |= {"sharding", "out_sharding"}
+_DEFAULTS = {"accuracy": None, "out_dtype": None, "num_streams": 1}
 
 
 def _convert(x: Array, *, new_dtype: np.dtype) -> Values:

@@ -13,7 +13,8 @@ import numpy as np
 
 from jams.compiler.native.code import current
 
-BOOL, U8, I32, U32, I64, U64, F32, F64 = map(np.dtype, ["?", "u1", "i4", "u4", "i8", "u8", "f4", "f8"])
+BOOL, U8, F32, F64 = map(np.dtype, ("?", "u1", "f4", "f8"))
+I32, U32, I64, U64 = map(np.dtype, ("i4", "u4", "i8", "u8"))
 U128 = np.dtype("V16")  # NumPy has no such integer, so its raw bytes stand for it.
 
 Operand: TypeAlias = "Value | float | np.generic"

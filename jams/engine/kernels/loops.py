@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Int, PyTree
 
 from jams.common.types import Integer, Tree
-from jams.compiler import inline, once, platforms, rewritten
+from jams.compiler import once, platforms, rewritten
 from jams.engine.kernels import slotsets
 from jams.engine.kernels.arrays import choose, count_to, masked, put, take, zeros
 from jams.engine.kernels.slotsets import WORD
@@ -33,13 +33,9 @@ class Rows(NamedTuple):
     where: Bool[Array, " rows"] | None
 
     def take(self, tree: PyTree) -> Tree:
-        if self is ONLY:
-            return jax.tree.map(lambda x: lax.squeeze(x, (0,)), tree)
         return take(tree, self.index) if self.where is None else tree
 
     def put(self, tree: PyTree, values: PyTree) -> Tree:
-        if self is ONLY:
-            return jax.tree.map(lambda x: lax.reshape(x, (1, *np.shape(x))), values)
         if self.where is None:
             return put(tree, (self.index,), values)
         return choose(self.where, values, tree)
@@ -48,8 +44,7 @@ class Rows(NamedTuple):
         """Apply a function of one row of `tree` and of `values`, which have been taken already."""
         if self.where is None:
             # All is read before anything is written, or XLA would copy whole arrays.
-            call = inline if self is ONLY else once
-            return call(lambda: function(self.take(tree), *values), rewritten)
+            return once(lambda: function(self.take(tree), *values), rewritten)
         return jax.vmap(function)(tree, *values)
 
     def update(self, function: Callable[..., Any], tree: Carry) -> tuple[Carry, Tree]:
@@ -85,7 +80,6 @@ class Rows(NamedTuple):
 
 
 ZERO: Any = np.int32(0)  # Unlike an array of JAX, it needs no device and no tracing.
-ONLY = Rows(ZERO, ZERO, None)  # The row of arrays that have just one.
 
 
 def for_each(
@@ -97,10 +91,6 @@ def for_each(
     in_order: bool = False,
 ) -> tuple[Carry, Int[Array, ""]]:
     """Visit the rows where `mask` holds, or at `most` so many of them. Also returns how many."""
-    if platforms.current().serial and len(mask) == 1:
-        due = ONLY.take(mask) if most is None else ONLY.take(mask) & (most > 0)
-        _, carry = lax.while_loop(lambda c: c[0], lambda c: (False, body(ONLY, c[1])), (due, carry))
-        return carry, due.astype(jnp.int32)
     if platforms.current().serial:
         words = 4 * -(-len(mask) // (4 * WORD))
         chosen = slotsets.of(once(lambda: mask)) if in_order else _dealt(mask, words)

@@ -1,18 +1,17 @@
 """Which jobs the kernel takes, and at what sizes."""
 
-import functools
 import math
 
 import jax
 import jax.numpy as jnp
 
 from jams import rules
-from jams.compiler import Count
+from jams.compiler import Count, remembered
 from jams.compiler.native import targets
 from jams.compiler.native.code import Unsupported
 from jams.engine.native.indexes import power_of_two
 from jams.engine.native.kernel import THREADS, kernel_for
-from jams.engine.native.model import Form, form_and_arrays
+from jams.engine.native.model import form_and_arrays
 from jams.engine.native.rows import layout_of
 from jams.engine.request.plan import Lowest, Plan
 from jams.engine.schedule.profiling import profile_of
@@ -32,6 +31,11 @@ _BACKLOG = 2**16
 
 def refusal(plan: Plan) -> str | None:
     """Why the kernel cannot make this plan's runs, whatever their number, or None if it can."""
+    return _refusal(plan, jax.config.jax_threefry_partitionable)
+
+
+@remembered
+def _refusal(plan: Plan, *settings: object) -> str | None:
     rule, stop = plan.level_rule, plan.stopping_rule
     if plan.platform.kernel is None:
         return "there is no kernel for this device"
@@ -46,9 +50,13 @@ def refusal(plan: Plan) -> str | None:
     numbers = jax.tree.leaves((plan.chain.point_like, plan.chain.values_like))
     if sum(x.size for x in numbers) > _MOST_NUMBERS:
         return f"its state and its observables hold more than {_MOST_NUMBERS} numbers"
-    if profile_of(plan).operations > _MOST_OPERATIONS:
+    if (operations := profile_of(plan).operations) > _MOST_OPERATIONS:
         return "its step is too large to be written out"
-    return _not_written(form_and_arrays(plan)[0], _usual_width(plan))
+    try:
+        kernel_for(form_and_arrays(plan)[0], _usual_width(plan, operations))
+    except Unsupported as reason:
+        return str(reason)
+    return None
 
 
 def slower(plan: Plan, n_runs: int) -> str | None:
@@ -73,7 +81,7 @@ def kernel_sizes(
         n_open = min(pool, n_runs)
     else:
         few = min(n_runs, room) * moving <= _FEW_LANES and plan.n_rep >= _LARGE_RUN
-        lanes = width = _FEW_LANES if few else _usual_width(plan)
+        lanes = width = _FEW_LANES if few else _usual_width(plan, profile.operations)
         pool = min(room, lanes, max(n_runs, SPARE_BYTES // run_bytes))
         # Runs that move many replicas at once fill the lanes sooner, and fewer stay in the cache.
         n_open = min(pool, n_runs, math.ceil(4 * lanes / moving))
@@ -90,21 +98,12 @@ def kernel_sizes(
     )
 
 
-def _usual_width(plan: Plan) -> int:
+def _usual_width(plan: Plan, operations: float) -> int:
     if plan.platform.kernel == "threads":
         return THREADS
-    n_vectors = next(n for most, n in _VECTORS_UP_TO if profile_of(plan).operations <= most)
+    n_vectors = next(n for most, n in _VECTORS_UP_TO if operations <= most)
     return min(n_vectors * targets.vector_bytes() // 4, _MOST_LANES)
 
 
 def _n_moving(plan: Plan) -> float:
     return plan.n_rep if plan.never_splits else n_moving(plan)
-
-
-@functools.lru_cache(256)
-def _not_written(form: Form, width: int) -> str | None:
-    try:
-        kernel_for(form, width)
-    except Unsupported as reason:
-        return str(reason)
-    return None

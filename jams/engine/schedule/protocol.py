@@ -1,4 +1,4 @@
-"""What an engine does for the rest of jams. Nothing outside `jams.engine` knows which one it has."""
+"""What an engine does for the rest of jams, which never asks which one it has."""
 
 import abc
 from typing import Any, NamedTuple, TypeAlias
