@@ -5,7 +5,7 @@ import sys
 import time
 
 ON_ONE_CORE = (
-    "speed own_models light molecule calling growth scaling gradients static fast_paths checking"
+    "speed own_models molecule calling growth scaling gradients static fast_paths checking"
 )
 ON_ALL_CORES = "waits studies external"
 

@@ -8,7 +8,7 @@ import jams
 from experiments import tables
 from experiments.benchmarks.user_models import CASES
 from jams.cli.timing import timed, use_one_core
-from jams.engine import Chain, verified
+from jams.engine import draft_plan, verified
 
 
 def main() -> None:
@@ -16,7 +16,7 @@ def main() -> None:
     tables.header("problem", "the check, s", "compiling the run, s", "share")
     for case in CASES:
         problem, options = case()
-        checking, _ = timed(functools.partial(verified, Chain(problem, {})))
+        checking, _ = timed(functools.partial(verified, draft_plan(problem, n_rep=100)))
         run = functools.partial(jams.run, jax.random.key(0), problem, max_iterations=0, **options)
         compiling = timed(run)[0] - timed(run)[0]
         figures = (f"{checking:.2f}", f"{compiling:.1f}", f"{checking / compiling:.0%}")

@@ -11,6 +11,7 @@ pytestmark = pytest.mark.quickly_compiled
 
 
 @pytest.mark.unoptimized
+@pytest.mark.xla
 def test_stepping_to_the_end_is_run_0():
     problem, options = (
         jams.models.drift(4),

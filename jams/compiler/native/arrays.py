@@ -15,7 +15,7 @@ from jams.compiler.native.flow import Variable, for_each
 from jams.compiler.native.memory import Buffer, Scratch, table
 from jams.compiler.native.values import I32, U64, U128, Value, clip, constant
 
-Values: TypeAlias = np.ndarray  # Its dtype is `object`.
+Values: TypeAlias = Any  # A NumPy array of dtype `object`, whose entries NumPy's types cannot name.
 
 LARGEST = 4096  # The most entries that an array may have in registers.
 _WRITTEN_OUT = 6  # An expensive function of more entries than this goes into a loop.
@@ -123,7 +123,7 @@ class Variables:
     """An array that a loop carries or a branch sets. Each lane has its own."""
 
     def __init__(self, start: Array) -> None:
-        self._cells = each(lambda x: Variable(x, varying=True), start)  # type: ignore[arg-type,return-value]
+        self._cells = each(lambda x: Variable(x, varying=True), start)  # type: ignore[arg-type]
 
     @property
     def value(self) -> Values:

@@ -21,7 +21,7 @@ from jams.compiler.native.arrays import (
     loaded,
     zeros_like,
 )
-from jams.compiler.native.code import current
+from jams.compiler.native.code import Unsupported, current
 from jams.compiler.native.flow import among_active, for_each, in_any_lane, loop, when
 from jams.compiler.native.memory import Scratch
 from jams.compiler.native.values import Value, select

@@ -7,7 +7,6 @@ from jams.compiler.hashing import PARITY, ROTATIONS
 from jams.compiler.native.arrays import (
     Array,
     Values,
-    built,
     each,
     each_in_a_loop,
     from_numpy,
@@ -19,6 +18,11 @@ from jams.compiler.native.values import U32, U64, Value, constant, halves, intri
 Shape = tuple[int, ...]
 
 _ZERO = constant(0, U32)
+
+
+def is_partitionable() -> bool:
+    """JAX's default way to draw arrays, which is the only one here."""
+    return jax.config.values["jax_threefry_partitionable"]
 
 
 def threefry(first: Value, second: Value, x: Value, y: Value) -> Value:
@@ -62,7 +66,7 @@ def fold_in(keys: Array, data: Array) -> Array:
 
 
 def split(keys: Array, *, shape: Shape) -> Array:
-    if not jax.config.jax_threefry_partitionable:
+    if not is_partitionable():
         raise Unsupported("jax_threefry_partitionable is off")
     words = (x.reshape(x.shape + (1,) * len(shape)) for x in _words(keys))
     counters = from_numpy(np.arange(np.prod(shape, dtype=int), dtype=U32).reshape(shape))
@@ -77,5 +81,4 @@ def bits(keys: Array, *, bit_width: int, shape: Shape) -> Array:
 
 
 def _words(keys: Array) -> list[Values]:
-    keys = loaded(keys)
-    return [built(keys.shape, lambda at, i=i: halves(keys[at], U32)[i]) for i in range(2)]  # type: ignore[misc]
+    return [each(lambda x: halves(x, U32)[0], keys), each(lambda x: halves(x, U32)[1], keys)]

@@ -40,8 +40,8 @@ class Variable:
 
     @value.setter
     def value(self, new: Operand) -> None:
-        new = typed(as_value(new, self._dtype), self._varying)
-        current().write(f"store {new}, ptr {self._pointer}")
+        text = typed(as_value(new, self._dtype), self._varying)
+        current().write(f"store {text}, ptr {self._pointer}")
 
 
 @contextlib.contextmanager

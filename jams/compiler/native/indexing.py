@@ -50,9 +50,9 @@ def window(x: Array, starts: Sequence[Value], sizes: Axes) -> Array:
         return rearranged(x, lambda x: x[tuple(map(slice, sizes))])
     n_choices = math.prod(lasts[axis] + 1 for axis in computed)
     if n_choices > _MOST_CHOICES or (isinstance(x, Table) and n_choices > 4):
-        x, strides = in_memory(x)
+        whole, strides = in_memory(x)
         offset = sum(i * strides[axis] for axis, i in computed.items())
-        return built(sizes, lambda at: x.buffer[offset + int(x.places[at])])
+        return built(sizes, lambda at: whole.buffer[offset + int(whole.places[at])])
     x = loaded(x)
     for axis, i in computed.items():
         choices = [x.take(range(j, j + sizes[axis]), axis) for j in range(lasts[axis] + 1)]
@@ -119,7 +119,7 @@ def scatter(
 
 
 def _starts(
-    indices: Values, ndim: int, indexed: Axes, batching: dict[int, int], mode: Any
+    indices: Values, ndim: int, indexed: Sequence[int], batching: dict[int, int], mode: Any
 ) -> Iterator[tuple[Axes, list[Value]]]:
     """Each position in a batch of indices, with the corner of its window."""
     if mode not in (_MODES.CLIP, _MODES.FILL_OR_DROP, _MODES.PROMISE_IN_BOUNDS):

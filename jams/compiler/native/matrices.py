@@ -1,6 +1,7 @@
 """Products of small matrices, and the factorizations behind `solve` and `inv`."""
 
 import math
+import operator
 from collections.abc import Sequence
 from typing import Any
 
@@ -43,10 +44,8 @@ def dot_general(
         factors[i].shape[axis] for i, axes in [(0, batch[0]), *enumerate(free)] for axis in axes
     ]
     a, b = (_grouped(x, batch[i], free[i], summed[i]) for i, x in enumerate(factors))
-    parts = [
-        _product(*(rearranged(x, lambda x, i=i: x[i]) for x in (a, b)), preferred_element_type)  # type: ignore[misc]
-        for i in range(a.shape[0])
-    ]
+    members = map(operator.itemgetter, range(a.shape[0]))
+    parts = [_product(rearranged(a, i), rearranged(b, i), preferred_element_type) for i in members]
     whole = parts[0] if len(parts) == 1 else np.stack([*map(loaded, parts)])
     return rearranged(whole, lambda x: x.reshape(shape))
 

@@ -160,7 +160,8 @@ class Record:
 
     def _part(self, key: str | Index) -> tuple[np.dtype, Value]:
         if isinstance(key, str):
-            dtype, offset = (self._dtype.fields or {})[key][:2]
+            fields: Any = self._dtype.fields
+            dtype, offset = fields[key][:2]
             return dtype, self._offset + offset
         return self._dtype.base, self._offset + _wide(key) * self._dtype.base.itemsize
 

@@ -70,8 +70,9 @@ def result_like(plan: Plan) -> Result:
     if families.have_formula(plan):
         tracked: Any = {name: values[name] for name, _ in chain.by_family}
         optional["families"] = Families(real, real, real, dict(values), tracked)
-    if (m := record.paths) is not None:
-        states = jax.tree.map(lambda x: shape(x.dtype, n, m + 1, *x.shape), chain.point_like.state)
+    if (length := record.paths) is not None:
+        axes = (n, length + 1)
+        states = jax.tree.map(lambda x: shape(x.dtype, *axes, *x.shape), chain.point_like.state)
         optional["paths"] = Paths(states, shape("int32", n), shape(float, n), shape(bool, n), flag)
     if (m := record.genealogy) is not None:
         births = shape("int32", m), shape("int32", m), shape(float, m)

@@ -9,6 +9,7 @@ from jams import rules
 from jams.compiler import Count, remembered
 from jams.compiler.native import targets
 from jams.compiler.native.code import Unsupported
+from jams.compiler.native.draws import is_partitionable
 from jams.engine.native.indexes import power_of_two
 from jams.engine.native.kernel import THREADS, kernel_for
 from jams.engine.native.model import form_and_arrays
@@ -31,7 +32,7 @@ _BACKLOG = 2**16
 
 def refusal(plan: Plan) -> str | None:
     """Why the kernel cannot make this plan's runs, whatever their number, or None if it can."""
-    return _refusal(plan, jax.config.jax_threefry_partitionable)
+    return _refusal(plan, is_partitionable())
 
 
 @remembered

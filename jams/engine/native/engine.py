@@ -47,9 +47,8 @@ class NativeEngine(Engine):
         numbers = first + jnp.arange(n_runs, dtype=jnp.int32)
         order = Order(base, numbers, np.int32(n_runs), self.sizes.n_open)
         work = Work(*(jnp.zeros(x, np.uint32) for x in self._shapes(min(self.sizes.pool, n_runs))))
-        return self._call(work, order, n_runs, np.True_, np.False_, jnp.asarray(np.inf, float))[
-            1
-        ].results
+        _, report = self._call(work, order, n_runs, np.True_, np.False_, jnp.asarray(np.inf, float))
+        return report.results
 
     def outlook(self, work: Work) -> Outlook:
         runs = np.asarray(work.headers).view(self._layout.header).ravel()
@@ -71,10 +70,12 @@ class NativeEngine(Engine):
         headers, bodies = self._rows(work)
         for i in np.flatnonzero(headers["phase"][:n_open] == VACANT)[: len(waiting)]:
             parking.resume(self.plan, waiting.pop(0), headers[i], bodies[i])
-        words = [x.view(np.uint32).reshape(len(x), -1) for x in (headers, bodies)]
-        if self.sizes.width == THREADS:
-            words[1] = words[1].reshape(len(bodies), -1, CELL // 4).swapaxes(0, 1)
-        return Work(*words)
+        header_words, body_words = (
+            x.view(np.uint32).reshape(len(x), -1) for x in (headers, bodies)
+        )
+        if self.sizes.width != THREADS:
+            return Work(header_words, body_words)
+        return Work(header_words, body_words.reshape(len(bodies), -1, CELL // 4).swapaxes(0, 1))
 
     def _call(self, work: Work, order: Order, size: int, *options: Any) -> tuple[Work, Report]:
         form, arrays = form_and_arrays(self.plan)
@@ -91,23 +92,17 @@ class NativeEngine(Engine):
         )
         end = Changed(*changed)
         n_steps = end.n_rounds.astype(float) * self.sizes.lanes
+        numbers, results = jax.tree.unflatten(structure, filled)
         report = Report(
-            *structure.unflatten(filled),
-            end.n_started,
-            end.n_finished,
-            end.n_open,
-            n_steps,
-            n_steps,
+            numbers, results, end.n_started, end.n_finished, end.n_open, n_steps, n_steps
         )
         return Work(end.headers, end.bodies), report
 
     def _shapes(self, n_rows: int) -> tuple[tuple[int, ...], ...]:
         header, body = (dtype.itemsize for dtype in self._layout[:2])
-        interleaved = self.sizes.width == THREADS
-        return (n_rows, header // 4), (body // CELL, n_rows, CELL // 4) if interleaved else (
-            n_rows,
-            body // 4,
-        )
+        if self.sizes.width == THREADS:  # The bodies are interleaved.
+            return (n_rows, header // 4), (body // CELL, n_rows, CELL // 4)
+        return (n_rows, header // 4), (n_rows, body // 4)
 
     def _rows(self, work: Work) -> tuple[np.ndarray, np.ndarray]:
         """Copies, with their fields by name."""

@@ -18,7 +18,7 @@ from jams.compiler.native.exponentials import exp, expm1
 from jams.compiler.native.flow import Variable, for_each, when
 from jams.compiler.native.values import F64, I64, Value, clip, constant, select
 from jams.engine.native.model import computed
-from jams.engine.native.rows import Row, has_families, read, tracked_names, write
+from jams.engine.native.rows import Row, has_families, read, retired_like, tracked_like, write
 from jams.result import Families, Result, Status
 
 Named = dict[str, Values]
@@ -33,9 +33,9 @@ class Pairs(NamedTuple):
 
 
 def start(row: Row) -> None:
-    write(row.run.retired, jax.tree.map(zeros_like, _retired_like(row)))
+    write(row.run.retired, jax.tree.map(zeros_like, retired_like(row.plan)))
     write(row.run.pairs, jax.tree.map(zeros_like, _pairs_like(row)))
-    if tracked := _tracked_like(row):
+    if tracked := tracked_like(row.plan):
         with for_each(row.model.n_rep) as family:
             write(row.body.by_family[family], jax.tree.map(zeros_like, tracked))
 
@@ -51,7 +51,7 @@ def retiring(row: Row) -> Iterator[Callable[[Value], None]]:
         with when(slot > run.last_counted):
             values = row.model.values(point := row.point(slot))
             sums.add(values if point.tilt is None else _scaled(exp(_tilt(row, slot)), values))
-            if tracked_names(row.plan):
+            if tracked_like(row.plan):
                 log_factor = run.log_factor.value - row.model.logarithms(run.n_low)[1]
                 _count_in_pairs(row, slot, _scaled(run.retiring_weight, values), log_factor)
 
@@ -70,7 +70,7 @@ def estimate(row: Row) -> Result:
             mass.value += (weight := in_b.of(slot)).astype(F64)
             sums_in_b.add(_scaled(weight, values))
         sums.add(_scaled(everyone.of(slot), values))
-        if tracked_names(row.plan):
+        if tracked_like(row.plan):
             terms = _scaled(exp(in_b.log_unit) / model.size, values)
             _count_in_pairs(row, slot, terms, run.log_factor.value)
 
@@ -185,13 +185,13 @@ def _families(row: Row, share_of: Callable[[Value], Value], given_b: Named) -> F
         "least_variance": run.log_factor.value,
         "effective": select(seen, 1 / of_p, 0),
     }
-    return Families(**found, given_b=_scaled(exp(log_factor), variances), observables=tracked)  # type: ignore[arg-type]
+    return Families(**found, given_b=_scaled(exp(log_factor), variances), observables=tracked)
 
 
 def _count_in_pairs(row: Row, slot: Value, terms: Named, log_factor: Value) -> None:
     """`families.counted`, for one replica: it pairs with all so far that are of other families."""
     factor, fields = exp(log_factor + row.run.log_founders), row.body.by_family[_family(row, slot)]
-    pairs, kin = read(row.run.pairs, _pairs_like(row)), read(fields, _tracked_like(row))
+    pairs, kin = read(row.run.pairs, _pairs_like(row)), read(fields, tracked_like(row.plan))
     for name, (totals, alls, squares) in pairs.items():
         for at in np.ndindex(totals.shape):
             term, total = terms[name][at], totals[at] + terms[name][at]
@@ -205,7 +205,7 @@ def _count_in_pairs(row: Row, slot: Value, terms: Named, log_factor: Value) -> N
 
 
 def _retired_with(row: Row, weight: Value, sums: _Sums) -> dict[str, Sum]:
-    retired = read(row.run.retired, _retired_like(row))
+    retired = read(row.run.retired, retired_like(row.plan))
     for name, terms in _scaled(weight, sums.values(row.model.real)).items():
         value, lost = retired[name]
         for at in np.ndindex(terms.shape):
@@ -231,13 +231,5 @@ def _scaled(factor: Value, values: Named) -> Named:
     return {name: each(operator.mul, factor, x) for name, x in values.items()}
 
 
-def _retired_like(row: Row) -> dict[str, Sum]:
-    return {name: Sum(x, x) for name, x in row.plan.chain.values_like.items()}  # type: ignore[arg-type]
-
-
-def _tracked_like(row: Row) -> dict[str, Any]:
-    return {name: row.plan.chain.values_like[name] for name in tracked_names(row.plan)}
-
-
 def _pairs_like(row: Row) -> dict[str, Pairs]:
-    return {name: Pairs(x, x, x) for name, x in _tracked_like(row).items()}
+    return {name: Pairs(x, x, x) for name, x in tracked_like(row.plan).items()}

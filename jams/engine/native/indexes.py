@@ -8,6 +8,7 @@ could not predict it. On a CPU the usual hundred replicas are a single block.
 import contextlib
 import functools
 import itertools
+import operator
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -198,7 +199,7 @@ def bits_of(flags: Record, blocks: Blocks, block: Value) -> Value:
 def _bits(blocks: Blocks, mask_from: Callable[[int], Value], used: int) -> Value:
     starts = range(0, min(blocks.size, used), blocks.width)
     parts = (as_bits(mask_from(i)).astype(blocks.word) << i for i in starts)
-    return functools.reduce(Value.__or__, parts)
+    return functools.reduce(operator.or_, parts)
 
 
 def power_of_two(n: int) -> int:

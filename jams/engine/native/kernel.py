@@ -14,7 +14,6 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jams.compiler import Words
 from jams.compiler.native.arrays import loaded
 from jams.compiler.native.flow import Variable, for_each, for_each_bit, loop, otherwise, when
 from jams.compiler.native.launching import Kernel
@@ -228,8 +227,8 @@ class _Pool:
             with otherwise():
                 self._count(self._changed.n_started, -1)
                 self.wants_more.value = given.more[0]
-        with when(run.phase == FILLED):
-            base = Words(given.first_word[0], given.second_word[0])
+        with when(row.run.phase == FILLED):
+            base = (given.first_word[0], given.second_word[0])
             runs.start(row, base, run.number, select(again, TRUSTED, constant(0, I32)))
 
     def _report(self, row: Row) -> None:

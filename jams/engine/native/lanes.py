@@ -6,8 +6,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from jams.compiler import Words
-from jams.compiler.native.arrays import built, loaded
 from jams.compiler.native.code import current
 from jams.compiler.native.elementwise import larger
 from jams.compiler.native.flow import as_bits, as_mask, for_each_bit
@@ -16,7 +14,7 @@ from jams.compiler.native.values import I32, U32, Value, constant
 from jams.engine.kernels.noise import Purpose
 from jams.engine.native import records, runs
 from jams.engine.native.model import Model
-from jams.engine.native.rows import Row, write
+from jams.engine.native.rows import Row, read_leaves, write, write_leaves
 from jams.engine.request.chain import Place
 
 _ROW, _SLOT, _TIME, _PLACE = range(4)
@@ -28,11 +26,12 @@ class Lanes:
 
     def __init__(self, model: Model, width: int, row_at: Callable[[Value], Row]) -> None:
         self._model, self._width, self._row_at = model, width, row_at
-        self._like, self._structure = jax.tree.flatten(model.plan.chain.point_like)
         with current().changed(width=width):
             self._counts, self._levels = _zeros(I32, 4), _zeros(model.real, 2)
             self._key = _zeros(U32, 2)
-            self._point = [_zeros(x.dtype, x.size) for x in self._like]
+            self._point = [
+                _zeros(x.dtype, x.size) for x in jax.tree.leaves(model.plan.chain.point_like)
+            ]
 
     def load(self, lane: Value, index: Value) -> None:
         """Give a lane the next replica that waits in a row."""
@@ -42,16 +41,16 @@ class Lanes:
         counts[_ROW], counts[_SLOT], counts[_TIME] = index, slot, row.slots[slot].time
         levels[_MAX_LEVEL], levels[_BAR] = row.slots[slot].max_level, row.run.bar
         key[0], key[1] = row.address(Purpose.STEP, slot)
-        _write_point([x.of_lane(lane) for x in self._point], row.point(slot))
+        write_leaves([x.of_lane(lane) for x in self._point], row.point(slot))
 
     def step(self, busy: Value) -> Value:
         """All lanes take one step. Returns the busy ones that stop there; see `goes_on`."""
         code, model = current(), self._model
         with code.changed(width=self._width), code.scope(), code.changed(active=as_mask(busy)):
-            time, key = self._counts[_TIME], Words(self._key[0], self._key[1])  # type: ignore[arg-type]
+            time, key = self._counts[_TIME], (self._key[0], self._key[1])
             point, level, place = model.step(self._read_point(self._point), key, time)
             max_level = larger(self._levels[_MAX_LEVEL], level)
-            _write_point(self._point, point)
+            write_leaves(self._point, point)
             self._counts[_TIME], self._counts[_PLACE] = time + 1, place
             self._levels[_MAX_LEVEL] = max_level
             below = (place == Place.BETWEEN) & (max_level <= self._levels[_BAR])
@@ -75,16 +74,7 @@ class Lanes:
         return self._read_point([x.of_lane(lane) for x in self._point])
 
     def _read_point(self, leaves: list[Any]) -> Any:
-        return self._structure.unflatten(
-            built((x.size,), lambda at, leaf=leaf: leaf[at[0]]).reshape(x.shape)  # type: ignore[misc]
-            for leaf, x in zip(leaves, self._like, strict=True)
-        )
-
-
-def _write_point(leaves: list[Any], point: Any) -> None:
-    for leaf, values in zip(leaves, jax.tree.leaves(point), strict=True):
-        for i, value in enumerate(loaded(values).flat):
-            leaf[i] = value
+        return read_leaves(leaves, self._model.plan.chain.point_like)
 
 
 def _zeros(dtype: np.dtype, size: int) -> Scratch:

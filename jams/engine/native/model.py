@@ -13,6 +13,7 @@ from jams.common.numerics import log_ratio
 from jams.compiler import Words, lifted
 from jams.compiler.native.arrays import Table, held_as, loaded
 from jams.compiler.native.code import Unsupported, current
+from jams.compiler.native.draws import is_partitionable
 from jams.compiler.native.exponentials import log1p
 from jams.compiler.native.flow import for_each, when
 from jams.compiler.native.interpreter import Function
@@ -25,6 +26,8 @@ from jams.engine.request.plan import Plan
 # slowly than XLA's engine does, and is no faster.
 MAX_INSTRUCTIONS = 6000
 
+Key = tuple[Value, Value]  # Its two words.
+
 _KEPT = 32
 _WORD, _COUNT = jax.ShapeDtypeStruct((), U32), jax.ShapeDtypeStruct((), I32)
 
@@ -36,11 +39,12 @@ class Form(NamedTuple):
     leaves: tuple[Any, ...]  # None stands for an array.
     arrays: tuple[jax.ShapeDtypeStruct, ...]
     real: np.dtype
-    settings: tuple[Any, ...]  # Those of JAX that change what its functions compute.
+    partitionable: bool  # A setting of JAX that changes what is drawn.
 
     def plan(self, arrays: Any = None) -> Plan:
         given = iter(self.arrays if arrays is None else arrays)
-        return self.structure.unflatten([next(given) if x is None else x for x in self.leaves])
+        leaves = [next(given) if x is None else x for x in self.leaves]
+        return jax.tree.unflatten(self.structure, leaves)
 
 
 def form_and_arrays(plan: Plan) -> tuple[Form, list[Any]]:
@@ -48,8 +52,7 @@ def form_and_arrays(plan: Plan) -> tuple[Form, list[Any]]:
     arrays = [*filter(eqx.is_array, leaves)]
     shapes = tuple(jax.ShapeDtypeStruct(x.shape, jax.typeof(x).dtype) for x in arrays)
     others = tuple(None if eqx.is_array(x) else x for x in leaves)
-    settings = (jax.config.jax_threefry_partitionable,)
-    return Form(structure, others, shapes, jnp.result_type(float), settings), arrays
+    return Form(structure, others, shapes, jnp.result_type(float), is_partitionable()), arrays
 
 
 class Model:
@@ -89,11 +92,11 @@ class Model:
             )
         return self._answers[2 * i], self._answers[2 * i + 1]
 
-    def start(self, key: Words, number: Value) -> tuple[Point, Value, Value, Any]:
+    def start(self, key: Key, number: Value) -> tuple[Point, Value, Value, Any]:
         """A first point, with its level, its place, and what `Chain.family` says of it."""
         return self._call(_start, key, number)
 
-    def step(self, point: Point, key: Words, time: Value) -> tuple[Point, Value, Value]:
+    def step(self, point: Point, key: Key, time: Value) -> tuple[Point, Value, Value]:
         """The next point, with its level and its place."""
         return self._call(_step, point, key, time)
 
@@ -115,7 +118,7 @@ def computed(function: Callable[..., Any], *arguments: Any) -> Any:
 
 @functools.cache
 def _traced_for(function: Callable[..., Any], structure: Any, *dtypes: np.dtype) -> Function:
-    like = structure.unflatten([jax.ShapeDtypeStruct((), dtype) for dtype in dtypes[:-1]])
+    like = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct((), dtype) for dtype in dtypes[:-1]])
     return Function(function, *like)
 
 

@@ -22,7 +22,7 @@ def parked(plan: Plan, header: Any, body: Any) -> Parked:
     chain, record, n = plan.chain, plan.record, int(plan.n_rep)
     slots, working = body["slots"], np.arange(plan.capacity) < n
     flags = body["live"]["flags"][: plan.capacity]
-    max_level = np.where(working, slots["max_level"], np.inf)
+    max_level: Any = np.where(working, slots["max_level"], np.inf)
     live, low = working & flags, working & (max_level <= header["bar"])
     replicas = Replica(
         point=_tree(slots["point"], chain.point_like),
@@ -31,7 +31,7 @@ def parked(plan: Plan, header: Any, body: Any) -> Parked:
         label=slots["label"] if record.genealogy else None,
         family=slots["family"] if rows.has_families(plan) else None,
     )
-    tracked = {name: chain.values_like[name] for name in rows.tracked_names(plan)}
+    tracked = rows.tracked_like(plan)
     sums = _tree(header["pairs"], {name: (x, x, x) for name, x in tracked.items()})
     by_family = _tree(body["by_family"], tracked)
     pairs = {name: families.Pairs(x[0], by_family[name], x[2]) for name, x in sums.items()}
@@ -45,7 +45,7 @@ def parked(plan: Plan, header: Any, body: Any) -> Parked:
     )
     run = Run(
         key=Words(*header["key"]),
-        phase=np.int32(PROPAGATING),
+        phase=_count(PROPAGATING),
         **{name: header[name] for name in _SAME_NAMES},
         log_weight=Sum(*header["log_weight"]),
         replicas=replicas,
@@ -54,25 +54,16 @@ def parked(plan: Plan, header: Any, body: Any) -> Parked:
         low=_as_set(low),
         children=_as_set(working & False),
         parents=None,
-        retired=_tree(
-            header["retired"], {name: Sum(x, x) for name, x in chain.values_like.items()}
-        ),
+        retired=_tree(header["retired"], rows.retired_like(plan)),
         retiring_weight=header["retiring_weight"] if chain.observables else None,
         records=noted,
         trees=families.Trees(header["log_founders"], Sum(*header["log_factor"]), pairs),
     )
     waiting = low & live
-    steps = tuple(map(np.int32, divmod(header["n_steps"], 2**STEP_BITS)))
-    counts = (waiting.sum(dtype=np.int32), np.int32(1), np.int32(0))
+    high, low = map(_count, divmod(header["n_steps"], 2**STEP_BITS))
+    counts = (_count(waiting.sum()), _count(1), _count(0), (high, low))
     row = Pool(
-        run,
-        header["number"],
-        _as_set(waiting),
-        *counts,
-        steps,
-        header["failure"],
-        header["stall"],
-        None,
+        run, header["number"], _as_set(waiting), *counts, header["failure"], header["stall"], None
     )
     return jax.tree.map(np.array, row)
 
@@ -119,10 +110,15 @@ def resume(plan: Plan, row: Parked, header: Any, body: Any) -> None:
     header["n_labels"] = run.records.n_replicas - born.sum() if record.genealogy else 0
 
 
+def _count(n: Any) -> Any:
+    return np.int32(n)
+
+
 def _tree(fields: Any, like: Shapes) -> Tree:
     leaves, structure = jax.tree.flatten(like)
     shapes = ((*np.shape(fields), *x.shape) for x in leaves)
-    return structure.unflatten(fields[f"leaf{i}"].reshape(x) for i, x in enumerate(shapes))
+    arrays = [fields[f"leaf{i}"].reshape(x) for i, x in enumerate(shapes)]
+    return jax.tree.unflatten(structure, arrays)
 
 
 def _fill(fields: Any, tree: Tree) -> None:

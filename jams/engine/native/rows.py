@@ -12,13 +12,13 @@ import numpy as np
 
 from jams.common.numerics import Sum
 from jams.common.types import Shapes, Tree
-from jams.compiler import Words
-from jams.compiler.native.arrays import built, loaded
+from jams.compiler.native.arrays import Values, built, loaded
+from jams.compiler.native.code import Unsupported
 from jams.compiler.native.memory import CELL, Record
 from jams.compiler.native.values import BOOL, F64, I32, I64, U32, Value
 from jams.engine.kernels import noise
 from jams.engine.native.indexes import Blocks, LevelIndex, SlotSet, power_of_two
-from jams.engine.native.model import Model, computed
+from jams.engine.native.model import Key, Model, computed
 from jams.engine.request.plan import Plan
 
 # A row's phases. In `FILLED` it has its replicas, and has yet to build its indexes of them.
@@ -36,7 +36,7 @@ def layout_of(plan: Plan, real: np.dtype, *, threads: bool) -> Layout:
     size = int(np.clip(power_of_two(n), 32, 128))
     blocks = Blocks(n, 32, CELL // real.itemsize) if threads else Blocks(n, size, 32)
     a_sum = _struct(value=real, lost=real)
-    tracked = {name: chain.values_like[name] for name in tracked_names(plan)}
+    tracked = tracked_like(plan)
     header = _struct(
         CELL,
         phase=I32,
@@ -58,7 +58,7 @@ def layout_of(plan: Plan, real: np.dtype, *, threads: bool) -> Layout:
         n_labels=I32,
         log_weight=a_sum,
         retiring_weight=real,
-        retired=fields_of(jax.tree.map(lambda x: Sum(x, x), chain.values_like)),
+        retired=fields_of(retired_like(plan)),
         log_founders=real,
         log_factor=a_sum,
         pairs=fields_of(jax.tree.map(lambda x: (x, x, x), tracked)),  # See `estimates.Pairs`.
@@ -95,8 +95,15 @@ def has_families(plan: Plan) -> bool:
     return bool(not plan.never_splits or plan.chain.by_family or plan.chain.family is not None)
 
 
-def tracked_names(plan: Plan) -> list[str]:
-    return sorted(name for name, wanted in plan.chain.by_family if wanted)
+def retired_like(plan: Plan) -> Shapes:
+    """The observables' sums over the retired replicas."""
+    return jax.tree.map(lambda x: Sum(x, x), plan.chain.values_like)
+
+
+def tracked_like(plan: Plan) -> dict[str, Any]:
+    """The observables whose variance is estimated from the family trees."""
+    chain = plan.chain
+    return {name: chain.values_like[name] for name, wanted in sorted(chain.by_family) if wanted}
 
 
 class Row:
@@ -111,10 +118,10 @@ class Row:
     def low(self, live: Value | int) -> SlotSet:
         return SlotSet(self.body.low[live].words, self.blocks)
 
-    def address(self, purpose: noise.Purpose, slot: Value) -> Words:
+    def address(self, purpose: noise.Purpose, slot: Value) -> Key:
         """As `noise.address`."""
         run, slot = self.run, slot.view(U32) | int(purpose) << noise.SLOT_BITS
-        return Words(run.key[0] ^ run.iteration.view(U32), run.key[1] ^ slot)
+        return run.key[0] ^ run.iteration.view(U32), run.key[1] ^ slot
 
     def point(self, slot: Value) -> Any:
         return read(self.slots[slot].point, self.plan.chain.point_like)
@@ -126,17 +133,27 @@ def fields_of(tree: Shapes) -> np.dtype:
 
 
 def read(fields: Record, like: Shapes) -> Tree:
-    leaves, structure = jax.tree.flatten(like)
-    return structure.unflatten(
-        built((x.size,), lambda at, i=i: fields[f"leaf{i}"][at[0]]).reshape(x.shape)  # type: ignore[misc]
-        for i, x in enumerate(leaves)
-    )
+    return read_leaves(_leaves(fields, like), like)
 
 
 def write(fields: Record, tree: Tree) -> None:
-    for i, leaf in enumerate(jax.tree.leaves(tree)):
-        for j, value in enumerate(loaded(leaf).flat):
-            fields[f"leaf{i}"][j] = value
+    write_leaves(_leaves(fields, tree), tree)
+
+
+def read_leaves(flat: list[Any], like: Shapes) -> Tree:
+    """From a flat array in memory for each leaf."""
+
+    def leaf(source: Any, x: Any) -> Values:
+        return built((x.size,), lambda at: source[at[0]]).reshape(x.shape)
+
+    leaves, structure = jax.tree.flatten(like)
+    return jax.tree.unflatten(structure, map(leaf, flat, leaves))
+
+
+def write_leaves(flat: list[Any], tree: Tree) -> None:
+    for target, leaf in zip(flat, jax.tree.leaves(tree), strict=True):
+        for i, value in enumerate(loaded(leaf).flat):
+            target[i] = value
 
 
 def add_to(total: Record, term: Value) -> None:
@@ -144,8 +161,15 @@ def add_to(total: Record, term: Value) -> None:
     total.value, total.lost = computed(Sum.add, Sum(total.value, total.lost), term)
 
 
+def _leaves(fields: Record, tree: Tree) -> list[Record]:
+    return [fields[f"leaf{i}"] for i in range(len(jax.tree.leaves(tree)))]
+
+
 def _struct(multiple: int = 1, /, **fields: Any) -> np.dtype:
     """A pair stands for an array. An array of whole cells begins at a cell."""
+    pairs = (x if isinstance(x, tuple) else (x, 1) for x in fields.values())
+    if sum(dtype.itemsize * n + CELL for dtype, n in pairs) >= 2**31:  # NumPy's limit.
+        raise Unsupported("a single run takes more than 2 GiB")
     formats = [np.dtype((x[0], (x[1],)) if isinstance(x, tuple) else x) for x in fields.values()]
     offsets, end, widest = [], 0, 1
     for dtype in formats:

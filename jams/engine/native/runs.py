@@ -6,7 +6,6 @@ Each replica is in one of four places: `above` the bar, `waiting` to move to it,
 
 import numpy as np
 
-from jams.compiler import Words
 from jams.compiler.native.draws import threefry
 from jams.compiler.native.exponentials import log1p
 from jams.compiler.native.flow import for_each, loop, otherwise, when
@@ -24,13 +23,14 @@ from jams.compiler.native.values import (
 from jams.engine.kernels import noise
 from jams.engine.native import births, estimates, records
 from jams.engine.native.indexes import bits_of
+from jams.engine.native.model import Key
 from jams.engine.native.rows import FILLED, OVER, RUNNING, Row, has_families, write
 from jams.engine.request.chain import Place
 from jams.engine.schedule.pool import DRY_RUN, NO_FAILURE, patience
 from jams.result import Status
 
 
-def start(row: Row, base: Words, number: Value, stall: Value) -> None:
+def start(row: Row, base: Key, number: Value, stall: Value) -> None:
     """Initialization: `n_rep` independent replicas of weight 1 / n_rep."""
     model, run = row.model, row.run
     run.key[0], run.key[1] = halves(
