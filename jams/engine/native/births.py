@@ -29,6 +29,9 @@ from jams.engine.native.rows import Row, add_to
 from jams.engine.request.plan import MANY_REPLICAS
 
 _WRITTEN_OUT = 8  # Words of a set of slots.
+# For each byte, the positions of its set bits and then of the others.
+_BITS = np.unpackbits(np.arange(256, dtype=np.uint8)[:, None], axis=1, bitorder="little")
+_IN_A_BYTE = np.argsort(1 - _BITS, kind="stable").astype(np.uint8)
 
 
 def split(row: Row) -> None:
@@ -118,11 +121,12 @@ class _Lottery:
 
 def _nth_bit(bits: Value, n: Value) -> Value:
     """The position of the set bit that has `n` others below it."""
-    position = constant(0, U32)
-    for width in (16, 8, 4, 2, 1):
-        higher = position + width
-        position = select(population(bits & (1 << higher) - 1) <= n.view(U32), higher, position)
-    return position.view(I32)
+    first, rest = constant(0, U32), n.view(U32)
+    for start in (8, 16, 24):
+        below = population(bits & 2**start - 1)
+        further = below <= n.view(U32)
+        first, rest = select(further, start, first), select(further, n.view(U32) - below, rest)
+    return (first + table(_IN_A_BYTE)[(bits >> first & 255) * 8 + (rest & 7)].astype(U32)).view(I32)
 
 
 def _uniform_below(row: Row, purpose: Purpose, slot: Value, n: Value) -> Value:

@@ -27,7 +27,7 @@ from jams.compiler.native.values import (
     constant,
     lowest_bit,
     minimum,
-    select,
+    signed,
 )
 
 
@@ -175,13 +175,18 @@ class LevelIndex:
             self._levels[i] = np.inf
 
     def _take_from(self, layer: int, block: Value, bar: Value) -> tuple[Value, Value]:
-        """The bits of the entries that were taken, and the lowest of the others."""
-        blocks, others = self._blocks, []
+        """The bits of the entries that were taken, and the lowest of the others.
+
+        A taken entry has all its bits set. That is a NaN, which no comparison picks, and it costs
+        less than a selection.
+        """
+        blocks, others = self._blocks, [constant(np.inf, self._real)]
         first = self._starts[layer] + block * blocks.size
 
         def is_low(i: int) -> Value:
             levels = self._levels.lanes(first + i)
-            others.append(select(levels <= bar, np.inf, levels))
+            bits = levels.view(signed(self._real))
+            others.append((bits | -(levels <= bar).astype(bits.dtype)).view(self._real))
             self._levels.set_lanes(first + i, others[-1])
             return levels <= bar
 

@@ -10,14 +10,14 @@ from jams.compiler.native.code import current
 from jams.compiler.native.elementwise import larger
 from jams.compiler.native.flow import as_bits, as_mask, for_each_bit
 from jams.compiler.native.memory import Scratch
-from jams.compiler.native.values import I32, U32, Value, constant
+from jams.compiler.native.values import I32, I64, U32, Value, constant
 from jams.engine.kernels.noise import Purpose
 from jams.engine.native import records, runs
 from jams.engine.native.model import Model
 from jams.engine.native.rows import Row, read_leaves, write, write_leaves
 from jams.engine.request.chain import Place
 
-_ROW, _SLOT, _TIME, _PLACE = range(4)
+_ROW, _SLOT, _FIRST_TIME, _TIME, _PLACE = range(5)
 _MAX_LEVEL, _BAR = range(2)
 
 
@@ -27,7 +27,7 @@ class Lanes:
     def __init__(self, model: Model, width: int, row_at: Callable[[Value], Row]) -> None:
         self._model, self._width, self._row_at = model, width, row_at
         with current().changed(width=width):
-            self._counts, self._levels = _zeros(I32, 4), _zeros(model.real, 2)
+            self._counts, self._levels = _zeros(I32, 5), _zeros(model.real, 2)
             self._key = _zeros(U32, 2)
             self._point = [
                 _zeros(x.dtype, x.size) for x in jax.tree.leaves(model.plan.chain.point_like)
@@ -38,7 +38,8 @@ class Lanes:
         row = self._row_at(index)
         slot = runs.take_waiting(row)
         counts, levels, key = (x.of_lane(lane) for x in (self._counts, self._levels, self._key))
-        counts[_ROW], counts[_SLOT], counts[_TIME] = index, slot, row.slots[slot].time
+        counts[_ROW], counts[_SLOT] = index, slot
+        counts[_FIRST_TIME] = counts[_TIME] = row.slots[slot].time
         levels[_MAX_LEVEL], levels[_BAR] = row.slots[slot].max_level, row.run.bar
         key[0], key[1] = row.address(Purpose.STEP, slot)
         write_leaves([x.of_lane(lane) for x in self._point], row.point(slot))
@@ -67,6 +68,7 @@ class Lanes:
         index, slot = counts[_ROW], counts[_SLOT]
         row = self._row_at(index)
         write(row.slots[slot].point, self._point_in(lane))
+        row.run.n_steps += (counts[_TIME] - counts[_FIRST_TIME]).astype(I64)
         runs.take_back(row, slot, counts[_TIME], max_level, counts[_PLACE])
         return index
 

@@ -83,7 +83,6 @@ def take_back(row: Row, slot: Value, time: Value, max_level: Value, place: Value
     """A replica returns from its lane. Its point is in its slot already."""
     run, replica, live = row.run, row.slots[slot], place == Place.BETWEEN
     run.n_in_flight -= 1
-    run.n_steps += (time - replica.time).astype(run.n_steps.dtype)
     level = select(place == Place.IN_B, np.inf, max_level)
     replica.time, replica.max_level, row.live[slot] = time, level, live
     broken = (max_level != max_level) | (place >= Place.NOT_FINITE)
