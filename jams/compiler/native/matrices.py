@@ -22,9 +22,10 @@ from jams.compiler.native.elementwise import add, multiply
 from jams.compiler.native.exponentials import sqrt
 from jams.compiler.native.flow import for_each
 from jams.compiler.native.memory import Scratch
-from jams.compiler.native.values import BOOL, I32, Value, constant, fma, select
+from jams.compiler.native.values import BOOL, I32, Value, constant, fma, minimum, select
 
 _WRITTEN_OUT = 64  # A product with more terms than this loops over the rows of its larger factor.
+_SUMS_AT_ONCE = 4  # Each term of a sum waits for the one before, so a CPU needs several sums.
 
 
 def dot_general(
@@ -117,29 +118,40 @@ def _product(a: Array, b: Array, dtype: Any) -> Array:
         return rearranged(_product(b, a, dtype), np.transpose)
     b = loaded(b)
     if n == 1 or n * m * length <= _WRITTEN_OUT:
-        a = loaded(a)
-        return built((n, m), lambda at: _dot(a[at[0]], b[at[1]], dtype))
-    a, (stride, _) = in_memory(a)
-    with for_each(n) as i:
-        row = [a.buffer[i * stride + int(place)] for place in a.places[0]]
-        sums = [_dot(row, other, dtype) for other in b]
-        found = Scratch(sums[0].dtype, n * m)
-        for j, total in enumerate(sums):
-            found[i * m + j] = total
+        return _dots(loaded(a), b, dtype)
+    (whole, (stride, _)), n_rows = in_memory(a), min(n, math.ceil(_SUMS_AT_ONCE / m))
+    with for_each(math.ceil(n / n_rows)) as trip:
+        first = minimum(trip * n_rows, n - n_rows)  # The last trip may repeat some rows.
+        rows = Table(whole.buffer.after(first * stride), whole.places[:n_rows])
+        sums = _dots(rows, b, dtype)
+        found = Scratch(sums[0, 0].dtype, n * m)
+        for j, total in enumerate(sums.flat):
+            found[first * m + j] = total
     return Table.of(found, (n, m))
 
 
-def _dot(a: Any, b: Any, dtype: Any) -> Value:
-    if a[0].dtype != b[0].dtype and dtype is None:
+def _dots(a: Array, b: Values, dtype: Any) -> Values:
+    """The sums advance together, a term at a time."""
+    sums = None
+    for k, y in enumerate(b.T):
+        x = loaded(rearranged(a, operator.itemgetter((slice(None), [k]))))
+        convert = operator.methodcaller("astype", _dtype_of_product(x[0, 0], y[0], dtype))
+        terms = each(convert, x), each(convert, y)
+        sums = each(multiply, *terms) if sums is None else each(_with_term, *terms, sums)
+    return sums
+
+
+def _with_term(x: Value, y: Value, total: Value) -> Value:
+    return fma(x, y, total) if total.dtype.kind == "f" else add(total, multiply(x, y))
+
+
+def _dtype_of_product(x: Value, y: Value, wanted: Any) -> np.dtype:
+    if x.dtype != y.dtype and wanted is None:
         raise Unsupported("it multiplies matrices of different dtypes")
-    dtype = a[0].dtype if dtype is None else np.dtype(dtype)
-    if dtype.itemsize < max(a[0].dtype.itemsize, b[0].dtype.itemsize):
+    dtype = x.dtype if wanted is None else np.dtype(wanted)
+    if dtype.itemsize < max(x.dtype.itemsize, y.dtype.itemsize):
         raise Unsupported("it multiplies matrices into a narrower dtype")
-    pairs = [(x.astype(dtype), y.astype(dtype)) for x, y in zip(a, b, strict=True)]
-    total = multiply(*pairs[0])
-    for x, y in pairs[1:]:
-        total = fma(x, y, total) if dtype.kind == "f" else add(total, multiply(x, y))
-    return total
+    return dtype
 
 
 def _less(total: Value, a: Values, b: Values) -> Value:

@@ -3,6 +3,7 @@
 No index is checked here. Whoever computes one from a user's values must clip it first.
 """
 
+import copy
 import hashlib
 from typing import Any
 
@@ -43,6 +44,10 @@ class Buffer:
 
     def __setitem__(self, index: Index, value: Operand) -> None:
         _store(self._address(_wide(index)), as_value(value, self.dtype))
+
+    def after(self, n: Value) -> "Buffer":
+        """Without its first `n` entries. `n` must be the same in all lanes."""
+        return Buffer(self._address(_wide(n)), self.dtype, read_only=self._read_only)
 
     def update(self, index: Index, how: str, value: Operand, *, atomic: bool) -> Value:
         """Apply "add" or "max" to an integer. Returns what it was before."""
@@ -88,6 +93,12 @@ class Scratch:
     def __setitem__(self, index: Index, value: Operand) -> None:
         address = _offset(self._pointer, self._type, _wide(index))
         _store(address, as_value(value, self.dtype), varying=True)
+
+    def after(self, n: Value) -> "Scratch":
+        """As for a `Buffer`."""
+        rest = copy.copy(self)
+        rest._pointer = _offset(self._pointer, self._type, _wide(n))
+        return rest
 
     def of_lane(self, lane: Value) -> "Lane":
         return Lane(Buffer(self._pointer, self.dtype), self._width, lane)

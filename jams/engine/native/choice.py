@@ -15,7 +15,7 @@ from jams.engine.native.kernel import THREADS, kernel_for
 from jams.engine.native.model import form_and_arrays
 from jams.engine.native.rows import layout_of
 from jams.engine.request.plan import Lowest, Plan
-from jams.engine.schedule.profiling import profile_of
+from jams.engine.schedule.profiling import Profile, profile_of
 from jams.engine.schedule.sizes import SPARE_BYTES, Sizes, check_memory, n_moving
 
 # A step with more operations than this, as `compiler/cost.py` counts them, is not even tried.
@@ -24,7 +24,7 @@ _MOST_NUMBERS = 512  # In a replica's state and its observables' values. Each is
 # Several vectors in flight hide the latency of a short step. A long one has enough to do without
 # them, and they would multiply its time to compile.
 _VECTORS_UP_TO = ((1500, 4), (4000, 2), (math.inf, 1))
-_MOST_LANES, _FEW_LANES = 64, 4
+_LEAST_LANES, _MOST_LANES, _FEW_LANES = 16, 64, 4
 _MOST_THREADS, _WARP = 2**18, 32
 _LARGE_RUN = 1000  # Replicas.
 _BACKLOG = 2**16
@@ -51,10 +51,10 @@ def _refusal(plan: Plan, *settings: object) -> str | None:
     numbers = jax.tree.leaves((plan.chain.point_like, plan.chain.values_like))
     if sum(x.size for x in numbers) > _MOST_NUMBERS:
         return f"its state and its observables hold more than {_MOST_NUMBERS} numbers"
-    if (operations := profile_of(plan).operations) > _MOST_OPERATIONS:
+    if (profile := profile_of(plan)).operations > _MOST_OPERATIONS:
         return "its step is too large to be written out"
     try:
-        kernel_for(form_and_arrays(plan)[0], _usual_width(plan, operations))
+        kernel_for(form_and_arrays(plan)[0], _usual_width(plan, profile))
     except Unsupported as reason:
         return str(reason)
     return None
@@ -82,7 +82,7 @@ def kernel_sizes(
         n_open = min(pool, n_runs)
     else:
         few = min(n_runs, room) * moving <= _FEW_LANES and plan.n_rep >= _LARGE_RUN
-        lanes = width = _FEW_LANES if few else _usual_width(plan, profile.operations)
+        lanes = width = _FEW_LANES if few else _usual_width(plan, profile)
         pool = min(room, lanes, max(n_runs, SPARE_BYTES // run_bytes))
         # Runs that move many replicas at once fill the lanes sooner, and fewer stay in the cache.
         n_open = min(pool, n_runs, math.ceil(4 * lanes / moving))
@@ -99,11 +99,12 @@ def kernel_sizes(
     )
 
 
-def _usual_width(plan: Plan, operations: float) -> int:
+def _usual_width(plan: Plan, profile: Profile) -> int:
     if plan.platform.kernel == "threads":
         return THREADS
-    n_vectors = next(n for most, n in _VECTORS_UP_TO if operations <= most)
-    return min(n_vectors * targets.vector_bytes() // 4, _MOST_LANES)
+    n_vectors = next(n for most, n in _VECTORS_UP_TO if profile.operations <= most)
+    n_vectors = max(n_vectors, 2 * profile.has_matrices)  # They share the load of each entry.
+    return min(max(n_vectors * targets.vector_bytes() // 4, _LEAST_LANES), _MOST_LANES)
 
 
 def _n_moving(plan: Plan) -> float:

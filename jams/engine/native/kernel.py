@@ -100,39 +100,41 @@ def _with_lanes(pool: "_Pool", width: int) -> None:
     """Sets of lanes and of rows are the bits of one integer."""
     lanes, last_round = Lanes(pool.model, width, pool.row), pool.last_round(width)
     n_rounds, over = Variable(constant(0, I32)), Variable(constant(False, BOOL))
-    busy, stopped, wanting = (Variable(constant(0, U64)) for _ in range(3))
-    served = Variable(constant(-1, U64) >> (64 - pool.given.n_rows[0]).astype(U64))
-    with loop() as leave_if:
-        with for_each_bit(stopped.value) as lane:
-            served.value |= _bit(lanes.unload(lane))
-        busy.value &= ~stopped.value
-        with for_each_bit(served.value) as index:
-            pool.advance(index)
-            has_waiting = pool.row(index).run.n_waiting > 0
-            wanting.value = wanting.value & ~_bit(index) | has_waiting.astype(U64) << index.astype(
-                U64
-            )
-        leave_if(over.value)
+    busy, wanting = (Variable(constant(0, U64)) for _ in range(2))
+    stopped = Variable(constant(-1, U64) >> (64 - pool.given.n_rows[0]).astype(U64))
 
-        # The rows that were just served come first, so every run keeps a lane. Lanes that are left
-        # over help a run that has several replicas to move.
-        with loop() as leave_loading_if:
-            idle, first = ~busy.value & 2**width - 1, wanting.value & served.value
-            leave_loading_if((idle == 0) | (wanting.value == 0))
-            lane, index = (
-                lowest_bit(x).astype(I32) for x in (idle, select(first != 0, first, wanting.value))
-            )
+    def offer(lane: Value, index: Value) -> None:
+        run = pool.row(index).run
+        with when((run.n_waiting > 0) & ~over.value):
             lanes.load(lane, index)
+        with otherwise():
+            busy.value &= ~_bit(lane)
+        wanting.value = wanting.value & ~_bit(index) | select(run.n_waiting > 0, _bit(index), 0)
+
+    busy.value = stopped.value
+    with loop() as leave_if:
+        # A lane stays with its run while that has a replica to move. At first, lane i has row i.
+        with for_each_bit(stopped.value) as lane:
+            index = Variable(lane)
+            with when(n_rounds.value > 0):
+                index.value = lanes.unload(lane)
+            pool.advance(index.value)
+            offer(lane, index.value)
+
+        # Idle lanes help the runs that have several.
+        with loop() as leave_helping_if:
+            idle = ~busy.value & 2**width - 1
+            leave_helping_if((idle == 0) | (wanting.value == 0) | over.value)
+            lane = lowest_bit(idle).astype(I32)
             busy.value |= _bit(lane)
-            served.value &= ~_bit(index)
-            wanting.value &= ~select(pool.row(index).run.n_waiting == 0, _bit(index), 0)
+            offer(lane, lowest_bit(wanting.value).astype(I32))
         leave_if(busy.value == 0)
 
         with loop() as leave_stepping_if:
             stopped.value, n_rounds.value = lanes.step(busy.value), n_rounds.value + 1
             over.value = pool.is_spent(n_rounds.value, last_round) | pool.wants_more.value
             leave_stepping_if((stopped.value != 0) | over.value)
-        stopped.value, served.value = select(over.value, busy.value, stopped.value), 0
+        stopped.value = select(over.value, busy.value, stopped.value)
     with for_each(pool.given.n_rows[0]) as index:
         pool.leave(index, n_rounds.value)
 
