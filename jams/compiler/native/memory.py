@@ -27,6 +27,7 @@ from jams.compiler.native.values import (
 Index = Value | int
 
 CELL = 16  # Bytes that stay together when records are interleaved.
+_CACHE_LINE = 64
 
 
 class Buffer:
@@ -164,6 +165,15 @@ class Record:
 
     def set_lanes(self, first: Index, values: Value) -> None:
         _store(self._address(self._part(first)[1]), values, varying=True)
+
+    def prefetch(self, first: Index, n: int = 1) -> None:
+        """Have a CPU bring `n` entries of an array into its cache. They need not exist."""
+        code, name, (dtype, offset) = current(), "@llvm.prefetch.p0", self._part(first)
+        code.declarations[name] = f"declare void {name}(ptr, i32, i32, i32)"
+        for start in range(0, n * dtype.itemsize, _CACHE_LINE):
+            code.write(
+                f"call void {name}(ptr {self._address(offset + start)}, i32 0, i32 3, i32 1)"
+            )
 
     def as_array_of(self, dtype: np.dtype) -> "Record":
         whole = np.dtype((dtype, (self._dtype.itemsize // dtype.itemsize,)))

@@ -9,7 +9,7 @@ code. They follow `algorithm/`, and `tests/native/test_engines.py` holds the two
 | `rows`, `indexes` | a run's memory, and the two data structures in it |
 | `runs`, `births` | one run: its start, its levels, splitting and resampling |
 | `estimates`, `records` | its result |
-| `lanes` | the replicas that are being stepped |
+| `lanes`, `prefetching` | the replicas that are being stepped, and those that come next |
 | `kernel` | the main loop, for a CPU's lanes and for a GPU's threads |
 | `engine`, `parking` | calling it, and checkpoints |
 | `choice`, `trial` | which jobs it takes |

@@ -60,6 +60,11 @@ def resample(row: Row) -> None:
     run.n_low, run.splitting = 0, False
 
 
+def next_guess(row: Row, slot: Value) -> Value:
+    """The first parent that the slot's child would try at the next splitting step."""
+    return _uniform_below(row, Purpose.GUESS, slot, row.model.n_rep, later=1)
+
+
 def _parents(row: Row) -> Callable[[Value], Value]:
     """A function from a child's slot to a survivor that is picked uniformly."""
     model, lottery = row.model, _Lottery(row)
@@ -129,10 +134,10 @@ def _nth_bit(bits: Value, n: Value) -> Value:
     return (first + table(_IN_A_BYTE)[(bits >> first & 255) * 8 + (rest & 7)].astype(U32)).view(I32)
 
 
-def _uniform_below(row: Row, purpose: Purpose, slot: Value, n: Value) -> Value:
+def _uniform_below(row: Row, purpose: Purpose, slot: Value, n: Value, later: int = 0) -> Value:
     """As `noise.uniform_below`."""
     zero, wide = constant(0, U32), n.astype(U64)
     high, low = (
-        x.astype(U64) for x in halves(threefry(*row.address(purpose, slot), zero, zero), U32)
+        x.astype(U64) for x in halves(threefry(*row.address(purpose, slot, later), zero, zero), U32)
     )
     return (high * wide + (low * wide >> 32) >> 32).astype(I32)

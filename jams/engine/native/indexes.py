@@ -80,12 +80,17 @@ class SlotSet:
             self._words[start + block] |= bits
             block, bits = self._blocks.block_of(block), self._bit(block, where)
 
-    def pop(self) -> Value:
-        """Take out the lowest member. There must be one."""
+    def lowest(self) -> tuple[Value, list[tuple[Value, Value]]]:
+        """The lowest member, and the words that lead to it. There must be one."""
         slot, path = constant(0, I32), []
         for start in reversed(self._blocks.starts):
             path.append((start + slot, word := self._words[start + slot]))
             slot = slot * self._blocks.size + lowest_bit(word).astype(I32)
+        return slot, path
+
+    def pop(self) -> Value:
+        """Take out the lowest member."""
+        slot, path = self.lowest()
         emptied = constant(True, BOOL)
         for place, word in reversed(path):
             self._words[place] = word = word & (word - emptied.astype(word.dtype))
@@ -145,6 +150,26 @@ class LevelIndex:
     @property
     def lowest(self) -> Value:
         return self._levels[self._starts[-1]]
+
+    @contextlib.contextmanager
+    def each_lowest_block(self) -> Iterator[Value]:
+        """A loop over the blocks of slots that hold the lowest level."""
+        blocks, block = self._blocks, constant(0, I32)
+        lowest = minimum(self.lowest, np.finfo(self._real).max)
+
+        def holding_it(layer: int, block: Value) -> Value:
+            first, used = self._starts[layer] + block * blocks.size, blocks.counts[layer - 1]
+            with current().changed(width=blocks.width), current().scope():
+                return _bits(blocks, lambda i: self._levels.lanes(first + i) <= lowest, used)
+
+        with contextlib.ExitStack() as loops:
+            for layer in reversed(range(1, len(blocks.counts))):
+                bit = loops.enter_context(for_each_bit(holding_it(layer, block)))
+                block = block * blocks.size + bit
+            yield block
+
+    def prefetch(self, block: Value) -> None:
+        self._levels.prefetch(block * self._blocks.size, self._blocks.size)
 
     def add(self, slot: Value, level: Value) -> None:
         """The slot must not be in it."""

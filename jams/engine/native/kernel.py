@@ -17,7 +17,7 @@ import numpy as np
 from jams.compiler.native.arrays import loaded
 from jams.compiler.native.flow import Variable, for_each, for_each_bit, loop, otherwise, when
 from jams.compiler.native.launching import Kernel
-from jams.compiler.native.memory import Buffer, record_at
+from jams.compiler.native.memory import Buffer, Scratch, record_at
 from jams.compiler.native.values import (
     BOOL,
     I32,
@@ -30,7 +30,7 @@ from jams.compiler.native.values import (
     select,
 )
 from jams.engine.algorithm.estimates import result_like
-from jams.engine.native import estimates, records, runs
+from jams.engine.native import estimates, prefetching, records, runs
 from jams.engine.native.lanes import Lanes
 from jams.engine.native.model import Form, Model
 from jams.engine.native.rows import FILLED, OVER, RUNNING, VACANT, Row, layout_of
@@ -112,6 +112,7 @@ def _with_lanes(pool: "_Pool", width: int) -> None:
         wanting.value = wanting.value & ~_bit(index) | select(run.n_waiting > 0, _bit(index), 0)
 
     busy.value = stopped.value
+    prefetches, rows = prefetching.pays(pool.model.plan), Scratch(I32, width)
     with loop() as leave_if:
         # A lane stays with its run while that has a replica to move. At first, lane i has row i.
         with for_each_bit(stopped.value) as lane:
@@ -119,7 +120,14 @@ def _with_lanes(pool: "_Pool", width: int) -> None:
             with when(n_rounds.value > 0):
                 index.value = lanes.unload(lane)
             pool.advance(index.value)
-            offer(lane, index.value)
+            if prefetches:
+                prefetching.next_to_move(pool.row(index.value))
+                rows[lane] = index.value
+            else:
+                offer(lane, index.value)
+        if prefetches:
+            with for_each_bit(stopped.value) as lane:
+                offer(lane, rows[lane])
 
         # Idle lanes help the runs that have several.
         with loop() as leave_helping_if:

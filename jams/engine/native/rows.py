@@ -33,7 +33,7 @@ class Layout(NamedTuple):
 
 def layout_of(plan: Plan, real: np.dtype, *, threads: bool) -> Layout:
     chain, n, record = plan.chain, plan.capacity, plan.record
-    size = int(np.clip(power_of_two(n), 32, 128))
+    size = max(power_of_two(n), 32) if n <= 128 else 32
     blocks = Blocks(n, 32, CELL // real.itemsize) if threads else Blocks(n, size, 32)
     a_sum = _struct(value=real, lost=real)
     tracked = tracked_like(plan)
@@ -118,10 +118,10 @@ class Row:
     def low(self, live: Value | int) -> SlotSet:
         return SlotSet(self.body.low[live].words, self.blocks)
 
-    def address(self, purpose: noise.Purpose, slot: Value) -> Key:
+    def address(self, purpose: noise.Purpose, slot: Value, later: int = 0) -> Key:
         """As `noise.address`."""
         run, slot = self.run, slot.view(U32) | int(purpose) << noise.SLOT_BITS
-        return run.key[0] ^ run.iteration.view(U32), run.key[1] ^ slot
+        return run.key[0] ^ (run.iteration + later).view(U32), run.key[1] ^ slot
 
     def point(self, slot: Value) -> Any:
         return read(self.slots[slot].point, self.plan.chain.point_like)
