@@ -13,7 +13,7 @@ define install
 	touch $@
 endef
 
-.PHONY: demo docs test test-long test-accelerator test-newest pins bench notebooks
+.PHONY: demo docs test test-long test-accelerator test-newest pins gpu-check bench notebooks
 
 demo: $(VENV)/.installed
 	$(BIN)/jams run drift --beta 8 --n-rep 100 --k 1 --runs 1e4 --seed 0
@@ -47,6 +47,13 @@ pins: $(VENV)/.installed
 # The manual, in site/. A broken link or a public name without a docstring fails it.
 docs: $(VENV)/.installed-docs
 	$(BIN)/sphinx-build -q -W --keep-going -c docs -d build/site . site
+
+# Right answers and both engines' times on this machine's NVIDIA GPU, or without one on its CPU.
+gpu-check: $(VENV)/.installed-gpu-check
+	$(BIN)/python -m experiments.gpu_check
+
+$(VENV)/.installed-gpu-check: pyproject.toml
+	$(call install,.[openmm],$(if $(shell command -v nvidia-smi),'jax[cuda13]'))
 
 bench: $(VENV)/.installed-bench
 	$(BIN)/python -m experiments.benchmarks

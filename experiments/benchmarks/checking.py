@@ -1,4 +1,4 @@
-"""What the check of faster forms adds to the first call with a new program."""
+"""What the check of faster forms adds to the XLA engine's first call with a new program."""
 
 import functools
 
@@ -7,6 +7,7 @@ import jax
 import jams
 from experiments import tables
 from experiments.benchmarks.user_models import CASES
+from experiments.engines import without_the_kernel
 from jams.cli.timing import timed, use_one_core
 from jams.engine import draft_plan, verified
 
@@ -24,4 +25,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    with without_the_kernel():
+        main()

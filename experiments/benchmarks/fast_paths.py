@@ -1,6 +1,10 @@
-"""What each of the engine's fast paths gains, on one core."""
+"""What each of the XLA engine's fast paths gains on one core, for a job that stays there.
+
+A stopping rule of the user's own keeps these jobs out of the native kernel.
+"""
 
 import contextlib
+import functools
 import inspect
 from typing import Any
 from unittest import mock
@@ -19,8 +23,7 @@ from jams.engine.schedule import climbing, compiling, sizes
 
 
 def drift(**options: int) -> Case:
-    """In lanes, which a `pool_size` asks for."""
-    return jams.models.drift(), {"n_rep": 100, "n_runs": 500, "pool_size": 384} | options
+    return jams.models.drift(), {"n_rep": 100, "n_runs": 500} | options
 
 
 # What is replaced to turn a path off, and a problem of the kind that it is for.
@@ -41,11 +44,16 @@ PATHS: dict[str, tuple[Any, str, Any, str, Any]] = {
 }  # fmt: skip
 
 
+def never_stop(key: jax.Array, replicas: jams.rules.Replicas) -> bool:
+    return False
+
+
 def contestant(case: Case, *patches: Any) -> Contestant:
     """Compiled while the patches hold, with the options of a call outside `jit`."""
     wanted = (*compiling._CPU_OPTIONS, ("xla_disable_hlo_passes", compiling._THREADS))
     options = compiling._known(wanted)
-    sample = jax.jit(lambda key: jams.run(key, case[0], **case[1]), compiler_options=options)
+    run = functools.partial(jams.run, problem=case[0], stopping_rule=never_stop, **case[1])
+    sample = jax.jit(run, compiler_options=options)
     jax.clear_caches()
     with contextlib.ExitStack() as stack:
         for patch in (

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import jams
 from experiments import tables
 from experiments.benchmarks.user_models import CASES
+from experiments.engines import engine_of
 from jams.cli.timing import Contestant, per_step, race, timed, use_one_core, useful_share
 
 _BATCHES = (32, 256, 2048)
@@ -47,7 +48,8 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", choices=cases, default=cases)
     names = parser.parse_args().only
     use_one_core()
-    tables.header("problem", "jams, ns", "plain, ns", "jams ÷ plain", "useful steps", "compiling")
+    columns = ("jams, ns", "plain, ns", "jams ÷ plain", "useful steps", "compiling")
+    tables.header("problem", "engine", *columns)
     for name in names:
         problem, options = cases[name]()
         sample = functools.partial(jams.run, problem=problem, **options)
@@ -56,9 +58,8 @@ def main() -> None:
         rivals = {str(n): plain(problem, n) for n in _BATCHES}
         ours, *theirs = race({"jams": engine} | rivals, 3).values()
         figures = (f"{ours:,.0f}", f"{min(theirs):,.0f}", f"{ours / min(theirs):.2f}")
-        tables.row(
-            name, *figures, f"{useful_share(problem, **options):.0%}", f"{first - second:.1f} s"
-        )
+        useful, engine_name = useful_share(problem, **options), engine_of(problem, **options)
+        tables.row(name, engine_name, *figures, f"{useful:.0%}", f"{first - second:.1f} s")
 
 
 if __name__ == "__main__":

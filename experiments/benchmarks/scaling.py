@@ -35,7 +35,7 @@ def replicas() -> None:
     for n_runs, repeats in ((1, 3), (64, 1)):
         contestants = {
             f"n_rep = {n_rep:,}": sampler(models.drift(8), n_rep=n_rep, n_runs=n_runs)
-            for n_rep in (10, 100, 1000, 10_000)
+            for n_rep in (100, 1000, 10_000, 100_000)
         }
         show(f"drift, k = 1, n_runs = {n_runs}", contestants, repeats)
 

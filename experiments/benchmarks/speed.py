@@ -41,7 +41,7 @@ def outside(command: list[Any], seed: int) -> float:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=1000)
+    parser.add_argument("--runs", type=int, default=4000)
     parser.add_argument("--repeats", type=int, default=5)
     parser.add_argument("--also", type=Path, help="another C program with baseline.c's interface")
     parser.add_argument("--all-cores", action="store_true", help="do not pin the process")

@@ -66,10 +66,10 @@ def main() -> None:
         "two processes with half the runs each": (False, [[a], [b]]),
     }
     laps = [
-        [measure(100, 10_000, stored, *groups) for stored, groups in settings.values()]
+        [measure(100, 50_000, stored, *groups) for stored, groups in settings.values()]
         for _ in range(3)
     ]
-    tables.header("drift, n_rep = 100, 10,000 runs", "seconds", "speed ÷ first row", "writing")
+    tables.header("drift, n_rep = 100, 50,000 runs", "seconds", "speed ÷ first row", "writing")
     one_core = statistics.median(lap[0]["seconds"] for lap in laps)
     for name, found in zip(settings, zip(*laps, strict=True), strict=True):
         seconds, writing = (statistics.median(x[k] for x in found) for k in ("seconds", "writing"))

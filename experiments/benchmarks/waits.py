@@ -43,7 +43,7 @@ EDITS: dict[str, dict[str, Any]] = {
     "another noise and another B": {"noise": 0.075, "goal": 0.8},
     "other `n_runs`, `n_rep` and `k`": {"n_runs": 250, "n_rep": 60, "k": 4},
     "another formula for the level": {"slant": 0.1},
-    "a dearer force, which needs lanes": {"ripple": 0.1},
+    "another formula for the force": {"ripple": 0.1},
 }
 
 
@@ -58,7 +58,7 @@ def main() -> None:
         plain.append(timed(functools.partial(plain_paths, problem))[0])
     tables.header("the edit", "seconds", "÷ compiling the plain simulation")
     for name, wait in waits.items():
-        tables.row(name, f"{wait:.1f}", f"{wait / statistics.median(plain):.1f}")
+        tables.row(name, f"{wait:.2f}", f"{wait / statistics.median(plain):.1f}")
 
 
 if __name__ == "__main__":

@@ -1,10 +1,10 @@
-"""`jams bench`: the engine against bare stepping, which is its limit."""
+"""`jams bench`: a useful step against a bare one in XLA, and which engine made it."""
 
 import contextlib
 import functools
 import platform
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -14,20 +14,21 @@ import jax
 import jams
 from jams.cli.timing import bare_stepping, per_step, race, timed
 from jams.common.arguments import as_count
+from jams.engine import draft_plan, engine_and_reason
 
 _RUNS_ON_CPU, _RUNS_ELSEWHERE = 1000, 2**19
 
 
-def measure(models: Sequence[str], n_runs: int | None, repeats: int) -> dict[str, Any]:
+def measure(models: Mapping[str, jams.Problem], n_runs: int | None, repeats: int) -> dict[str, Any]:
     if n_runs is None:
         n_runs = _RUNS_ON_CPU if jax.default_backend() == "cpu" else _RUNS_ELSEWHERE
     repeats, found = as_count("--repeats", repeats), {}
-    for name in models:
-        problem = getattr(jams.models, name)()
+    for name, problem in models.items():
         sample = functools.partial(jams.run, problem=problem, n_rep=100, n_runs=n_runs)
         seconds, engine = timed(functools.partial(per_step, sample))
         times = race({"jams_ns": engine, "bare_ns": bare_stepping(problem)}, repeats)
-        found[name] = times | {"first_call_seconds": seconds}
+        used = engine_and_reason(draft_plan(problem, n_rep=100), n_runs)
+        found[name] = times | {"first_call_seconds": seconds, "engine": used}
     versions = {"jams": jams.__version__, "jax": metadata.version("jax")}
     return {"device": _device(), **versions, "n_runs": n_runs, "repeats": repeats, "models": found}
 
@@ -36,12 +37,13 @@ def as_markdown(found: dict[str, Any]) -> str:
     lines = [
         "{device}; jams {jams}, JAX {jax}; n_rep = 100, k = 1, {n_runs:,} runs in one call; "
         "median of {repeats}.\n".format(**found),
-        "| model | ns per useful step | bare stepping | share of bare speed | first call |",
-        "|---|---|---|---|---|",
+        "| model | ns per useful step | bare step in XLA | bare ÷ useful | first call | engine |",
+        "|---|---|---|---|---|---|",
     ]
     for name, row in found["models"].items():
         ours, bare, first = row["jams_ns"], row["bare_ns"], row["first_call_seconds"]
-        lines.append(f"| {name} | {ours:.3g} | {bare:.3g} | {bare / ours:.0%} | {first:.1f} s |")
+        figures = f"{ours:.3g} | {bare:.3g} | {bare / ours:.2f} | {first:.1f} s"
+        lines.append(f"| {name} | {figures} | {row['engine']} |")
     return "\n".join(lines)
 
 

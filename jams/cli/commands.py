@@ -181,7 +181,8 @@ def report(options: argparse.Namespace) -> int:
 
 
 def bench(options: argparse.Namespace) -> int:
-    found = benchmark.measure(options.models, options.runs, options.repeats)
+    problems = {model: load_problem(model, options) for model in options.models}
+    found = benchmark.measure(problems, options.runs, options.repeats)
     print(output.as_json(found) if options.json else benchmark.as_markdown(found))
     return 0
 

@@ -89,7 +89,9 @@ def make_parser() -> argparse.ArgumentParser:
     bench = commands.add_parser("bench", help="time the engine on this device")
     bench.add_argument("--runs", type=whole, metavar="N", help="(1000 on a CPU, else 524288)")
     bench.add_argument("--repeats", type=whole, metavar="N", default=3, help="(3)")
-    bench.add_argument("--models", nargs="+", choices=MODELS[:3], default=MODELS[:3])
+    bench.add_argument(
+        "--models", nargs="+", metavar="MODEL", default=MODELS[:3], help="as for run"
+    )
     for command in (estimate, estimate_time, run, time, compare, learn, report, bench):
         command.add_argument("--json", action="store_true", help="print one JSON object")
     return parser

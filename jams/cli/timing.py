@@ -54,7 +54,7 @@ def per_step(sample: Callable[..., Result]) -> Contestant:
 
 
 def bare_stepping(problem: Problem, seconds: float = 0.2) -> Contestant:
-    """The engine's noise and transition on all its lanes, with no levels, sets or masks."""
+    """The noise and the transition in the XLA engine's lanes, with no levels, sets or masks."""
     plan = verified(draft_plan(problem, n_rep=100))
     sizes = lane_sizes(plan, 2**20, None, n_results=0)
 

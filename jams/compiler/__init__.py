@@ -19,6 +19,7 @@ jams may use the names below, and no module of this package but `platforms`.
 from jams.compiler import platforms
 from jams.compiler.cost import operations, shape_of
 from jams.compiler.editing import applied, covered, edited
+from jams.compiler.exporting import unless_exported
 from jams.compiler.fusing import fused, is_safe, new_kernel, once, stored, undivided
 from jams.compiler.hashing import Words, hashed, threefry
 from jams.compiler.hosting import direct, original_errors

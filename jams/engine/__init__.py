@@ -11,6 +11,7 @@ from jams.engine.choice import (
     engine_and_reason,
     engine_for,
     finished,
+    in_one_loop,
     make_plan,
     parked_like,
     sizes_like,

@@ -4,18 +4,24 @@ import dataclasses
 import logging
 from typing import Any
 
+from jaxtyping import PRNGKeyArray
+
 from jams.common.types import Shapes
+from jams.compiler import unless_exported
 from jams.compiler.native import targets
+from jams.engine.kernels.noise import words_of
 from jams.engine.native import choice as native
 from jams.engine.native import trial
 from jams.engine.native.engine import NativeEngine
 from jams.engine.request import verifying
 from jams.engine.request.plan import Plan, draft_plan
 from jams.engine.schedule import batches, parking
+from jams.engine.schedule.compiling import compiled
 from jams.engine.schedule.engine import XlaEngine
 from jams.engine.schedule.protocol import Engine
 from jams.engine.schedule.sizes import Sizes, lane_sizes
 from jams.problem import Problem
+from jams.result import Result
 
 
 def make_plan(problem: Problem, **options: Any) -> Plan:
@@ -63,6 +69,18 @@ def engine_for(plan: Plan, sizes: Sizes) -> Engine:
     return XlaEngine(plan, sizes) if sizes.width is None else NativeEngine(plan, sizes)
 
 
+def in_one_loop(plan: Plan, sizes: Sizes, key: PRNGKeyArray, n_runs: int) -> Result:
+    """Runs 0 to `n_runs - 1`, for a caller that is being traced."""
+
+    def usual(plan: Plan, key: PRNGKeyArray) -> Result:
+        return _in_one_loop(plan, sizes, key, n_runs)
+
+    def by_xla(plan: Plan, key: PRNGKeyArray) -> Result:
+        return _in_one_loop(verified(plan), lane_sizes(plan, n_runs, None), key, n_runs)
+
+    return usual(plan, key) if sizes.width is None else unless_exported(usual, by_xla, plan, key)
+
+
 def engine_and_reason(plan: Plan, n_runs: int) -> str:
     """In words, for users."""
     return _in_words(_why_not_native(plan, n_runs))
@@ -72,6 +90,11 @@ def parked_like(plan: Plan) -> Shapes:
     """A parked run as a checkpoint stores it. Size classes are no part of that format."""
     exact = parking.without_spare_slots(plan)
     return parking.parked_like(batches.no_work(exact, lane_sizes(exact, 1, 1)).pool)
+
+
+@compiled
+def _in_one_loop(plan: Plan, sizes: Sizes, key: PRNGKeyArray, n_runs: int) -> Result:
+    return engine_for(plan, sizes).run_all(words_of(key), n_runs)
 
 
 def _in_words(reason: str | None) -> str:

@@ -174,8 +174,9 @@ def _chunk(
         return dataclasses.replace(result, paths=None), result.paths
 
     def one_window(carry: tuple[Array, Array, Result, Any]) -> tuple[Array, Array, Result, Any]:
-        known, begin, _, sums = carry
+        known, begin, before, sums = carry
         result, paths = record(begin)
+        sums = (jnp.where(known & _differs(result, before)[:, None], jnp.nan, sums[0]), sums[1])
         counts = paths.in_b & (result.log_p > -jnp.inf)[:, None]
         length = jnp.where(counts, paths.length, 0)
         # The first window shows how many there are. It is used only if it is the last one.
@@ -198,6 +199,11 @@ def _chunk(
     start = (jnp.bool(False), jnp.int32(0), no_result, sums)
     _, _, result, (score, _) = lax.while_loop(lambda carry: carry[1] >= 0, one_window, start)
     return result, jnp.where(jnp.isnan(result.log_p)[:, None], jnp.nan, score)
+
+
+def _differs(a: Result, b: Result) -> Array:
+    """A run that has taken another way leaves another count or estimate."""
+    return (a.n_steps != b.n_steps) | (a.n_iterations != b.n_iterations) | (a.log_p != b.log_p)
 
 
 def _one_run(pulls: _Pulls, is_first: Array, paths: Paths, sums: Any) -> Any:

@@ -30,7 +30,9 @@ _NOT_FINITE = (
     "jams.run cannot be differentiated here. The score of a path is not finite. A differentiated "
     "parameter may move a component that has no noise or a rate that is 0, which no path can "
     "show; a diffusion matrix may be nearly singular; or log_density or its derivative may be "
-    "NaN. Give that component noise, or pass the parameter through jax.lax.stop_gradient there."
+    "NaN. Give that component noise, or pass the parameter through jax.lax.stop_gradient there. "
+    "Or a run did not repeat itself when it was made again for its long paths, as with "
+    "x.at[i].add on a GPU; XLA_FLAGS=--xla_gpu_deterministic_ops=true makes it repeat."
 )
 
 

@@ -125,6 +125,9 @@ class Coordinator:
         try:
             for report in self._shift(worker):
                 self._reports.put((worker, worker.snapshot, report))
+                # Tiny runs can be made faster than they are stored, and would fill the memory.
+                while self._reports.qsize() > 2 * len(self._workers) and not self._halt.wait(0.005):
+                    pass
         except Exception as error:
             self._reports.put(error)
         finally:

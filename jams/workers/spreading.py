@@ -15,12 +15,10 @@ from jams.engine import (
     Plan,
     Sizes,
     choose_sizes,
-    compiled,
-    engine_for,
     finished,
+    in_one_loop,
     is_traced,
     n_cores,
-    noise,
     pools_that_fit,
     takes_long_to_finish,
 )
@@ -40,7 +38,7 @@ def make_runs(plan: Plan, sizes: Sizes, key: PRNGKeyArray, n_runs: int) -> Resul
     All workers keep the sizes of one loop under `jit`, since rounding may depend on them.
     """
     if is_traced((plan, key)):
-        return _in_one_loop(plan, sizes, key, n_runs)
+        return in_one_loop(plan, sizes, key, n_runs)
     wanted = min(n_runs, n_runs * plan.n_rep // _REPLICAS_PER_WORKER)
     n_workers = max(1, min(n_threads(), wanted, pools_that_fit(sizes)))
     layout = Layout(plan, sizes, n_workers, min(sizes.n_open, -(-n_runs // n_workers)))
@@ -77,11 +75,6 @@ def gathered(reports: Iterator[tuple[Any, Result]], watched: Sequence[Any], n_ru
             for into, found in zip(jax.tree.leaves(whole), jax.tree.leaves(part), strict=True):
                 into[index] = found
     return whole
-
-
-@compiled
-def _in_one_loop(plan: Plan, sizes: Sizes, key: PRNGKeyArray, n_runs: int) -> Result:
-    return engine_for(plan, sizes).run_all(noise.words_of(key), n_runs)
 
 
 def map_on_cores(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:

@@ -176,6 +176,9 @@ def test_bench(jams):
     name, ours, bare = row.split("|")[1:4]
     assert (status, name) == (0, " drift ") and header.count("|") == row.count("|")
     assert float(ours) > 0 and float(bare) > 0 and f"JAX {jax.__version__}" in text
+    assert "the native kernel, because" in row
+    own = json.loads(jams("bench --models my_model.py:make --runs 2 --repeats 1 --json")[1])
+    assert own["models"]["my_model.py:make"]["engine"].startswith("the native kernel")
 
 
 def test_compare(jams):

@@ -144,6 +144,25 @@ def test_inertia_in_both_modes_and_through_several_windows(monkeypatch):
     np.testing.assert_allclose(replayed, (factors[:, None] * carried[:3000]).mean(0), rtol=2e-3)
 
 
+def test_runs_that_do_not_repeat_between_windows_are_noticed(monkeypatch):
+    class Unrepeatable:
+        def __init__(self, plan, sizes, engine_for=replaying.engine_for):
+            self.engine, self.shift = engine_for(plan, sizes), plan.record_from
+
+        def run_all(self, base, n_runs, first):
+            return self.engine.run_all(base, n_runs, first + self.shift)
+
+    def p(beta, n_runs):
+        return jams.run(KEY, jams.models.drift(beta), n_rep=5, n_runs=n_runs).p.mean()
+
+    monkeypatch.setattr(rule, "_MOST_CARRIED", 0)
+    monkeypatch.setattr(replaying, "_window", lambda plan, sizes: 4)
+    assert jax.grad(p)(2.0, 50) < 0
+    monkeypatch.setattr(replaying, "engine_for", Unrepeatable)
+    with pytest.raises(TypeError, match="did not repeat"):
+        jax.grad(p)(2.0, 51)
+
+
 def queue(theta, deadline):
     step = dynamics.gillespie(lambda n: jnp.array([theta[0], theta[1] * n, theta[0]]), [1, -1, 1])
     late = (lambda s: s[1] > deadline) if deadline else lambda s: False

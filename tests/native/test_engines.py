@@ -163,6 +163,18 @@ def test_the_same_runs_in_every_way_of_asking():
         assert_same(sample(KEY), plain)
 
 
+def test_an_exported_program_holds_no_native_code():
+    def sample(key, up):
+        step = lambda key, x: x + jnp.where(jax.random.uniform(key) < up, 1, -1)  # noqa: E731
+        problem = jams.Problem(step, 1, abs, lambda x: x <= 0, lambda x: x >= 6)
+        return jams.run(key, problem, n_rep=20, n_runs=5).log_p
+
+    sweep, ups = jax.jit(jax.vmap(sample, (None, 0))), jnp.array([0.3, 0.4])
+    assert "custom_call @jams_" in sweep.lower(KEY, ups).as_text()
+    exported = jax.export.export(sweep, platforms=["cpu", "tpu"])(KEY, ups)
+    np.testing.assert_allclose(exported.call(KEY, ups), sweep(KEY, ups), rtol=1e-6)
+
+
 def test_a_study_goes_on_with_any_engine_from_any_other(monkeypatch, tmp_path):
     """The XLA engine is also stopped in the middle of a split into many children."""
     problem = dataclasses.replace(ladder(0.35).problem(), x0=2)

@@ -1,6 +1,7 @@
 """What can be checked of the kernel's form for a GPU without one."""
 
 import ctypes
+import functools
 import logging
 import mmap
 import shutil
@@ -104,6 +105,13 @@ def test_a_gpu_leaves_a_job_of_few_runs_to_xla():
         assert engine_and_reason(plan, 1000).startswith("the native kernel")
 
 
+def test_the_first_use_may_be_under_jit(monkeypatch):
+    monkeypatch.setattr(trial, "failure", trial.failure.__wrapped__)
+    with using("threads"):
+        sample = jax.jit(lambda key: jams.run(key, models.drift(), n_rep=20, n_runs=100))
+        assert "custom_call @jams_" in sample.lower(KEY).as_text()
+
+
 def fails_to_load(self, base, n_runs):
     raise RuntimeError("no such target")
 
@@ -116,7 +124,7 @@ def makes_other_runs(self, base, n_runs, run_all=NativeEngine.run_all):
     ("broken", "reason"), [(fails_to_load, "no such target"), (makes_other_runs, "differ")]
 )
 def test_a_kernel_that_fails_its_first_use_is_set_aside(broken, reason, monkeypatch, caplog):
-    monkeypatch.setattr(trial, "failure", trial.functools.cache(trial.failure.__wrapped__))
+    monkeypatch.setattr(trial, "failure", functools.cache(trial.failure.__wrapped__))
     monkeypatch.setattr(trial, "NativeEngine", type("Broken", (NativeEngine,), {"run_all": broken}))
     with using("xla"):
         wanted = jams.run(KEY, models.drift(), n_rep=20, n_runs=100)

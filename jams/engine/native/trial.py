@@ -23,6 +23,7 @@ _N_RUNS, _POOL = 200, 96  # More threads than one block has, and each makes seve
 
 
 @functools.cache
+@jax.core.eval_context()  # The first use may be within the caller's `jit`.
 def failure(platform: Platform) -> str | None:
     """Make a few short runs on both engines. Says what went wrong, or None if they agree."""
     log = logging.getLogger("jams")
