@@ -29,7 +29,7 @@ test: $(VENV)/.installed-test
 test-long: $(VENV)/.installed-test
 	$(BIN)/pytest -q -n 2 --dist loadfile --no-loadscope-reorder -m long
 
-# The tests of bias again, on the CPU, with the engine's settings for a GPU or TPU.
+# The tests of bias again, on the CPU, with the XLA engine's settings for a GPU or TPU.
 test-accelerator: $(VENV)/.installed-test
 	$(BIN)/pytest -q -n 2 --accelerator-settings \
 		$(foreach name,finite_chains variants reference_values literal,tests/engine/test_$(name).py)

@@ -51,7 +51,7 @@ class System(eqx.Module):
         """Stop splitting here, run the working replicas to their ends, and estimate.
 
         The result has one run. If the system is done, it is run 0 of `jams.run`
-        with the same key and options.
+        with the same key and options, up to rounding.
         """
         return _over_batches(
             lambda s: _result(s._plan, _sizes(s._plan), _go_on(s._plan, s._run, stop=True)), self

@@ -3,6 +3,7 @@
 import os
 import signal
 import threading
+import time
 
 import jax
 import pytest
@@ -11,6 +12,7 @@ import jams
 from jams.engine import choose_sizes, make_plan
 from jams.engine.kernels import machine
 from jams.workers import coordinating, spreading, worker
+from jams.workers.coordinating import Coordinator
 from tests.helpers import KEY, assert_same, walk
 
 DRIFT = {"n_rep": 100, "n_runs": 1000}  # The sizes of other tests, whose code this shares.
@@ -51,6 +53,17 @@ def test_any_number_of_cores_makes_the_runs_of_jit(monkeypatch):
         monkeypatch.setattr(spreading, "n_cores", lambda cores=cores: cores)
         assert_same(jams.run(KEY, jams.models.drift(), **DRIFT), expected)
         assert len(threads) == n_threads
+
+
+def test_workers_wait_for_a_slow_reader_of_their_results():
+    plan = make_plan(walk(), n_rep=2)
+    sizes = choose_sizes(plan, 10**9, None, n_results=0)
+    workers = [worker.Worker(KEY, worker.Layout(plan, sizes, 1, sizes.n_open))]
+    coordinator = Coordinator(workers, iter([range(10**9)]))
+    coordinator.start()
+    time.sleep(0.5)
+    coordinator.halt()
+    assert 1 <= len([*coordinator.reports()]) <= 3
 
 
 @pytest.mark.parametrize("cores", [1, 2])
