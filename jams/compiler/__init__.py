@@ -1,27 +1,30 @@
 """A small compiler with one contract: the same function, faster.
 
-Whatever goes in comes out computing the same values, up to rounding. A faster form stands in only
-for the operations that `editing.py` lists, and all others stay as they are written. The rest of
-jams may use the names below, and no module of this package but `platforms`.
+Whatever goes in comes out computing the same values, up to rounding, once it has been
+`corrected`. A faster form stands in only for the operations that `editing.py` lists, and all others
+stay as they are written. The rest of jams may use the names below, `platforms` and `native`.
 
 | module | what it does to a function |
 |---|---|
 | `tracing` | records it as it is now, and knows equal ones as one program |
+| `correcting`, `tails`, `variates`, `integers` | mend what 32 bits would get wrong |
 | `lifting` | turns its numbers into arguments, so that its code serves other numbers |
 | `layout` | maps it over lanes, with the lanes as the last axis |
 | `rewriting`, `keys`, `hashing` | give its draws quicker forms |
 | `hosting` | does so for its calls to the host |
 | `fusing` | joins its operations into few kernels |
 | `cost` | counts its arithmetic |
+| `exporting` | gives it another form for `jax.export` |
 | `native` | compiles it with LLVM, in place of XLA; only the native engine uses it |
 """
 
 from jams.compiler import platforms
+from jams.compiler.correcting import corrected
 from jams.compiler.cost import operations, shape_of
 from jams.compiler.editing import applied, covered, edited
 from jams.compiler.exporting import unless_exported
 from jams.compiler.fusing import fused, is_safe, new_kernel, once, stored, undivided
-from jams.compiler.hashing import Words, hashed, threefry
+from jams.compiler.hashing import Words, folded, hashed, threefry
 from jams.compiler.hosting import direct, original_errors
 from jams.compiler.keys import as_jax_key, joined
 from jams.compiler.layout import is_elementwise, lanes_last, suits
@@ -36,3 +39,4 @@ from jams.compiler.tracing import (
     trace,
     uncollected,
 )
+from jams.compiler.variates import log_uniform

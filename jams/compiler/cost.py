@@ -27,6 +27,8 @@ def _operations_in(equation: core.JaxprEqn) -> float:
         return size * math.prod(shape_of(equation.invars[0])[i] for i in summed)
     if name in ("random_bits", "random_split", "random_fold_in"):
         return size * _HASH
+    if name == "jams_variates":
+        return size * (_ROUNDS + _FUNCTION)
     if name == "jams_hash":
         return size * _ROUNDS
     if name.startswith("scatter"):  # It costs what a copy of the array does.

@@ -4,6 +4,8 @@ A faster form stands in for an operation only if a test covers that primitive wi
 parameters. A parameter that a later JAX adds is unknown here, so the operation stays as it is.
 """
 
+import operator
+import os
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -15,6 +17,10 @@ from jams.compiler.tracing import AS_WRITTEN, Traced, equations
 
 # It gives the function that stands in for an equation, or None to keep the equation.
 Rule = Callable[[core.JaxprEqn], Callable[..., Any] | None]
+# It gives a function of a jaxpr's constants and inputs that stands in for it, or None to keep it.
+Change = Callable[[core.Jaxpr], Callable[..., list[Any]] | None]
+
+_JAX = os.path.dirname(jax.__file__) + os.sep
 
 # The operations that do no more with their jaxprs than to call them.
 _CALLERS = {"checkpoint", "closed_call", "cond", "custom_jvp_call", "custom_vjp_call", "jit"}
@@ -44,7 +50,7 @@ _COVERED: dict[str, dict[str, tuple[Any, ...] | None]] = {
         "preferred_element_type": _ANY,
         "out_sharding": _UNSET,
     },
-    "erf_inv": {},
+    "jams_variates": {"shape": _ANY, "form": _ANY, "mirrored": _ANY},
     "random_bits": {"bit_width": _ANY, "shape": _ANY, "num_streams": (1,), "out_sharding": _UNSET},
     "reshape": {"new_sizes": _ANY, "dimensions": _UNSET, "sharding": _UNSET},
     "scatter": _ONE_ENTRY | {"update_jaxpr": _UNSET},  # `x.at[i].apply(f)` keeps its f there.
@@ -66,6 +72,19 @@ def covered(equation: core.JaxprEqn) -> str | None:
 
 def is_as_written(equation: core.JaxprEqn) -> bool:
     return equation.params.get("name") == AS_WRITTEN
+
+
+def is_of_jax(equation: core.JaxprEqn) -> bool:
+    """Whether it calls one of JAX's own jitted functions."""
+    if equation.primitive.name != "jit":
+        return False
+    source = opened(equation.params["jaxpr"]).debug_info.func_src_info
+    return (source or "").partition(" at ")[2].startswith(_JAX)
+
+
+def opened(closed: Any) -> core.Jaxpr:
+    """These are two classes in some versions of JAX, and one in others."""
+    return closed if isinstance(closed, core.Jaxpr) else closed.jaxpr
 
 
 def applied(function: Traced, rule: Rule) -> Traced:
@@ -94,6 +113,66 @@ def _edited_equation(equation: core.JaxprEqn, rule: Rule) -> core.JaxprEqn:
     if equation.primitive.name not in _CALLERS or is_as_written(equation):
         return equation
     return equation.replace(params={key: edited(x, rule) for key, x in equation.params.items()})
+
+
+def at_every_depth(value: Any, change: Change) -> Any:
+    """A jaxpr, or a parameter that may hold some, with each level changed, the innermost first.
+
+    What is not changed stays the same object.
+    """
+    if type(value) is tuple:
+        items = tuple(at_every_depth(item, change) for item in value)
+        return value if all(map(operator.is_, items, value)) else items
+    if not isinstance(value, core.Jaxpr | core.ClosedJaxpr):
+        return value
+    jaxpr = old = opened(value)
+    equations = [_with_changes_inside(equation, change) for equation in jaxpr.eqns]
+    if not all(map(operator.is_, equations, jaxpr.eqns)):
+        jaxpr = jaxpr.replace(eqns=equations)
+    if (function := change(jaxpr)) is not None:
+        jaxpr = _traced_like(jaxpr, function)
+    return value if jaxpr is old else jaxpr if value is old else value.replace(jaxpr=jaxpr)
+
+
+def _with_changes_inside(equation: core.JaxprEqn, change: Change) -> core.JaxprEqn:
+    if equation.primitive.name not in _CALLERS:
+        return equation
+    new = {key: at_every_depth(x, change) for key, x in equation.params.items()}
+    same = all(map(operator.is_, new.values(), equation.params.values()))
+    return equation if same else equation.replace(params=new)
+
+
+def _traced_like(jaxpr: core.Jaxpr, function: Callable[..., list[Any]]) -> core.Jaxpr:
+    """It takes the inputs of `jaxpr`. Constants that the function brings stay within a call."""
+    like, n = [v.aval for v in (*jaxpr.constvars, *jaxpr.invars)], len(jaxpr.constvars)
+    if (traced := jax.make_jaxpr(function)(*like)).consts:
+        traced = jax.make_jaxpr(jax.jit(function))(*like)
+    new = traced.jaxpr
+    return jaxpr.replace(
+        constvars=new.invars[:n],
+        invars=new.invars[n:],
+        outvars=new.outvars,
+        eqns=needed(new.eqns, new.outvars),
+    )
+
+
+class Reader:
+    """The values of a jaxpr's variables, while it is being evaluated."""
+
+    def __init__(self, jaxpr: core.Jaxpr, inputs: Sequence[Any]) -> None:
+        self._values = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
+
+    def __call__(self, atoms: Sequence[Any]) -> list[Any]:
+        return [x.val if isinstance(x, core.Literal) else self._values[x] for x in atoms]
+
+    def note(self, variables: Sequence[Any], values: Sequence[Any]) -> None:
+        self._values.update(zip(variables, values, strict=True))
+
+
+def apply_equation(jaxpr: core.Jaxpr, equation: core.JaxprEqn, operands: list[Any]) -> list[Any]:
+    given: list[Any] = [core.Var(atom.aval) for atom in equation.invars]
+    part = [equation.replace(invars=given)]
+    return evaluate(jaxpr, part, equation.outvars, dict(zip(given, operands, strict=True)))
 
 
 def needed(part: Sequence[core.JaxprEqn], outputs: Sequence[Any]) -> list[core.JaxprEqn]:
@@ -125,8 +204,7 @@ def scan_counts(equation: core.JaxprEqn) -> tuple[int, int]:
 
     JAX's versions count them in different ways, so their shapes are asked.
     """
-    inner = equation.params["jaxpr"]
-    inner = inner if isinstance(inner, core.Jaxpr) else inner.jaxpr
+    inner = opened(equation.params["jaxpr"])
 
     def n_whole(outside: Sequence[Any], inside: Sequence[Any]) -> int:
         return sum(a.aval.shape == b.aval.shape for a, b in zip(outside, inside, strict=True))

@@ -37,11 +37,11 @@ SAFE = _CONTROL | set(
     broadcast_in_dim cbrt ceil clamp clz complex concatenate conj convert_element_type copy cos cosh
     cummin cumsum custom_jvp_call custom_vjp_call custom_vmap_call div dynamic_slice
     dynamic_update_slice eq erf erf_inv erfc exp exp2 expm1 floor gather ge gt imag integer_pow iota
-    is_finite jams_hash le le_to log log1p logistic lt lt_to max min mul ne neg nextafter not or pad
-    population_count pow random_bits random_fold_in random_split random_unwrap random_wrap real
-    reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum rem reshape rev round rsqrt
-    select_n shift_left shift_right_arithmetic shift_right_logical sign sin sinh slice split sqrt
-    square squeeze stack stop_gradient sub tan tanh tile transpose unstack xor
+    is_finite jams_hash jams_variates le le_to log log1p logistic lt lt_to max min mul ne neg
+    nextafter not or pad population_count pow random_bits random_fold_in random_split random_unwrap
+    random_wrap real reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum rem reshape
+    rev round rsqrt select_n shift_left shift_right_arithmetic shift_right_logical sign sin sinh
+    slice split sqrt square squeeze stack stop_gradient sub tan tanh tile transpose unstack xor
     """.split()  # noqa: SIM905
 )
 _LARGE_REDUCTION = 2048

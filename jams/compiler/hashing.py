@@ -36,6 +36,14 @@ def hashed(key: Words, a: ArrayLike, b: ArrayLike) -> Words:
     return Words(*_HASH.bind(*words))
 
 
+def folded(data: Array) -> Words:
+    """Two words for the data of each key, on the last axis. JAX's default keys have just two."""
+    words = Words(data[..., 0], data[..., -1])
+    for i in range(1, data.shape[-1] - 1):
+        words = hashed(words, data[..., i], i)
+    return words
+
+
 @jax.jit
 def threefry(key: Words, a: ArrayLike, b: ArrayLike) -> Words:
     """`hashed` within a user's function. Stored fingerprints rest on these very operations."""

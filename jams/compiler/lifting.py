@@ -6,7 +6,6 @@ found by the form of the model alone, and no number in it can be stale.
 """
 
 import functools
-import os
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, TypeVar
 
@@ -17,8 +16,8 @@ import numpy as np
 from jax import lax
 from jax.extend import core
 
-from jams.compiler.editing import scan_counts
-from jams.compiler.tracing import AS_WRITTEN, Program, Traced, frozen, interned
+from jams.compiler.editing import apply_equation, is_of_jax, opened, scan_counts
+from jams.compiler.tracing import AS_WRITTEN, Program, Traced, for_each_program, frozen, interned
 
 Value = TypeVar("Value")
 Spot = Hashable  # Where in a jaxpr a number stands.
@@ -40,7 +39,6 @@ _CONTROL = {
 }
 _COMPARISONS = {"eq", "ne", "lt", "le", "gt", "ge"}
 _PLAIN_POWERS = (-1, -0.5, 0.5, 2, 3)  # XLA makes products and roots of these.
-_JAX = os.path.dirname(jax.__file__) + os.sep
 
 
 class Count(int):
@@ -52,7 +50,7 @@ def lifted(tree: Value) -> Value:
 
     def one(node: Any) -> Any:
         if isinstance(node, Traced) and node.program.may_lift:
-            program, numbers = _lifted(node.program)
+            program, numbers = _lifted(node.program) or (node.program, [])
             return Traced([*numbers, *node.arrays], program)
         return np.asarray(node, np.int32) if isinstance(node, Count) else node
 
@@ -80,13 +78,13 @@ def remembered(function: Callable[..., Value]) -> Callable[..., Value]:
     return call
 
 
-@functools.lru_cache(1024)
-def _lifted(program: Program) -> tuple[Program, list[Any]]:
+@for_each_program
+def _lifted(program: Program) -> tuple[Program, list[Any]] | None:
     """The new program takes a table of scalars for each dtype, the arrays, and the old inputs."""
     jaxpr, held = program.jaxpr, list(zip(program.jaxpr.constvars, program.constants, strict=True))
     found = dict(_numbers(jaxpr)) | {v: x for v, x in held if x is not None}
     if not found or any(isinstance(x, jax.core.Tracer) for x in found.values()):
-        return program, []
+        return None
     arrays = {spot: x for spot, x in found.items() if not isinstance(x, np.generic)}
     tables: dict[Any, list[Spot]] = {}
     for spot in (spot for spot in found if spot not in arrays):
@@ -104,19 +102,19 @@ def _lifted(program: Program) -> tuple[Program, list[Any]]:
     shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in numbers], [v.aval for v in large]
     traced = jax.make_jaxpr(call)(*shapes, *(v.aval for v in jaxpr.invars))
     if traced.consts:
-        return program, []
+        return None
     return interned(Program(traced.jaxpr, [], program.shapes, may_lift=False)), numbers
 
 
 def _numbers(closed: Any, *, counting: bool = False) -> Iterator[tuple[Spot, Any]]:
     """All that is lifted. A loop that is `counting` keeps its bounds, which XLA makes use of."""
-    jaxpr = _open(closed)
+    jaxpr = opened(closed)
     yield from zip(jaxpr.constvars, map(frozen, getattr(closed, "consts", ())), strict=False)
     for equation in jaxpr.eqns:
         name = equation.primitive.name
         for i, atom in enumerate(equation.invars):
             if isinstance(atom, core.Literal) and _may_change(name, i, x := _value(atom), counting):
-                yield (id(equation), i), _reciprocal(x) if _is_divisor(name, i) else x
+                yield (id(equation), i), x
         for parameter, inner in _entered(equation):
             yield from _numbers(inner, counting=counting or parameter == "cond_jaxpr")
     for i, atom in enumerate(jaxpr.outvars):
@@ -134,16 +132,6 @@ def _may_change(primitive: str, place: int, x: Any, counting: bool) -> bool:
     return jnp.issubdtype(x.dtype, jnp.floating) and not fills and not is_plain_power
 
 
-def _is_divisor(primitive: str, place: int) -> bool:
-    """XLA multiplies by a constant's reciprocal, which is quicker. So does a lifted program."""
-    return (primitive, place) == ("div", 1)
-
-
-def _reciprocal(x: Any) -> Any:
-    with np.errstate(all="ignore"):
-        return x.dtype.type(1) / x
-
-
 def _value(literal: core.Literal) -> Any:
     like: Any = literal.aval
     if not isinstance(like.dtype, np.dtype) or (np.ndim(literal.val) and like.dtype.kind != "f"):
@@ -156,9 +144,7 @@ def _entered(equation: core.JaxprEqn) -> list[tuple[str, Any]]:
     """The numbers in JAX's own functions never change, so XLA may have them."""
     name, parameters = equation.primitive.name, equation.params
     if _CALLS.get(name) in parameters:
-        inner = parameters[_CALLS[name]]
-        source = _open(inner).debug_info.func_src_info.partition(" at ")[2]
-        return [] if name == "jit" and source.startswith(_JAX) else [(name, inner)]
+        return [] if is_of_jax(equation) else [(name, parameters[_CALLS[name]])]
     known = _CONTROL.get(name, set()) | {"linear", "_split_transpose"}
     if name not in _CONTROL or any(v is not None for k, v in parameters.items() if k not in known):
         return []
@@ -167,7 +153,7 @@ def _entered(equation: core.JaxprEqn) -> list[tuple[str, Any]]:
 
 
 def _evaluated(closed: Any, numbers: dict[Spot, Any], *inputs: Any) -> list[Any]:
-    jaxpr = _open(closed)
+    jaxpr = opened(closed)
     known = {v: numbers[v] for v in jaxpr.constvars} | dict(zip(jaxpr.invars, inputs, strict=True))
 
     def read(owner: Any, atoms: Sequence[Any]) -> list[Any]:
@@ -177,27 +163,13 @@ def _evaluated(closed: Any, numbers: dict[Spot, Any], *inputs: Any) -> list[Any]
         ]
 
     for equation in jaxpr.eqns:
-        operands, name = read(equation, equation.invars), equation.primitive.name
-        if _is_divisor(name, 1) and (id(equation), 1) in numbers:
-            values = [lax.mul(*operands)]
-        elif any(any(_numbers(inner)) for _, inner in _entered(equation)):
+        operands = read(equation, equation.invars)
+        if any(any(_numbers(inner)) for _, inner in _entered(equation)):
             values = _with_numbers_inside(equation, numbers, operands)
         else:
-            values = _applied(jaxpr, equation, operands)
+            values = apply_equation(jaxpr, equation, operands)
         known.update(zip(equation.outvars, values, strict=True))
     return read(jaxpr, jaxpr.outvars)
-
-
-def _applied(jaxpr: core.Jaxpr, equation: core.JaxprEqn, operands: list[Any]) -> list[Any]:
-    given: list[Any] = [core.Var(atom.aval) for atom in equation.invars]
-    alone = jaxpr.replace(
-        constvars=[],
-        invars=given,
-        outvars=equation.outvars,
-        eqns=[equation.replace(invars=given)],
-        debug_info=jaxpr.debug_info.with_unknown_names(),
-    )
-    return jax.core.eval_jaxpr(alone, [], *operands)
 
 
 def _with_numbers_inside(equation: core.JaxprEqn, numbers: Any, operands: list[Any]) -> list[Any]:
@@ -233,7 +205,3 @@ def _scanned(equation: core.JaxprEqn, body: Callable[..., Any], operands: list[A
 
     carry, stacked = lax.scan(trip, start, operands[end:], p["length"], p["reverse"], p["unroll"])
     return [*carry, *stacked]
-
-
-def _open(closed: Any) -> core.Jaxpr:
-    return closed if isinstance(closed, core.Jaxpr) else closed.jaxpr

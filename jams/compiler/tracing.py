@@ -4,6 +4,7 @@ JAX knows a function by its identity. It would run old code after a change to so
 function closes over, and compile again for an equal function. A `Traced` has neither fault.
 """
 
+import collections
 import contextlib
 import dataclasses
 import functools
@@ -12,7 +13,7 @@ import hashlib
 import types
 import weakref
 from collections.abc import Callable, Hashable, Iterator
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -23,16 +24,19 @@ from jax.interpreters.partial_eval import dce_jaxpr
 
 from jams.common.types import Shapes
 
+Value = TypeVar("Value")
+
 AS_WRITTEN = "as_written"  # The name of a call that no faster form may enter.
 
 # Rules of differentiation. A shared program is never differentiated.
 _DERIVATIVES = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"}
-_DRAWS, _DEEPEST = {"random_bits", "random_gamma"}, 8
+_DRAWS, _DEEPEST = {"random_bits", "random_gamma", "jams_variates"}, 8
 # What these define, and can hash, does not change. Nor do they assign to a closure's variable.
 _STEADY = {"builtins", "enum", "equinox", "jams", "jax", "jaxlib", "ml_dtypes", "numpy"}
 
 # A constant up to this size is part of a program, where the checks of a model can read it.
 _SMALL_BYTES = 2**18
+_KEPT = 1024
 
 _programs: weakref.WeakValueDictionary[Hashable, "Program"] = weakref.WeakValueDictionary()
 _inner_keys: weakref.WeakKeyDictionary[core.Jaxpr, Hashable] = weakref.WeakKeyDictionary()
@@ -128,6 +132,27 @@ def interned(program: Program) -> Program:
         *contents,
     )
     return _programs.setdefault(key, program)
+
+
+def for_each_program(function: Callable[[Program], Value]) -> Callable[[Program], Value]:
+    """A cache whose entries last as long as their programs. A value must not hold its program.
+
+    The latest programs are kept alive for it, unless a jitted part of theirs holds large arrays.
+    """
+    found: weakref.WeakKeyDictionary[Program, Value] = weakref.WeakKeyDictionary()
+    latest: collections.deque[Program] = collections.deque(maxlen=_KEPT)
+
+    @functools.wraps(function)
+    def call(program: Program) -> Value:
+        if program not in found:
+            found[program] = function(program)
+            inner = (x for e in equations(program.jaxpr) for x in e.params.values())
+            arrays = (x for closed in inner for x in getattr(closed, "consts", ()))
+            if sum(getattr(x, "nbytes", 0) for x in arrays) <= _SMALL_BYTES:
+                latest.append(program)
+        return found[program]
+
+    return call
 
 
 def draws_elsewhere(traced: Traced, again: Callable[[], Traced]) -> bool:

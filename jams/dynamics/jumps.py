@@ -10,6 +10,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from jams.common.arguments import as_function, as_scalar, describe
+from jams.compiler import log_uniform
 from jams.dynamics.shared import Step
 from jams.engine import UNBOUNDED_TIME, JumpStep, tick
 from jams.gradients.densities import HasDensity, Transition, moving_like, pinned
@@ -202,12 +203,16 @@ def censored(state: State, following: State, deadline: Any) -> Any:
 
 def _waits(key: PRNGKeyArray, rates: Array) -> Array:
     """The jumps race, and a slow one wins when its clock is nearly 0. Floats are
-    dense there, so with 64 random bits even a jump of chance 1e-15 is right.
+    dense there, so with 64 random bits even a jump of chance 1e-15 is right, and so is a wait that
+    is as rare.
     """
-    high, low = jax.random.bits(key, (2, len(rates)), jnp.uint32).astype(float)
-    largest = 1 - jnp.finfo(rates.dtype).epsneg
-    uniform = jnp.minimum((high + (low + 0.5) * 2.0**-32) * 2.0**-32, largest)
-    return jnp.where(rates > 0, -jnp.log1p(-uniform) / rates, jnp.inf)
+    high, low = jax.random.bits(key, (2, len(rates)), jnp.uint32)
+    if rates.dtype == jnp.float32:
+        waits = -log_uniform(~high, ~low)
+    else:
+        uniform = (high.astype(float) + (low.astype(float) + 0.5) * 2.0**-32) * 2.0**-32
+        waits = -jnp.log1p(-jnp.minimum(uniform, 1 - jnp.finfo(rates.dtype).epsneg))
+    return jnp.where(rates > 0, waits / rates, jnp.inf)
 
 
 def _always(bound: Array, x: Array, time: Array) -> Array:

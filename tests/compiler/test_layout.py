@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-import scipy.special
 from hypothesis import given
 from hypothesis import strategies as st
 from jax import lax
@@ -161,15 +160,6 @@ def test_keys_give_the_numbers_of_jax_random():
     normals = lambda key: jax.random.normal(key, (5,))  # noqa: E731
     found = as_the_engine_calls(with_fast_key(normals), WORDS)
     assert_agree(found, normals(as_jax_key(WORDS)), 1e-6)
-
-
-def test_the_inverse_error_function_is_as_good_as_xlas_on_all_that_a_normal_can_ask():
-    u = np.concatenate([np.arange(1, 2**24, 2), [0, 2**24]]).astype(np.float32) / 2**23 - 1
-    ours = jax.jit(rewriting.erf_inv)(u)
-    theirs, true = lax.erf_inv(u), scipy.special.erfinv(u.astype(np.float64))
-    assert (ours[-2], ours[-1]) == (-np.inf, np.inf)
-    ours, theirs = (np.abs(np.asarray(x[:-2]) / true[:-2] - 1) for x in (ours, theirs))
-    assert ours.max() <= theirs.max() + 1e-6 and ours.mean() < 1e-7
 
 
 @given(st.tuples(*[st.tuples(st.integers(-1, 1), st.integers(0, 1), st.integers(0, 1))] * 2))

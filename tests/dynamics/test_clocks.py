@@ -1,6 +1,7 @@
 """Jump processes in their own time, and sums that float32 cannot carry."""
 
 import dataclasses
+from contextlib import nullcontext
 
 import jax
 import jax.numpy as jnp
@@ -102,6 +103,10 @@ def test_a_clock_from_0_runs_true_through_a_fast_spell():
     assert place.max() == 0
 
 
+def drifting(key, x):
+    return x - 0.003 + 0.03 * jax.random.normal(key)
+
+
 @pytest.mark.parametrize(
     ("step", "x0", "stalls"),
     [
@@ -111,11 +116,26 @@ def test_a_clock_from_0_runs_true_through_a_fast_spell():
         (lambda key, x: x + jnp.sign(jax.random.normal(key)), 3e7, True),
         (lambda key, x: x + jnp.sign(jax.random.normal(key)), 1e7, False),
         (lambda key, x: x.at[1].add(jax.random.normal(key)), np.float32([1e9, 1]), False),
+        (drifting, lambda key: 1e5 + jax.random.uniform(key), True),
+        (drifting, 1e4, True),
+        (drifting, 150.0, False),
     ],
 )
-def test_a_start_that_rounds_its_steps_away(step, x0, stalls, recwarn):
-    make_plan(jams.Problem(step, x0, jnp.sum, lambda x: x.sum() < 0, lambda x: False), n_rep=2)
-    assert any("float32 is too coarse" in str(w.message) for w in recwarn) == stalls
+def test_a_start_that_rounds_its_steps_away(step, x0, stalls):
+    with pytest.raises(ValueError, match="float32 is too coarse") if stalls else nullcontext():
+        make_plan(jams.Problem(step, x0, jnp.sum, lambda x: x.sum() < 0, lambda x: False), n_rep=2)
+
+
+def test_a_state_that_lands_far_out_or_is_traced():
+    def p(x0, step=drifting):
+        sets = (lambda x: abs(x - 99_999) < 1, lambda x: x > 100_002)
+        return jams.run(KEY, jams.Problem(step, x0, abs, *sets), n_rep=2, max_path_length=9).p
+
+    with pytest.raises(ValueError, match="float32 is too coarse"):
+        p(0.0, lambda key, x: jnp.where(x == 0, 100_001, drifting(key, x)))
+    jax.jit(p)(1.0).block_until_ready()
+    with pytest.raises(Exception, match="float32 is too coarse"):
+        jax.jit(p)(100_001.0).block_until_ready()
 
 
 @pytest.mark.parametrize(

@@ -69,17 +69,18 @@ def test_normals_are_standard_and_independent(dtype):
     assert np.abs(np.corrcoef(features.T) - np.eye(9)).max() < 5e-3
 
 
-def test_float32_normals_are_accurate_out_to_6_7_on_both_sides():
+def test_float32_normals_are_accurate_out_to_7_on_both_sides():
     rng = np.random.default_rng(0)
     radial = np.append(np.zeros(5000), 2 ** rng.uniform(0, 31, 5000)).astype(np.uint32)
     angular = rng.integers(0, 2**32, len(radial), np.uint32)
-    radius = np.sqrt(-2 * np.log((radial + 0.5) / 2**32)) * np.where(angular & 1, -1, 1)
+    fraction = (angular % 4096 | 1) / 4096
+    radius = np.sqrt(-2 * np.log((radial + fraction) / 2**32)) * np.where(angular & 1, -1, 1)
     angle = (angular | 1).view(np.int32) * np.pi / 2**32
     for z, exact in zip(
         noise.box_muller(jnp.array(radial), jnp.array(angular)), (np.sin, np.cos), strict=True
     ):
         np.testing.assert_allclose(z, radius * exact(angle), atol=3e-6)
-        assert z.min() < -6.7 and z.max() > 6.7
+        assert z.min() < -7 and z.max() > 7
 
 
 @pytest.fixture(params=["CPU", "ACCELERATOR"])

@@ -1,9 +1,12 @@
 """Random keys and bits, with the numbers of JAX's Threefry; see `compiler/hashing.py`."""
 
+import functools
+from typing import Any
+
 import jax
 import numpy as np
 
-from jams.compiler.hashing import PARITY, ROTATIONS
+from jams.compiler.hashing import PARITY, ROTATIONS, Words
 from jams.compiler.native.arrays import (
     Array,
     Values,
@@ -13,7 +16,9 @@ from jams.compiler.native.arrays import (
     loaded,
 )
 from jams.compiler.native.code import Unsupported
+from jams.compiler.native.control import Evaluate
 from jams.compiler.native.values import U32, U64, Value, constant, halves, intrinsic, joined
+from jams.compiler.variates import Form, from_hash
 
 Shape = tuple[int, ...]
 
@@ -68,9 +73,7 @@ def fold_in(keys: Array, data: Array) -> Array:
 def split(keys: Array, *, shape: Shape) -> Array:
     if not is_partitionable():
         raise Unsupported("jax_threefry_partitionable is off")
-    words = (x.reshape(x.shape + (1,) * len(shape)) for x in _words(keys))
-    counters = from_numpy(np.arange(np.prod(shape, dtype=int), dtype=U32).reshape(shape))
-    return each_in_a_loop(threefry, *words, _ZERO, counters)
+    return each_in_a_loop(threefry, *_addresses(keys, shape))
 
 
 def bits(keys: Array, *, bit_width: int, shape: Shape) -> Array:
@@ -78,6 +81,32 @@ def bits(keys: Array, *, bit_width: int, shape: Shape) -> Array:
         return split(keys, shape=shape)
     dtype = np.dtype(f"uint{bit_width}")
     return each(lambda x, y: (x ^ y).astype(dtype), *_words(split(keys, shape=shape)))
+
+
+def variates(evaluate: Evaluate, equation: Any, operands: list[Array]) -> list[Array]:
+    """The hash and the function of it share one loop."""
+    shape = equation.params["shape"]
+    finish = _traced_form(equation.params["form"], equation.params["mirrored"])
+
+    def one(*words: Value) -> Value:
+        return loaded(evaluate(finish, [*map(loaded, halves(threefry(*words), U32))])[0])[()]
+
+    return [each_in_a_loop(one, *_addresses(operands[0], shape))]
+
+
+@functools.cache
+def _traced_form(form: Form, mirrored: bool) -> Any:
+    word = jax.ShapeDtypeStruct((), U32)
+    return jax.make_jaxpr(lambda *words: from_hash(Words(*words), form, mirrored))(word, word)
+
+
+def _addresses(keys: Array, shape: Shape) -> list[Any]:
+    words = (x.reshape(x.shape + (1,) * len(shape)) for x in _words(keys))
+    return [
+        *words,
+        _ZERO,
+        from_numpy(np.arange(np.prod(shape, dtype=int), dtype=U32).reshape(shape)),
+    ]
 
 
 def _words(keys: Array) -> list[Values]:

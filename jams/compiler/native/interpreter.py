@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from jams.compiler.editing import needed
+from jams.compiler.editing import needed, opened
 from jams.compiler.native import primitives
 from jams.compiler.native.arrays import Array, Table, each, from_numpy, held_as, loaded
 from jams.compiler.native.code import Unsupported
@@ -18,7 +18,7 @@ _SUMS = {"add", "add_any", "sub"}
 
 
 def evaluate(closed: Any, inputs: Sequence[Array]) -> list[Array]:
-    jaxpr = closed if isinstance(closed, core.Jaxpr) else closed.jaxpr
+    jaxpr = opened(closed)
     constants = zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=True)
     known = {v: _constant(x, v.aval) for v, x in constants}
     known |= dict(zip(jaxpr.invars, inputs, strict=True))

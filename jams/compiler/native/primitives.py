@@ -165,6 +165,7 @@ WITH_JAXPRS: dict[str, tuple[Rule, str]] = {
     "call_hi_primitive": (control.composite, "_prim"),
     "random_gamma": (control.sampler, "log_space"),
     "random_poisson": (control.sampler, "dtype"),
+    "jams_variates": (draws.variates, "shape form mirrored"),
     "cond": (control.cond, "branches branches_platforms"),
     "while": (control.while_loop, "cond_jaxpr cond_nconsts body_jaxpr body_nconsts"),
     "scan": (control.scan, _SCAN),

@@ -25,7 +25,7 @@ from jams.compiler.native.values import (
 )
 
 # The inverse error function in float32, in the centre and in the tails (Giles, 2010).
-GILES = (
+_GILES = (
     (2.81022636e-08, -0.000200214257),
     (3.43273939e-07, 0.000100950558),
     (-3.5233877e-06, 0.00134934322),
@@ -60,11 +60,10 @@ def erfc(x: Value) -> Value:
 
 
 def erf_inv(x: Value) -> Value:
-    """Every `jax.random.normal` comes through here."""
     w = -log(fma(-x, x, 1))
     if x.dtype == F32:
         central = w < 5
-        terms = [select(central, constant(inner, F32), outer) for inner, outer in GILES[::-1]]
+        terms = [select(central, constant(inner, F32), outer) for inner, outer in _GILES[::-1]]
         ratio = polynomial(select(central, w - 2.5, sqrt(w) - 3), terms)
     else:
         central, near, root = w < 6.25, w < 16, sqrt(w)

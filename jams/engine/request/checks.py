@@ -28,7 +28,7 @@ def traced(name: str, function: Callable[..., Any], *arguments: Any) -> Traced:
 
 
 def _trace(function: Callable[..., Any], *arguments: Any) -> Traced:
-    return compiler.applied(trace(function, *arguments), compiler.direct)
+    return compiler.applied(compiler.corrected(trace(function, *arguments)), compiler.direct)
 
 
 def with_key(name: str, function: Callable[..., Any], argument: Any) -> Traced:

@@ -19,7 +19,7 @@ from jams.compiler import Count, equations, platforms
 from jams.engine.kernels.arrays import n_bytes
 from jams.engine.request import checks
 from jams.engine.request.chain import Chain
-from jams.engine.request.stalling import warn_of_stalling
+from jams.engine.request.stalling import refuse_stalling
 from jams.observables import Observable
 from jams.problem import Problem, as_problem
 from jams.result import Record
@@ -152,8 +152,7 @@ def draft_plan(
     branching_rule = rules.Uniform() if branching_rule is None else branching_rule
     capacity = n_rep if capacity is None else as_count("capacity", capacity, least=n_rep)
     capacity = n_rep if type(branching_rule) is rules.Uniform else capacity
-    chain = Chain(problem, _as_observables(observables), n_rep)
-    warn_of_stalling(chain, problem.x0)
+    chain = refuse_stalling(Chain(problem, _as_observables(observables), n_rep))
     as_rule, record = functools.partial(_as_rule, chain, capacity), _as_record(record, n_rep)
     platform, classical = platforms.current(), type(branching_rule) is rules.Uniform
     unseen = type(level_rule) in (rules.KthLowest, rules.FixedLevels) and record == Record()

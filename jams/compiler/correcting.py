@@ -1,0 +1,43 @@
+"""Where 32 bits would give a user's function a wrong value, it gets the one that was meant."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import lax
+from jax.extend import core
+from jaxtyping import Array
+
+from jams.compiler.editing import at_every_depth, edited
+from jams.compiler.integers import without_wrapping
+from jams.compiler.tails import with_whole_tails
+from jams.compiler.tracing import Program, Traced, equations, for_each_program
+
+
+def corrected(function: Traced) -> Traced:
+    """With whole tails, products of integers that do not wrap, and exact quotients."""
+    program = _corrected(function.program)
+    return function if program is None else Traced(function.arrays, program)
+
+
+@for_each_program
+def _corrected(program: Program) -> Program | None:
+    jaxpr = at_every_depth(at_every_depth(program.jaxpr, with_whole_tails), without_wrapping)
+    if any(map(_dividing, equations(jaxpr))):
+        jaxpr = edited(jaxpr, _dividing)
+    return None if jaxpr is program.jaxpr else Traced([], program).with_jaxpr(jaxpr).program
+
+
+def _dividing(equation: core.JaxprEqn) -> Callable[..., Array] | None:
+    if equation.primitive.name != "div" or isinstance(equation.invars[0], core.Literal):
+        return None
+    like: Any = equation.outvars[0].aval
+    return exact_quotient if jnp.issubdtype(like.dtype, jnp.floating) else None
+
+
+def exact_quotient(x: Array, divisor: Array) -> Array:
+    """XLA would multiply by the reciprocal of a divisor that lanes share, and 41 / 41 would be
+    below 1. It cannot do so with one that seems to depend on x.
+    """
+    x, divisor = jnp.broadcast_arrays(x, divisor)
+    return lax.div(x, lax.select(x != x, x, divisor))

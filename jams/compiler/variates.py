@@ -1,0 +1,112 @@
+"""Random numbers in float32 that are right far into both tails.
+
+JAX makes a float32 uniform from 23 bits, so nothing rarer than 1e-7 comes at its true rate. The
+hash behind it gives 64. Here they are the digits of one real number U between 0 and 1, of which
+JAX's uniform is the beginning, and each function of U is computed from whichever end is nearer.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.extend import core
+from jax.interpreters import batching, mlir
+from jaxtyping import Array, PRNGKeyArray
+
+from jams.compiler.hashing import Words, folded, hashed
+
+# erfinv(x) / x as a polynomial, highest power first, with w = -log(1 - x²). Up to w = 5 it is in
+# w - 2.5, from Giles (2010). Beyond, it is in √w - 4, and fitted up to w = 44 to within 4e-6.
+_CENTRAL = """2.81022636e-08 3.43273939e-07 -3.5233877e-06 -4.39150654e-06 0.00021858087
+    -0.00125372503 -0.00417768164 0.246640727 1.50140941"""
+_OUTER = """1.19664209e-05 -7.46493717e-05 0.000135208298 -4.75742941e-05 0.000147031287
+    -0.000921130296 0.00137914049 1.0095093 3.83977108"""
+_TERMS = np.array([_CENTRAL.split(), _OUTER.split()], np.float32).T
+
+_SERIES_BELOW = 1 / 32
+
+
+def uniform(high: Array, low: Array) -> Array:
+    """U, from its two words. It is never 0, and at most JAX's largest uniform."""
+    return jnp.minimum(_scaled(high, low), np.float32(1 - 2**-23))
+
+
+def log_uniform(high: Array, low: Array) -> Array:
+    upper, distance = _from_nearer_end(high, low)
+    series: Any = np.float32(0)
+    for power in range(5, 0, -1):
+        series = (series - np.float32(1 / power)) * distance
+    direct = lax.log(jnp.where(upper, 1 - distance, distance))
+    return jnp.where(upper & (distance < _SERIES_BELOW), series, direct)
+
+
+def log_two_sided(high: Array, low: Array) -> Array:
+    """log(1 - |2 U - 1|)."""
+    return lax.log(2 * _from_nearer_end(high, low)[1])
+
+
+def erf_inv(high: Array, low: Array) -> Array:
+    """Of 2 U - 1. Every `jax.random.normal` comes through here."""
+    upper, distance = _from_nearer_end(high, low)
+    w = -lax.log(4 * distance * (1 - distance))
+    central = w < 5
+    terms = [jnp.where(central, *pair) for pair in _TERMS]
+    w, ratio = jnp.where(central, w - 2.5, lax.sqrt(w) - 4), terms[0]
+    for term in terms[1:]:
+        ratio = ratio * w + term
+    size = 1 - 2 * distance
+    return ratio * jnp.where(upper, size, -size)
+
+
+Form = Callable[[Array, Array], Array]
+
+
+def variates(keys: PRNGKeyArray, shape: tuple[int, ...], form: Form, *, mirrored: bool) -> Array:
+    """One of the functions above, for each key and each entry of `shape`; of 1 - U if `mirrored`.
+
+    To JAX it is one operation, so that each engine can give it a loop of its own.
+    """
+    return VARIATES.bind(keys, shape=shape, form=form, mirrored=mirrored)
+
+
+def from_hash(words: Words, form: Form, mirrored: bool) -> Array:
+    high, low = words.first ^ words.second, words.second  # The first is what JAX draws.
+    return form(~high, ~low) if mirrored else form(high, low)
+
+
+def _from_nearer_end(high: Array, low: Array) -> tuple[Array, Array]:
+    """Whether U is above one half, and the smaller of U and 1 - U."""
+    signed = lax.bitcast_convert_type(high, np.int32)
+    mirror = signed >> 31
+    return signed < 0, _scaled(signed ^ mirror, low ^ lax.bitcast_convert_type(mirror, np.uint32))
+
+
+def _scaled(high: Array, low: Array) -> Array:
+    """A signed integer converts to a float in one instruction, so one bit of `low` is left out."""
+    fraction = lax.bitcast_convert_type(low >> 1, np.int32).astype(np.float32) * 2.0**-31
+    return (high.astype(np.float32) + fraction) * 2.0**-32 + 2.0**-64
+
+
+def _plain(keys: PRNGKeyArray, *, shape: tuple[int, ...], form: Form, mirrored: bool) -> Array:
+    key = Words(*(word[..., None] for word in folded(jax.random.key_data(keys))))
+    words = hashed(key, 0, lax.iota(np.uint32, math.prod(shape)))
+    return from_hash(words, form, mirrored).reshape(keys.shape + shape)
+
+
+def _shape(keys: Any, *, shape: tuple[int, ...], **others: Any) -> Any:
+    return jax.core.ShapedArray(keys.shape + shape, np.float32)
+
+
+def _batched(operands: Sequence[Any], axes: Sequence[Any], **parameters: Any) -> Any:
+    return VARIATES.bind(*operands, **parameters), axes[0]
+
+
+VARIATES = core.Primitive("jams_variates")
+VARIATES.def_impl(_plain)
+VARIATES.def_abstract_eval(_shape)
+batching.primitive_batchers[VARIATES] = _batched
+mlir.register_lowering(VARIATES, mlir.lower_fun(_plain, multiple_results=False))
