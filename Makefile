@@ -13,7 +13,7 @@ define install
 	touch $@
 endef
 
-.PHONY: demo docs test test-long test-accelerator test-newest pins gpu-check bench notebooks
+.PHONY: demo docs test test-long test-accelerator test-newest test-lowest pins gpu-check bench notebooks
 
 demo: $(VENV)/.installed
 	$(BIN)/jams run drift --beta 8 --n-rep 100 --k 1 --runs 1e4 --seed 0
@@ -38,6 +38,14 @@ test-accelerator: $(VENV)/.installed-test
 test-newest:
 	rm -rf .venv-newest
 	$(MAKE) test VENV=.venv-newest PINS=
+
+# The tests with the lowest version of each package that pyproject.toml allows. Use Python 3.11.
+test-lowest:
+	rm -rf .venv-lowest && mkdir .venv-lowest
+	grep -oE '"[a-z-]+>=[0-9.]+' pyproject.toml | tr -d '"' | sed 's/>=/==/' > .venv-lowest/lowest.txt
+	$(MAKE) .venv-lowest/.installed-test VENV=.venv-lowest PINS=.venv-lowest/lowest.txt
+	.venv-lowest/bin/pytest -q -n 2 --dist loadfile --no-loadscope-reorder -m 'not long'
+	.venv-lowest/bin/pytest -q -n 2 tests/external/test_external_adapters.py
 
 # Pin the newest versions for each Python, apart from those that tests/held-back.txt lists.
 pins: $(VENV)/.installed

@@ -105,8 +105,8 @@ def a_resumed_study() -> Check:
         return np.array(study(out=folder).result.p), quadrature.REFERENCE["drift", 8]
 
 
-ON_BOTH_ENGINES = (drift, allen_cahn, whole_numbers_with_ties, direct_simulation, a_tilt)
-ON_BOTH_ENGINES += (a_gradient, a_resumed_study)
+ON_BOTH_ENGINES = [drift, allen_cahn, whole_numbers_with_ties, direct_simulation, a_tilt]
+ON_BOTH_ENGINES += [a_gradient, a_resumed_study]
 ENGINES: dict[str, Callable[[], Any]] = {
     "default": contextlib.nullcontext,
     "XLA": without_the_kernel,

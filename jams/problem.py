@@ -11,9 +11,17 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
 from jams.common.arguments import as_function, as_scalar
+from jams.common.devices import share_the_gpu
 from jams.common.types import PlainState
 
 State: TypeAlias = PyTree[Array]
+
+
+class StepObject(eqx.Module):
+    """A step that holds arrays. `jax.jit(step)` needs a hash, which arrays do not have."""
+
+    def __hash__(self) -> int:
+        return id(self)
 
 
 class Problem(eqx.Module):
@@ -89,6 +97,7 @@ class ExternalProblem(Problem):
         z_max: Float[ArrayLike, ""] = math.inf,
         timeout: float | None = None,
     ) -> None:
+        share_the_gpu()
         functions = {"step": step, "level": level, "in_a": in_a, "in_b": in_b}
         for name, function in functions.items():
             if not callable(function):

@@ -79,7 +79,7 @@ def _time_of(problem: jams.Problem, dt: Any, by_hand: bool) -> float:
     key = jax.random.key(0)
     if by_hand:  # The fewest runs that give an interval, and about 10%.
         return seconds_of(lambda: jams.transition_time(key, problem, dt=dt, n_rep=100, n_runs=32))
-    return seconds_of(lambda: jams.estimate_time(key, problem, dt))
+    return seconds_of(lambda: jams.estimate_time(key, problem, dt=dt))
 
 
 def precise(name: str, n_runs: int) -> list[Any]:

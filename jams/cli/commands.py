@@ -2,6 +2,7 @@
 
 import argparse
 import itertools
+import math
 import warnings
 from typing import Any
 
@@ -12,9 +13,9 @@ from jams.analysis.tables import as_text, printable
 from jams.cli import benchmark, output
 from jams.cli.parser import UsageError
 from jams.cli.problems import features_of_model, load_problem, projection_of
-from jams.dynamics.repeating import duration_of
 from jams.learning.driver import CUT_SHORT
 from jams.learning.files import check_writable
+from jams.questions.timing import timing_of
 from jams.store.folder import Store
 from jams.studies.driver import SAVED
 
@@ -33,9 +34,9 @@ def estimate_time(options: argparse.Namespace) -> int:
     problem, settings = _asked(options)
     _check_figure(options, problem)
     answer = jams.estimate_time(
-        jax.random.key(options.seed), problem, options.step_time, **settings
+        jax.random.key(options.seed), problem, dt=options.step_time, **settings
     )
-    status = _told(options, answer, "time")
+    status = _told(options, answer, "time", "unit")
     if options.figure is not None and answer.stopped_by == "target_error":
         output.save_paths(options.figure, answer.paths, projection_of(problem), options.period)
     return status
@@ -106,16 +107,16 @@ def time(options: argparse.Namespace) -> int:
     if options.level is not None:
         problem = jams.load_level(options.level, problem).problem
     _check_figure(options, problem)
-    dt = (duration_of(problem.step) or 1.0) if options.step_time is None else options.step_time
-    found = jams.transition_time(key, problem, dt=dt, **settings)
+    found = jams.transition_time(key, problem, dt=options.step_time, **settings)
+    dt = timing_of(problem, options.step_time).dt
     fields = {
         name: value for name, value in vars(found).items() if name not in ("problem", "_runs")
     }
-    note = f"A step counts as {dt:g}."
-    print(output.as_json(fields | {"dt": dt}) if options.json else f"{found}\n{note}", flush=True)
+    fields["dt"] = None if callable(dt) else dt
+    print(output.as_json(fields) if options.json else found, flush=True)
     if options.figure is not None and found.problem is not None and found.stopped_by == "n_runs":
-        length = min(int(10 * found.reactive_time.mean / dt) + 10, _LONGEST_DRAWN)
-        record = jams.Record(paths=length)
+        n_steps = math.inf if callable(dt) else found.reactive_time.mean / dt
+        record = jams.Record(paths=int(min(10 * n_steps + 10, _LONGEST_DRAWN)))
         drawn = jams.run(key, found.problem, n_rep=_DRAWN, k=_DRAWN // 5, n_runs=4, record=record)
         output.save_paths(options.figure, drawn, projection_of(problem), options.period)
     return INTERRUPTED if found.stopped_by == "interrupt" else 0

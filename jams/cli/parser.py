@@ -146,7 +146,7 @@ def _add_goal(parser: argparse.ArgumentParser, error: float) -> Any:
 
 def _add_picture(group: Any) -> None:
     group.add_argument(
-        "--step-time", type=float, metavar="T", help="how long a step lasts (its own dt, or 1)"
+        "--step-time", type=float, metavar="T", help="how long a step lasts (the step's own)"
     )
     group.add_argument(
         "--figure", metavar="FILE", help="draw reactive paths, by the model file's project(x)"

@@ -26,6 +26,7 @@ from jams.compiler.exporting import unless_exported
 from jams.compiler.fusing import fused, is_safe, new_kernel, once, stored, undivided
 from jams.compiler.hashing import Words, folded, hashed, threefry
 from jams.compiler.hosting import direct, original_errors
+from jams.compiler.integers import UNWRAPPED
 from jams.compiler.keys import as_jax_key, joined
 from jams.compiler.layout import is_elementwise, lanes_last, suits
 from jams.compiler.lifting import Count, lifted, remembered, reusable

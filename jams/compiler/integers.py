@@ -10,6 +10,7 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -23,6 +24,7 @@ _FOLLOWED = _PRODUCTS | {"abs", "add", "max", "min", "neg", "sub", "cumsum", "re
 _FOLLOWED |= {"reduce_max", "reduce_min", "broadcast_in_dim", "concatenate", "reshape", "rev"}
 _FOLLOWED |= {"slice", "squeeze", "stack", "transpose", "unstack"}
 _COMPARISONS = {"lt", "le", "gt", "ge"}
+UNWRAPPED = "unwrapped"  # The name of the call that chooses between an integer and its twin.
 
 Pair = tuple[Any, Any]  # A value, and its twin or None.
 
@@ -95,7 +97,7 @@ def _followed(equation: core.JaxprEqn, operands: list[Any], floats: list[Any]) -
         return floats
     if name == "select_n":
         return [lax.select_n(operands[0], *floats[1:])]
-    found = equation.primitive.bind(*floats, **equation.params)
+    found: Any = equation.primitive.bind(*floats, **equation.params)
     found = jnp.trunc(found) if name == "div" else found
     return found if equation.primitive.multiple_results else [found]
 
@@ -105,8 +107,13 @@ def _used(equation: core.JaxprEqn, exact: Any, floats: list[Any]) -> Any:
     safe = float(np.iinfo(equation.invars[0].aval.dtype).max // 2)  # type: ignore[attr-defined]
     fits = functools.reduce(jnp.logical_and, (abs(x) < safe for x in floats))
     if equation.primitive.name == "convert_element_type":
-        return jnp.where(fits, exact, floats[0].astype(exact.dtype))
-    return jnp.where(fits, exact, equation.primitive.bind(*floats))
+        return unwrapped(fits, exact, floats[0].astype(exact.dtype))
+    return unwrapped(fits, exact, equation.primitive.bind(*floats))
+
+
+@jax.jit
+def unwrapped(fits: Any, exact: Any, of_twins: Any) -> Any:
+    return jnp.where(fits, exact, of_twins)
 
 
 def _as_floats(operands: list[Any], twins: list[Any]) -> list[Any]:

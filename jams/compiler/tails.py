@@ -115,7 +115,7 @@ def _uniform(equation: core.JaxprEqn, operands: list[Any]) -> tuple[list[Any], _
     given[unit] = _below_one(draw(variates.uniform, mirrored=False), dtype)
     rest = needed([e for e in body.eqns if unit not in e.outvars], body.outvars)
     values = evaluate(body, rest, body.outvars, given)
-    (low, high), limits = map(_number, equation.invars[1:]), jnp.finfo(dtype)
+    (low, high), limits = np.sort([*map(_number, equation.invars[1:])]), jnp.finfo(dtype)
     function = "U" if 0 <= low <= limits.tiny else "2U-1" if abs(low + 1) <= limits.eps else None
     return values, _Known(function, draw) if function and high == 1 else None
 
@@ -186,7 +186,7 @@ def _chosen(chances: Array, u: Array) -> Array:
 
 def _number(atom: Any) -> float:
     """NaN unless it is one number that is known now."""
-    return float(atom.val) if isinstance(atom, core.Literal) and not atom.aval.shape else math.nan
+    return float(atom.val) if isinstance(atom, core.Literal) and not np.ndim(atom.val) else math.nan
 
 
 def _is_float(variable: Any) -> bool:

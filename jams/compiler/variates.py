@@ -54,7 +54,7 @@ def erf_inv(high: Array, low: Array) -> Array:
     upper, distance = _from_nearer_end(high, low)
     w = -lax.log(4 * distance * (1 - distance))
     central = w < 5
-    terms = [jnp.where(central, *pair) for pair in _TERMS]
+    terms = [jnp.where(central, inner, outer) for inner, outer in _TERMS]
     w, ratio = jnp.where(central, w - 2.5, lax.sqrt(w) - 4), terms[0]
     for term in terms[1:]:
         ratio = ratio * w + term

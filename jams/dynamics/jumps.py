@@ -1,5 +1,6 @@
 """Jump processes in continuous time."""
 
+import abc
 import dataclasses
 from collections.abc import Callable
 from typing import Any
@@ -57,6 +58,10 @@ class Jumps(HasDensity):
     changes: Array
     deadline: Any  # A jump that would come after it does not happen. None if there is none.
 
+    @abc.abstractmethod
+    def mean_wait(self, state: State) -> Array:
+        """How long a step from this state lasts, on average."""
+
     def until(self, deadline: Any) -> Any:
         earlier = deadline if self.deadline is None else jnp.minimum(deadline, self.deadline)
         return dataclasses.replace(self, deadline=earlier)
@@ -88,6 +93,9 @@ class _Gillespie(Jumps, JumpStep):
     def __call__(self, key: PRNGKeyArray, state: State) -> tuple[Array, Array]:
         rates = self._rates_at(as_timed(state)[0])
         return self._after(state, rates, _waits(key, rates))
+
+    def mean_wait(self, state: State) -> Array:
+        return 1 / self.outcomes(state)[1].sum()
 
     def outcomes(self, state: State) -> tuple[Any, Array]:
         x, time = as_timed(state)
@@ -172,6 +180,12 @@ class _Thinned(Jumps):
         wait = jnp.where(jax.lax.stop_gradient(bound) == 0, 0, time_next - time)
         fixed = pinned(jnp.append(jax.lax.stop_gradient(rates) == 0, True), jnp.append(rates, end))
         return Transition(jnp.log(rate) - bound * wait, (x_next, time_next), fixed)
+
+    def mean_wait(self, state: State) -> Array:
+        """The step ends at a candidate, or with the span of its bound."""
+        x, time = as_timed(state)
+        bound, end = self._span(x, time)
+        return jnp.where(bound > 0, -jnp.expm1(-bound * (end - time)) / bound, end - time)
 
     def _span(self, x: Array, time: Array) -> tuple[Array, Array]:
         """The bound, and the time up to which it is needed."""

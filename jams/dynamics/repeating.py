@@ -13,6 +13,7 @@ from jams.common.types import Carry, Noise, Witness
 from jams.dynamics.shared import Remembering, Step
 from jams.engine import GaussianStep
 from jams.gradients.densities import (
+    GivenDensity,
     HasDensity,
     Transition,
     Witnessing,
@@ -37,6 +38,8 @@ def duration_of(step: Step) -> float | None:
     """How long a step lasts, if it is one of `jams.dynamics` with a fixed time step."""
     if isinstance(step, Repeated):
         return None if (each := duration_of(step.step)) is None else step.n * each
+    if isinstance(step, GivenDensity):
+        return duration_of(step.step)
     own = type(step).__module__.startswith("jams.") and hasattr(step, "dt")
     return float(step.dt) if own else None  # type: ignore[attr-defined]
 

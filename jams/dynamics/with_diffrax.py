@@ -15,7 +15,7 @@ from jams.common.arguments import as_scalar, describe
 from jams.common.extras import require
 from jams.compiler import equations
 from jams.dynamics.shared import Step
-from jams.problem import State
+from jams.problem import State, StepObject
 
 _WITH_T0 = "Pass t0= to from_diffrax, and the state is the pair (y, t)."
 
@@ -62,7 +62,7 @@ def from_diffrax(
     return _DiffraxStep(terms, solver, dt, args, t0, sources)
 
 
-class _DiffraxStep(eqx.Module):
+class _DiffraxStep(StepObject):
     terms: Any
     solver: Any
     dt: ArrayLike

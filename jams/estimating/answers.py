@@ -91,6 +91,7 @@ class TimeAnswer(Reasoned):
 
     Attributes:
         time: The mean time from x0 to B. It is NaN if the call ended before it had any estimate.
+        unit: That of the time, such as "ps" or "steps".
         interval: Its 95% interval.
         problem: With the learned level and the narrowed A, if those were chosen.
         options: `jams.transition_time(key, answer.problem, n_runs=..., **answer.options)` makes
@@ -100,6 +101,7 @@ class TimeAnswer(Reasoned):
     """
 
     time: float
+    unit: str
     parts: TransitionTime | None
     _key: PRNGKeyArray
     _step_time: float
@@ -134,4 +136,7 @@ class TimeAnswer(Reasoned):
 
     def _rows(self) -> Rows:
         low, high = self.interval
-        return [("time", f"{self.time:.5g}"), ("95% interval", f"[{low:.5g}, {high:.5g}]")]
+        return [
+            ("time", f"{self.time:.5g} {self.unit}"),
+            ("95% interval", f"[{low:.5g}, {high:.5g}]"),
+        ]

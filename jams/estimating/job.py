@@ -15,8 +15,8 @@ import jax
 from jaxtyping import PRNGKeyArray
 
 from jams.common.arguments import as_key, as_scalar
-from jams.engine import is_traced
-from jams.problem import Problem
+from jams.engine import Chain, is_traced
+from jams.problem import ExternalProblem, Problem
 from jams.store.folder import PathLike, publish
 from jams.studies.driver import claim
 from jams.studies.stopping import Stop
@@ -27,6 +27,16 @@ FORMAT, VERSION, JOURNAL = "jams-estimate", 1, "estimate.json"
 
 class OutOfTime(Exception):
     """`max_time` has passed."""
+
+
+def refuse_tracing(key: PRNGKeyArray, problem: Problem) -> None:
+    """Under `grad`, the traced values may be hidden in the closures of the problem's functions."""
+    traced = is_traced((key, problem))
+    if traced or (not isinstance(problem, ExternalProblem) and is_traced(Chain(problem, {}))):
+        raise TypeError(
+            "This call makes its choices on the host, so it cannot be under jit, vmap or grad. Use "
+            "jams.run there, or jams.sensitivity for a derivative with its error."
+        )
 
 
 class Job:
@@ -41,8 +51,6 @@ class Job:
         options: dict[str, Any],
     ) -> None:
         self._began, self._key, self.options = time.monotonic(), as_key(key), options
-        if is_traced(key):
-            raise TypeError("This call makes its choices on the host; under jit, use jams.run.")
         self.target = float(as_scalar("target_error", target_error, positive=True))
         if self.target >= 1:
             raise ValueError(f"target_error is a share, such as 0.05 for 5%; got {target_error}.")

@@ -11,7 +11,7 @@ from jams.estimating.answers import Answer
 from jams.estimating.chains import ChainSearch
 from jams.estimating.concluding import Search, Verdict, conclude
 from jams.estimating.evidence import Batch
-from jams.estimating.job import Job
+from jams.estimating.job import Job, refuse_tracing
 from jams.estimating.pilots import Pilots
 from jams.estimating.unlearned import ExternalSearch, StaticSearch
 from jams.learning.network import Features
@@ -56,7 +56,7 @@ def estimate(
         n_workers: As in `jams.study`.
         progress: Whether to show it. Default: on a terminal or in a notebook.
     """
-    problem = as_problem(problem)
+    refuse_tracing(key, problem := as_problem(problem))
     options = {"max_path_length": max_path_length, "executor": executor, "n_workers": n_workers}
     job = Job(key, target_error, max_time, out, options)
     with Progress(show=progress), job.stop:

@@ -8,18 +8,15 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.tree_util import Partial
-from jaxtyping import Array, ArrayLike, PRNGKeyArray
+from jaxtyping import ArrayLike, PRNGKeyArray
 
-from jams.common.arguments import as_scalar
-from jams.dynamics.repeating import duration_of
 from jams.dynamics.thermal import has_inertia
-from jams.engine import MAX_PATH_LENGTH, JumpStep
+from jams.engine import MAX_PATH_LENGTH
 from jams.estimating.answers import TimeAnswer
 from jams.estimating.chains import ChainSearch
 from jams.estimating.concluding import Search, conclude
 from jams.estimating.evidence import Batch, Check
-from jams.estimating.job import Job
+from jams.estimating.job import Job, refuse_tracing
 from jams.estimating.pilots import Pilots
 from jams.estimating.probability import reasons
 from jams.estimating.unlearned import ExternalSearch
@@ -30,6 +27,7 @@ from jams.learning.reversing import Reverser
 from jams.learning.teaching import Teacher
 from jams.problem import ExternalProblem, Problem, State, as_problem
 from jams.questions.hill import NoArrival
+from jams.questions.timing import timing_of
 from jams.questions.transitions import transition_time
 from jams.static.problem import StaticProblem
 from jams.store.folder import PathLike
@@ -43,11 +41,11 @@ _EXITS = 200  # The default of `transition_time`.
 def estimate_time(
     key: PRNGKeyArray,
     problem: Problem,
+    *,
     dt: ArrayLike | Callable[[State], ArrayLike] | None = None,
     target_error: float = 0.1,
     max_time: float | None = None,
     out: PathLike | None = None,
-    *,
     features: Features | None = None,
     max_path_length: int = MAX_PATH_LENGTH,
     executor: Any = None,
@@ -61,15 +59,14 @@ def estimate_time(
     not listed are those of `jams.estimate`.
 
     Args:
-        dt: How long a step lasts, as in `jams.transition_time`. Default: that of a step from
-            `jams.dynamics`, `gillespie` included, and else 1.
+        dt: How long a step lasts, as in `jams.transition_time`.
         features: `x -> array`. Default: for a molecule from `from_openmm`, some that do not change
             when it is moved or turned; else every number that has a say in reaching A or B.
     """
     if isinstance(problem := as_problem(problem), StaticProblem):
         raise TypeError("problem is static, and has no time. Use jams.estimate for its chance.")
-    dt = step_time(problem) if dt is None else dt
-    dt = dt if callable(dt) else float(as_scalar("dt", dt, positive=True))
+    refuse_tracing(key, problem)
+    problem, dt, unit = timing_of(problem, dt)
     options = {"max_path_length": max_path_length, "executor": executor, "n_workers": n_workers}
     job = Job(key, target_error, max_time, out, options)
     with Progress(show=progress), job.stop:
@@ -87,17 +84,12 @@ def estimate_time(
     return TimeAnswer(
         time=math.exp(-verdict.log_value),
         interval=(math.exp(-high), math.exp(-low)),
-        parts=verdict.found,
+        unit=unit,
+        parts=verdict.found and dataclasses.replace(verdict.found, unit=unit),
         _key=job.key("paths"),
         _step_time=1.0 if math.isnan(usual) else usual,
         **fields,
     )
-
-
-def step_time(problem: Problem) -> Any:
-    if isinstance(problem.step, JumpStep):
-        return Partial(_mean_wait, problem.step)
-    return duration_of(problem.step) or 1.0
 
 
 class _TimeSearch(ChainSearch):
@@ -150,10 +142,6 @@ class _TimeSearch(ChainSearch):
 
 def _shown(log_rate: float) -> str:
     return f"{math.exp(min(-log_rate, 700)):.3g}"
-
-
-def _mean_wait(step: JumpStep, x: State) -> Array:
-    return 1 / step.outcomes(x)[1].sum()
 
 
 def _with_exits(options: dict[str, Any], dt: Any) -> dict[str, Any]:

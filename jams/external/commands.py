@@ -2,7 +2,6 @@
 
 import os
 import shutil
-import stat
 import subprocess
 import tempfile
 import weakref
@@ -12,10 +11,11 @@ from typing import Any
 
 import numpy as np
 
+from jams.external.files import Files, Times, read_files, write_files
+
 SEED = "{seed}"
 _SHOWN = 2000  # Characters of a failed program's output.
-
-Files = dict[str, tuple[bytes, bool] | None]  # Content, and whether it may be run; or a folder.
+_LARGEST_SEED = 900_000_000  # LAMMPS takes none above it.
 
 
 class Folder(os.PathLike[str]):
@@ -26,8 +26,8 @@ class Folder(os.PathLike[str]):
 
     always_differs = True
 
-    def __init__(self, files: Files, scratch: str | None) -> None:
-        self._files, self._scratch = files, scratch
+    def __init__(self, files: Files, scratch: str | None, times: Times | None = None) -> None:
+        self._files, self._scratch, self._times = files, scratch, times or {}
         self._path: Path | None = None
 
     @property
@@ -35,7 +35,7 @@ class Folder(os.PathLike[str]):
         if self._path is None:
             self._path = Path(tempfile.mkdtemp(prefix="jams-replica-", dir=self._scratch))
             weakref.finalize(self, shutil.rmtree, self._path, ignore_errors=True)
-            _write(self._files, self._path)
+            write_files(self._files, self._times, self._path)
             self._files = {}
         return self._path
 
@@ -46,7 +46,12 @@ class Folder(os.PathLike[str]):
         return self.path / name
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Folder, (self._files if self._path is None else _read(self._path), self._scratch)
+        files, times = (self._files, self._times) if self._path is None else read_files(self._path)
+        return Folder, (files, self._scratch, times)
+
+    def stands_for(self, revision: int) -> tuple[Any, ...]:
+        """See `fingerprints.py`. A copy of the start is the same start, with other times."""
+        return Folder, self.__reduce__()[1][:2]
 
 
 def from_command(
@@ -59,7 +64,7 @@ def from_command(
 
     Args:
         command: The program and its arguments, as a list; no shell sees them. `{seed}` in one
-            becomes a new number from 1 to 2**31 - 1 at each step, which is also in the
+            becomes a new number from 1 to 900,000,000 at each step, which is also in the
             environment as `JAMS_SEED`. Give files outside the folder by their full paths.
         start: A folder with the files of x0. It is read now, and never changed.
         scratch: Where the replicas' folders are made. Default: the workers' temporary folder.
@@ -72,10 +77,10 @@ def from_command(
     for name, folder in (("start", start), ("scratch", scratch)):
         if folder is not None and not os.path.isdir(folder):
             raise ValueError(f"{name} must be a folder that exists; got {folder!r}.")
-    files = _read(Path(start))
+    files, times = read_files(Path(start))
     if os.sep in words[0] and Path(words[0]).as_posix() not in files:
         words[0] = os.path.abspath(words[0])  # It will run in another folder.
-    return _Command(words), Folder(files, (scratch and os.path.abspath(scratch)) or None)
+    return _Command(words), Folder(files, (scratch and os.path.abspath(scratch)) or None, times)
 
 
 class _Command:
@@ -83,7 +88,7 @@ class _Command:
         self._words = words
 
     def __call__(self, rng: np.random.Generator, folder: Folder) -> Folder:
-        seed = str(rng.integers(1, 2**31))
+        seed = str(rng.integers(1, _LARGEST_SEED, endpoint=True))
         words = [word.replace(SEED, seed) for word in self._words]
         done = subprocess.run(
             words,
@@ -98,21 +103,3 @@ class _Command:
             output = done.stdout.decode(errors="replace")[-_SHOWN:].strip()
             raise RuntimeError(f"{words} ended with status {done.returncode}: {output!r}")
         return folder
-
-
-def _read(folder: Path) -> Files:
-    return {
-        path.relative_to(folder).as_posix(): None
-        if path.is_dir()
-        else (path.read_bytes(), bool(path.stat().st_mode & stat.S_IXUSR))
-        for path in sorted(folder.rglob("*"))
-    }
-
-
-def _write(files: Files, folder: Path) -> None:
-    for name, file in files.items():
-        if file is None:
-            (folder / name).mkdir()
-        else:
-            (folder / name).write_bytes(file[0])
-            (folder / name).chmod(0o700 if file[1] else 0o600)

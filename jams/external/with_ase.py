@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from jams.external.checks import as_steps
+from jams.external.calculators import check_calculator, give_own_folders
+from jams.external.steps import AdaptedStep, as_steps
 
 # These keep nothing from step to step but the atoms, so a copy of those is a whole state.
 _KNOWN = ("Andersen", "Bussi", "Langevin")
@@ -31,12 +32,28 @@ def from_ase(dynamics: Any, *, n_steps: int = 1) -> tuple[Callable[..., Any], An
         )
     if made.atoms.calc is None:
         raise ValueError("dynamics has atoms without a calculator. Set atoms.calc first.")
-    return _Step(
-        dynamics if callable(dynamics) else _bare(made), as_steps(n_steps)
-    ), made.atoms.copy()
+    _refuse_observers(made)
+    check_calculator(made.atoms.calc, is_made_anew=callable(dynamics))
+    step = _Step(dynamics if callable(dynamics) else _bare(made), as_steps(n_steps))
+    step.duration = n_steps * float(made.dt)
+    return step, made.atoms.copy()
 
 
-class _Step:
+def _refuse_observers(dynamics: Any) -> None:
+    """ASE's own logs and trajectories only write, so a replica loses nothing without them."""
+    for function, *_ in dynamics.observers:
+        owner = type(getattr(function, "__self__", function))
+        if not owner.__module__.startswith(("ase.io.", "ase.md.logger")):
+            raise ValueError(
+                f"dynamics has an attached function, {getattr(function, '__name__', function)}, "
+                "which workers would not call. If it only writes, do not attach it. If it changes "
+                "the dynamics, put that code in a step of your own, with its clock in the state."
+            )
+
+
+class _Step(AdaptedStep):
+    time_unit = "ASE's time units (10.18 fs)"
+
     def __init__(self, recipe: Any, n: int) -> None:
         self._recipe, self._n = recipe, n
         self._dynamics: Any = None
@@ -47,6 +64,7 @@ class _Step:
     def __call__(self, rng: np.random.Generator, atoms: Any) -> Any:
         if self._dynamics is None:
             self._dynamics = self._recipe() if callable(self._recipe) else self._recipe
+            give_own_folders(self._dynamics.atoms.calc)
         own, self._dynamics.rng = self._dynamics.atoms, rng
         _copy_motion(atoms, own)
         for _ in range(self._n):

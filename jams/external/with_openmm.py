@@ -7,7 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jams.common.extras import require
-from jams.external.checks import as_steps
+from jams.external.steps import AdaptedStep, as_steps
+
+# What the machine has chosen for the driver's context. A worker's machine chooses its own.
+_OF_THE_MACHINE = {"DeviceIndex", "DeviceName", "OpenCLPlatformIndex", "OpenCLPlatformName"}
+_OF_THE_MACHINE |= {"TempDirectory", "CudaCompiler", "CudaHostCompiler", "Threads"}
+# These only write, so a replica loses nothing without them.
+_WRITERS = {"Checkpoint", "DCD", "PDB", "PDBx", "StateData", "XTC", "HDF5", "NetCDF"}
 
 
 class Snapshot(NamedTuple):
@@ -25,27 +31,59 @@ def from_openmm(
 ) -> tuple[Callable[[np.random.Generator, Snapshot], Snapshot], Snapshot]:
     """A step of `n_steps` of the simulation's integrator, and its present state.
 
-    Each worker builds one `Context`, on the same platform, with a seed of its own. A context
-    cannot be seeded again, so the runs are right in law and not repeatable. A state has
-    `positions`, `velocities`, `box` and `time`.
+    Each worker builds one `Context`, on the same platform and its own default device, with a seed
+    of its own. A context cannot be seeded again, so the runs are right in law and not repeatable.
+    A state has `positions`, `velocities`, `box` and `time`.
     """
     openmm = require("openmm", "openmm")
     if not isinstance(context := getattr(simulation, "context", simulation), openmm.Context):
         raise TypeError(f"simulation must be an OpenMM Simulation or Context; got {simulation!r}.")
     integrator, platform = context.getIntegrator(), context.getPlatform()
+    _refuse_python_steps(simulation, integrator)
     plain = ("Langevin", "LangevinMiddle", "Brownian", "Verlet")
     has_rest = type(integrator).__name__.removesuffix("Integrator") not in plain
     system, moves = map(openmm.XmlSerializer.serialize, (context.getSystem(), integrator))
     properties = {x: platform.getPropertyValue(context, x) for x in platform.getPropertyNames()}
     has_rest |= len(context.getParameters()) > 0
-    step = _Step(system, moves, platform.getName(), properties, as_steps(n_steps), has_rest)
+    own = {name: x for name, x in properties.items() if name not in _OF_THE_MACHINE}
+    if "Threads" in properties and properties["Threads"] != platform.getPropertyDefaultValue(
+        "Threads"
+    ):
+        own["Threads"] = properties["Threads"]  # The user has chosen it.
+    step = _Step(system, moves, platform.getName(), own, as_steps(n_steps), has_rest)
+    step.all_properties = properties
+    if "Variable" not in type(integrator).__name__:
+        step.duration = n_steps * integrator.getStepSize().value_in_unit(openmm.unit.picosecond)
     try:
         return step, step.read(context)
     except openmm.OpenMMException as error:
         raise ValueError(f"simulation has no state to start from: {error}") from error
 
 
-class _Step:
+def _refuse_python_steps(simulation: Any, integrator: Any) -> None:
+    """A worker gets the integrator as XML, and calls OpenMM's own `step`."""
+    for part in (simulation, integrator):
+        for method in ("step", "_simulate"):
+            module = getattr(getattr(part, method, None), "__module__", "openmm")
+            if str(module).partition(".")[0] != "openmm":
+                raise TypeError(
+                    f"simulation has a subclass, {type(part).__name__}, with a {method} method of "
+                    "its own, which workers would not call. Put that code in a step of your own."
+                )
+    for kind in map(type, getattr(simulation, "reporters", ())):
+        known = kind.__module__.partition(".")[0] in ("openmm", "mdtraj")
+        if not (known and kind.__name__.removesuffix("Reporter") in _WRITERS):
+            raise ValueError(
+                f"simulation has a reporter, {kind.__name__}, which workers would not call. If it "
+                "only writes, take it out of simulation.reporters. If it changes the simulation, "
+                "put that code in a step of your own."
+            )
+
+
+class _Step(AdaptedStep):
+    time_unit = "ps"
+    all_properties: dict[str, str]
+
     def __init__(
         self, system: str, integrator: str, platform: str, properties: Any, n: int, has_rest: bool
     ) -> None:
@@ -59,6 +97,12 @@ class _Step:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _Step, (*self._recipe, self._n, self._has_rest)
+
+    def stands_for(self, revision: int) -> tuple[Any, ...]:
+        """See `fingerprints.py`. Before revision 3, a study knew the machine's choices too."""
+        kept = {name: x for name, x in self._recipe[3].items() if name != "Threads"}
+        properties = kept if revision >= 3 else self.all_properties
+        return _Step, (*self._recipe[:3], properties, self._n, self._has_rest)
 
     def __call__(self, rng: np.random.Generator, state: Snapshot) -> Snapshot:
         if self._context is None:

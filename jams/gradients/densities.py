@@ -3,7 +3,6 @@
 import abc
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +10,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from jams.common.types import Noise, Witness
 from jams.engine import GaussianStep
-from jams.problem import State
+from jams.problem import State, StepObject
 
 REMEDY = "or pass the parameter through jax.lax.stop_gradient there."
 _CANCELLED = 1e-3
@@ -32,7 +31,7 @@ class Transition(NamedTuple):
     pinned: Any = None
 
 
-class HasDensity(eqx.Module):
+class HasDensity(StepObject):
     @abc.abstractmethod
     def transition(self, x: State, x_next: State, read: PyTree[bool]) -> Transition:
         """`read` says which arrays of the state the sets and the observables look at."""

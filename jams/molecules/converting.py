@@ -14,6 +14,7 @@ from jams.molecules.links import Links
 from jams.molecules.nonbonded import Exceptions, Mesh, Pairs
 
 _COULOMB = 138.93545764438198  # In kJ/mol nm / e².
+_IN_OPENMM = "Use jams.external.from_openmm, with which OpenMM itself takes the steps."
 _MOST_ATOMS = 8000  # Their pairs take a few GB.
 
 
@@ -75,17 +76,14 @@ def _refuse_the_unknown(system: Any, forces: list[Any]) -> None:
     if unknown := sorted({type(force).__name__ for force in forces} - set(_CONVERTERS)):
         raise ValueError(
             f"system has a {' and a '.join(unknown)}, which jams cannot convert. It takes "
-            f"{', '.join(_CONVERTERS)} and CMMotionRemover. Build the system without the others."
+            f"{', '.join(_CONVERTERS)} and CMMotionRemover. {_IN_OPENMM}"
         )
     if any(map(system.isVirtualSite, range(n))):
-        raise ValueError(
-            "system has virtual sites, which jams cannot convert. Take a water model with three "
-            "sites, such as TIP3P."
-        )
+        raise ValueError(f"system has virtual sites, which jams cannot convert. {_IN_OPENMM}")
     if not 0 < n <= _MOST_ATOMS:
         raise ValueError(
             f"system has {n:,} atoms. jams computes every pair, and takes from 1 to "
-            f"{_MOST_ATOMS:,} atoms. Make the box smaller."
+            f"{_MOST_ATOMS:,} atoms. {_IN_OPENMM}"
         )
 
 

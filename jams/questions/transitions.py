@@ -20,11 +20,12 @@ from jams.dynamics.shared import constant
 from jams.dynamics.thermal import has_inertia
 from jams.engine import MAX_PATH_LENGTH, Chain, draft_plan
 from jams.observables import Observable
-from jams.problem import ExternalProblem, Problem, State
+from jams.problem import ExternalProblem, Problem, State, as_problem
 from jams.questions.departures import FirstStage
 from jams.questions.exits import Asked, Duration, Stopped
 from jams.questions.external_exits import ExternalStage
 from jams.questions.hill import estimated
+from jams.questions.timing import STEPS, timing_of
 from jams.remote import plain
 from jams.studies.driver import SAVED, Study, claim, of_runs, study
 from jams.studies.stopping import Stop
@@ -58,6 +59,7 @@ class TransitionTime(Tabular):
         warnings: Reasons to doubt the intervals.
         n_runs: The AMS runs that count. If there is none yet, every estimate is NaN.
         stopped_by: "n_runs", "max_time", "target_error" or "interrupt".
+        unit: That of the times, such as "ps" or "steps".
         problem: The problem that those runs solve, which starts at the exits. Give it to
             `jams.run` with a `record` for reactive paths.
     """
@@ -72,6 +74,7 @@ class TransitionTime(Tabular):
     n_runs: int = 0
     stopped_by: str = "n_runs"
     problem: Problem | None = None
+    unit: str = STEPS
     _runs: Study | None = None
 
     def _table(self) -> tuple[Rows, Sequence[str]]:
@@ -79,7 +82,7 @@ class TransitionTime(Tabular):
         for name in ("time", "rate", "p", "loop_time", "reactive_time"):
             mean, _, (low, high) = dataclasses.astuple(getattr(self, name))
             rows.append((name.replace("_", " "), f"{mean:.5g}", f"[{low:.5g}, {high:.5g}]"))
-        return rows, [f"Warning: {warning}" for warning in self.warnings]
+        return rows, [f"Times are in {self.unit}.", *(f"Warning: {x}" for x in self.warnings)]
 
 
 def transition_time(
@@ -88,7 +91,7 @@ def transition_time(
     *,
     n_rep: int,
     n_runs: int,
-    dt: ArrayLike | Callable[[State], ArrayLike] = 1.0,
+    dt: ArrayLike | Callable[[State], ArrayLike] | None = None,
     n_exits: int = 200,
     starts: State | None = None,
     max_path_length: int = MAX_PATH_LENGTH,
@@ -104,8 +107,8 @@ def transition_time(
         problem: The chain.
         n_rep: Replicas in each AMS run.
         n_runs: The number of AMS runs. One is enough for an interval, if it is large.
-        dt: How long a step lasts: a number, or a function of the state that it
-            leaves. For a jump process, that is 1 / the total rate.
+        dt: How long a step lasts: a number, or a function of the state that it leaves. Default:
+            that of a step from `jams.dynamics` or `jams.external`. Other steps are counted.
         n_exits: The exits kept from each plain chain. It first makes half as
             many again, which must be enough to forget x0.
         starts: Your own exits from A, in the order sampled, as a state with a
@@ -116,6 +119,7 @@ def transition_time(
     """
     if "observables" in options:
         raise TypeError("observables is not an option of transition_time; use jams.study for them.")
+    problem, dt, unit = timing_of(as_problem(problem), dt)
     stop = Stop(options.get("max_time"), saves=options.get("out") is not None)
     n_runs, n_exits = as_count("n_runs", n_runs), as_count("n_exits", n_exits)
     exit_key, run_key = jax.random.split(as_key(key))
@@ -133,21 +137,26 @@ def transition_time(
                     stage.recovered(n_runs, store) if store and older else stage.made(n_runs, store)
                 )
             except Stopped as stopped:
-                return _unfinished(stopped.args[0], store is not None, None)
+                return _unfinished(stopped.args[0], store is not None, None, unit)
         from_exits, line.label = dataclasses.replace(problem, x0=x0), "AMS"
         if stop.interrupted.is_set():
-            return _unfinished("interrupt", store is not None, from_exits)
+            return _unfinished("interrupt", store is not None, from_exits, unit)
         if options.get("max_time") is not None:
             options["max_time"] = max(stop.seconds_left, 1e-6)
         runs = study(run_key, from_exits, **options)
     if not runs.n_runs or (runs.n_runs < n_runs and not runs.summary.nonzero_share):
-        return _unfinished(runs.stopped_by, store is not None, from_exits)
+        return _unfinished(runs.stopped_by, store is not None, from_exits, unit)
     found = estimated(departures, runs, stage.asked.plan.n_rep, _likely_cause(problem))
     if runs.stopped_by in ("interrupt", "max_time"):
         note = f"Only {runs.n_runs:,} of {n_runs:,} runs count." + f" {SAVED}" * (store is not None)
         found["warnings"] += (note,)
     return TransitionTime(
-        **found, n_runs=runs.n_runs, stopped_by=runs.stopped_by, problem=from_exits, _runs=runs
+        **found,
+        n_runs=runs.n_runs,
+        stopped_by=runs.stopped_by,
+        problem=from_exits,
+        unit=unit,
+        _runs=runs,
     )
 
 
@@ -184,9 +193,7 @@ def _external_stage(
     """The same. Both stages get the same workers, which last as long as the `stack`."""
     if starts is not None and (not hasattr(starts, "__len__") or len(starts := list(starts)) < 2):
         raise ValueError(f"starts must be a list of two or more states; got {starts!r}.")
-    duration = (
-        dt if callable(dt) else partial(plain.constant, float(as_scalar("dt", dt, positive=True)))
-    )
+    duration = dt if callable(dt) else partial(plain.constant, dt)
     clock = partial(plain.start_clock, duration), partial(plain.tick, duration), plain.read_clock
     options["observables"] = {"time": Observable(*clock)}
     executor, n_workers = options.get("executor"), options.get("n_workers")
@@ -209,11 +216,11 @@ def _likely_cause(problem: Problem) -> str:
     )
 
 
-def _unfinished(reason: str, stored: bool, problem: Problem | None) -> TransitionTime:
+def _unfinished(reason: str, stored: bool, problem: Problem | None, unit: str) -> TransitionTime:
     nan = Estimate(np.nan, np.nan, (np.nan, np.nan))
     remedy = SAVED if stored else "Pass out=FOLDER to keep the work and go on with it."
     warning = f"There is no estimate yet: the call was stopped by {reason}. {remedy}"
-    return TransitionTime(nan, nan, nan, nan, nan, 0, (warning,), 0, reason, problem)
+    return TransitionTime(nan, nan, nan, nan, nan, 0, (warning,), 0, reason, problem, unit)
 
 
 def _as_duration(dt: Any) -> Duration:

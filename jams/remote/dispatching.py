@@ -7,13 +7,15 @@ import os
 import pickle
 import queue
 import re
+import uuid
 from collections.abc import Callable
 from concurrent.futures import Future
 from typing import Any
 
 from jams.remote.executors import Workers
-from jams.remote.packing import Parcel, Unknown, parcel_of, unpacked
+from jams.remote.packing import Parcel, Stale, Unknown, parcel_of, unpacked
 from jams.remote.serving import SLICE, Failure, Terms, serve
+from jams.remote.sources import by_value, variables_used
 
 _LOSSES = 3  # An item that takes so many workers with it, by itself, is their cause.
 _SMALL_PARCEL, _START_UP = 2**12, 30.0
@@ -40,7 +42,9 @@ class Dispatcher:
 
     def __init__(self, workers: Workers, model: Any, what: str | None, timeout: Any = None) -> None:
         self.workers, self.terms = workers, Terms(timeout=timeout, driver=os.getpid())
-        self._parcel, self.classes = parcel_of(model, what)
+        self._model, self._what, self.variables = model, what, variables_used(model)
+        parcel, self.classes = parcel_of(model, what)
+        self._parcel = parcel._replace(variables=self.variables)
         self._waiting: collections.deque[_Job] = collections.deque()
         self._sent: dict[Future[Any], list[_Job]] = {}
         self._answered: queue.SimpleQueue[Future[Any]] = queue.SimpleQueue()
@@ -104,7 +108,8 @@ class Dispatcher:
         whole = self._n_with_data > 0 or len(self._parcel.data or b"") <= _SMALL_PARCEL
         self._n_with_data -= 1
         parcel = self._parcel if whole else Parcel(self._parcel.name, None)
-        task = (self._work, parcel, self.terms, [job[1] for job in jobs])
+        # Dask would take two equal tasks for one, so each ends with a number of its own.
+        task = (self._work, parcel, self.terms, [job[1] for job in jobs], uuid.uuid4().bytes)
         future = self.workers.submit(serve, pickle.dumps(task, pickle.HIGHEST_PROTOCOL))
         self._sent[future] = jobs
         future.add_done_callback(self._answered.put)
@@ -122,7 +127,9 @@ class Dispatcher:
             self._waiting.extendleft((tag, item, n + 1) for tag, item, n in jobs)
             self._n_with_data = self.workers.size
             return []
-        if isinstance(answer, Unknown):
+        if isinstance(answer, Stale):
+            self._send_by_value(answer)
+        if isinstance(answer, Unknown | Stale):
             self._n_with_data = 2 * self.workers.size
             self._waiting.extendleft(reversed(jobs))
             return []
@@ -136,6 +143,24 @@ class Dispatcher:
             each if weight == 1 else (1 - weight) * self.seconds_each + weight * each
         )
         return [(job[0], outcome) for job, outcome in zip(jobs, answer.outcomes, strict=False)]
+
+    def _send_by_value(self, stale: Stale) -> None:
+        """From now on the user's modules travel with the model, as the driver has them."""
+        names = ", ".join(f"{x.module}.{x.name}" for x in stale.variables)
+        message = (
+            f"The workers import another {names} than this process has, so they would simulate "
+            "another model. Set it in its module's file and restart, or pass it to your functions "
+            "as an argument."
+        )
+        if not all(x.travels for x in stale.variables):
+            raise ValueError(message)
+        if stale.parcel == self._parcel.name:
+            try:
+                with by_value(self.variables):
+                    parcel, self.classes = parcel_of(self._model, self._what)
+            except (TypeError, ValueError) as error:
+                raise ValueError(f"{message} It cannot be sent along: {error}") from error
+            self._parcel = parcel._replace(variables=[x for x in self.variables if not x.travels])
 
     def _error(self, failure: Failure, job: _Job) -> StepError:
         error = StepError(

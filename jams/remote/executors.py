@@ -4,6 +4,7 @@ import contextlib
 import os
 import shutil
 import signal
+import sys
 import tempfile
 import threading
 import time
@@ -138,6 +139,10 @@ def _kill_group(leader: int) -> None:
 
 def _settle_in(driver: int, scratch: str) -> None:
     """A group of its own keeps Ctrl-C for the driver, and lets a worker's programs end with it."""
+    import loky.process_executor
+
+    # With psutil, loky takes a model of 300 MB for a leak, and starts the worker again.
+    loky.process_executor._MAX_MEMORY_LEAK_SIZE = sys.maxsize
     tempfile.tempdir = scratch
     if hasattr(os, "setpgrp"):
         os.setpgrp()

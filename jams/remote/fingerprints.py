@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from jams.remote.packing import global_generators
+from jams.remote.streams import GENERATORS, global_generators
 
 _INSTALLED = tuple(
     {os.path.dirname(os.path.dirname(__file__)) + os.sep}
@@ -27,12 +27,13 @@ _OF_ANY_CLASS |= {"__annotations__", "__annotate_func__", "__slotnames__", "_abc
 _OF_ANY_CLASS |= {"__annotations_cache__", "__dataclass_fields__", "__dataclass_params__"}
 
 
-def fingerprint(value: Any) -> str:
-    return hashlib.sha256(repr(_form(value, {})).encode()).hexdigest()[:32]
+def fingerprint(value: Any, revision: int = sys.maxsize) -> str:
+    """An object of `jams.external` may say what it `stands_for` in a study of that revision."""
+    return hashlib.sha256(repr(_form(value, {}, revision)).encode()).hexdigest()[:32]
 
 
-def _form(value: Any, seen: dict[int, Any]) -> Any:
-    inner = functools.partial(_form, seen=seen)
+def _form(value: Any, seen: dict[int, Any], revision: int) -> Any:
+    inner = functools.partial(_form, seen=seen, revision=revision)
     if type(value) in (type(None), bool, int, float, complex, str):
         return value
     if isinstance(value, bytes | bytearray | pickle.PickleBuffer):
@@ -42,11 +43,13 @@ def _form(value: Any, seen: dict[int, Any]) -> Any:
     if type(value) is tuple:
         return [*map(inner, value)]
     if isinstance(value, set | frozenset):
-        return sorted(repr(_form(item, dict(seen))) for item in value)
+        return sorted(repr(_form(item, dict(seen), revision)) for item in value)
     if isinstance(value, types.CodeType):
         return value.co_code.hex(), value.co_names, inner(value.co_consts)
     if id(value) in seen or any(value is own for own in global_generators()):
         return "again"
+    if isinstance(value, GENERATORS) and revision >= 3:
+        return "a generator"  # Its seed has no say in a law.
     seen[id(value)] = value
     if type(value) in (list, dict):
         return inner(tuple(value.items() if type(value) is dict else value))
@@ -57,6 +60,8 @@ def _form(value: Any, seen: dict[int, Any]) -> Any:
     for wrapped in ("__wrapped__", "fget"):
         if wrapped in dir(type(value)) or wrapped in getattr(value, "__dict__", ()):
             return inner(getattr(value, wrapped))
+    if type(value).__module__.startswith("jams.external") and hasattr(value, "stands_for"):
+        return inner(value.stands_for(revision))
     try:
         reduce = copyreg.dispatch_table.get(type(value))
         parts: Any = reduce(value) if reduce else value.__reduce_ex__(4)
@@ -68,35 +73,35 @@ def _form(value: Any, seen: dict[int, Any]) -> Any:
 
 
 def _form_of_code(value: Any, inner: Any) -> Any:
-    cells = tuple(map(_held, getattr(value, "__closure__", None) or ()))
-    if _is_installed(value.__module__) or isinstance(value, types.BuiltinFunctionType):
+    cells = tuple(map(held, getattr(value, "__closure__", None) or ()))
+    if is_installed(value.__module__) or isinstance(value, types.BuiltinFunctionType):
         return value.__qualname__, inner(cells)
     if isinstance(value, type):
         own = sorted(
             (x for x in vars(value).items() if x[0] not in _OF_ANY_CLASS), key=lambda x: x[0]
         )
         return inner((value.__bases__, *own))
-    names = _names(value.__code__)
+    names = names_in(value.__code__)
     named = [(name, value.__globals__[name]) for name in names if name in value.__globals__]
     modules = [x for x in (*cells, *(x for _, x in named)) if isinstance(x, types.ModuleType)]
-    for module in (x for x in modules if not _is_installed(x.__name__)):
+    for module in (x for x in modules if not is_installed(x.__name__)):
         named += [(name, vars(module)[name]) for name in names if name in vars(module)]
     return inner((value.__code__, value.__defaults__, value.__kwdefaults__, cells, *named))
 
 
-def _names(code: types.CodeType) -> list[str]:
+def names_in(code: types.CodeType) -> list[str]:
     nested = (x for x in code.co_consts if isinstance(x, types.CodeType))
-    return sorted({*code.co_names, *(name for x in nested for name in _names(x))})
+    return sorted({*code.co_names, *(name for x in nested for name in names_in(x))})
 
 
-def _held(cell: Any) -> Any:
+def held(cell: Any) -> Any:
     try:
         return cell.cell_contents
     except ValueError:  # It is empty.
         return None
 
 
-def _is_installed(module: str | None) -> bool:
+def is_installed(module: str | None) -> bool:
     if module is None or module.partition(".")[0] in sys.stdlib_module_names:
         return True
     file = getattr(sys.modules.get(module), "__file__", None) or ""

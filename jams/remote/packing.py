@@ -14,15 +14,15 @@ import sys
 import threading
 import types
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import cloudpickle
-import numpy as np
 
 from jams.common.types import PlainState
+from jams.remote.sources import Variable, differing
+from jams.remote.streams import GENERATORS, global_generators
 
-_GENERATORS = (np.random.Generator, np.random.RandomState, np.random.BitGenerator, random.Random)
 _CACHE = type(functools.cache(abs))
 
 # The classes that the model in use has brought along by value, as from a notebook, by name.
@@ -36,14 +36,18 @@ class Parcel(NamedTuple):
 
     name: bytes
     data: bytes | None
+    variables: Sequence[Variable] = ()  # What it needs of the modules that a worker imports.
 
 
 class Unknown(NamedTuple):
     """A worker's answer if it needs the data."""
 
 
-def global_generators() -> tuple[np.random.RandomState, random.Random]:
-    return np.random.random.__self__, random.random.__self__  # type: ignore[attr-defined]
+class Stale(NamedTuple):
+    """A worker's answer if its modules are not the driver's."""
+
+    parcel: bytes
+    variables: list[Variable]
 
 
 class _Pickler(cloudpickle.Pickler):
@@ -59,7 +63,7 @@ class _Pickler(cloudpickle.Pickler):
             if self.known.get(name) is obj:
                 return _known_class, (name,)
             self.seen[name] = obj
-        elif isinstance(obj, _GENERATORS) and self.what is not None:
+        elif isinstance(obj, GENERATORS) and self.what is not None:
             self.is_plain = False
             return self._generator(obj)
         elif isinstance(obj, types.CodeType):  # With its file's name, for tracebacks.
@@ -99,13 +103,15 @@ def parcel_of(value: Any, what: str | None) -> tuple[Parcel, dict[str, type]]:
     return Parcel(uuid.uuid4().bytes, pickler.file.getvalue()), seen
 
 
-def borrowed(parcel: Parcel) -> tuple[Any, dict[str, type]] | None:
+def borrowed(parcel: Parcel, *, checked: bool) -> tuple[Any, dict[str, type]] | Unknown | Stale:
     """This worker's copy. Threads that work side by side each get one. Give it back afterwards."""
     with _lock:
         if copies := _idle.get(parcel.name):
             return copies.pop()
     if parcel.data is None:
-        return None
+        return Unknown()
+    if checked and (others := differing(parcel.variables)):
+        return Stale(parcel.name, others)
     unpickler = pickle.Unpickler(io.BytesIO(parcel.data))
     return unpickler.load(), unpickler.load()
 

@@ -12,9 +12,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jams.common.devices import share_the_gpu
 from jams.common.types import PlainState
 from jams.remote import packing
-from jams.remote.packing import Parcel, Unknown
+from jams.remote.packing import Parcel, Stale, Unknown
 from jams.remote.streams import Mark, Stream, Tripwire
 
 SLICE = 2.0  # In seconds. A task returns at the first step after it, so that little can be lost.
@@ -97,14 +98,16 @@ def _tripwire() -> Tripwire:
 
 def serve(task: bytes) -> bytes:
     """The one function that an executor is asked to call. It gets bytes, which none looks into."""
-    return pickle.dumps(_answer(*pickle.loads(task)), pickle.HIGHEST_PROTOCOL)
+    share_the_gpu()
+    return pickle.dumps(_answer(*pickle.loads(task)[:-1]), pickle.HIGHEST_PROTOCOL)
 
 
 def _answer(
     work: Callable[[Session, Any], Any], parcel: Parcel, terms: Terms, items: list[Any]
-) -> Answer | Unknown:
-    if (copy := packing.borrowed(parcel)) is None:
-        return Unknown()
+) -> Answer | Unknown | Stale:
+    copy = packing.borrowed(parcel, checked=terms.driver != os.getpid())
+    if isinstance(copy, Unknown | Stale):
+        return copy
     # Threads share the global generators. Then they take turns, if the model is seen to use them.
     alone = threading.current_thread() is threading.main_thread() and terms.repeats
     shared = terms.has_steps and (terms.uses_globals or alone)

@@ -14,12 +14,17 @@ from numpy.random.bit_generator import ISpawnableSeedSequence
 
 from jams.common.types import PlainState
 
+GENERATORS = (np.random.Generator, np.random.RandomState, np.random.BitGenerator, random.Random)
 _UNUSED = 624  # The position of a Mersenne twister that has just been seeded.
 
 
 # Where a stream stands: its address, the rng's state, the generators that it has spawned, and the
 # global generators' states if they were used.
 Mark = tuple[int, Any, int, Any]
+
+
+def global_generators() -> tuple[np.random.RandomState, random.Random]:
+    return np.random.random.__self__, random.random.__self__  # type: ignore[attr-defined]
 
 
 class _Seed(ISpawnableSeedSequence):

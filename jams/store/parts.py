@@ -21,13 +21,17 @@ def encode(result: Result, first: int, study: str) -> bytes:
     import pyarrow as pa
     import pyarrow.parquet as pq
 
+    def as_column(x: np.ndarray) -> Any:
+        if x.ndim == 1:
+            return pa.array(x)
+        if size := math.prod(x.shape[1:]):
+            return pa.FixedSizeListArray.from_arrays(pa.array(x.ravel()), size)
+        return pa.array(
+            [[]] * len(x), pa.list_(pa.from_numpy_dtype(x.dtype))
+        )  # Arrow has no size 0.
+
     columns, more = _columns(result, first), _family_columns(result.families)
-    arrays = {
-        name: pa.array(x)
-        if x.ndim == 1
-        else pa.FixedSizeListArray.from_arrays(pa.array(x.ravel()), math.prod(x.shape[1:]))
-        for name, x in (columns | more).items()
-    }
+    arrays = {name: as_column(x) for name, x in (columns | more).items()}
     metadata = {"jams.study": study, "jams.sha256": _digest(columns)}
     metadata |= {"jams.families.sha256": _digest(more)} if more else {}
     sink = pa.BufferOutputStream()

@@ -21,9 +21,10 @@ from jams.common.rows import concatenate
 from jams.problem import Problem
 from jams.result import Result
 from jams.store.folder import MANIFEST, PathLike, Store
+from jams.studies.behaviour import behaviour_of
 from jams.studies.identity import X0, check_same, describe_study
 from jams.studies.ledger import Ledger
-from jams.studies.rechecking import recheck
+from jams.studies.rechecking import recheck, redrawn
 from jams.studies.resuming import Checkpoint
 from jams.studies.stopping import Stop, Timer
 from jams.workers.backends import AnyCoordinator, Backend
@@ -32,6 +33,10 @@ from jams.workers.watching import Watch
 
 Reason = Literal["n_runs", "max_time", "target_error", "interrupt", "failure"]
 SAVED = "All work so far is saved. Repeat the call to go on."
+NOTHING_SOUND = (
+    "There is no estimate yet. The time ran out before the first runs had all ended, and the "
+    "quicker ones alone would be biased. Allow more time, or take fewer replicas."
+)
 
 # An error estimated from fewer runs is too rough to stop on.
 _LEAST_RUNS_FOR_TARGET = 100
@@ -57,7 +62,9 @@ class Study(Tabular):
 
     @property
     def summary(self) -> Summary:
-        """As `jams.summarize`. It raises a `ValueError` if a run failed."""
+        """As `jams.summarize`. It raises a `ValueError` if a run failed, or if none counts."""
+        if not self.n_runs and self.stopped_by == "max_time":
+            raise ValueError(NOTHING_SOUND)
         return summary_of(self._tally)
 
     @functools.cached_property
@@ -75,6 +82,8 @@ class Study(Tabular):
             rows, notes = self.summary._table()
         except ValueError as error:
             rows, notes = [("runs", f"{self.n_runs:,}")], [str(error)] if self.n_runs else []
+        if not self.n_runs and self.stopped_by == "max_time":
+            notes = [NOTHING_SOUND]
         if self.out is not None and self.stopped_by in ("max_time", "interrupt"):
             notes = [*notes, SAVED]
         return [*rows, ("time", f"{self.seconds:.1f} s"), ("stopped by", self.stopped_by)], notes
@@ -107,9 +116,9 @@ def study(
         problem: The chain, the sets and the reaction coordinate.
         n_rep: The number of replicas in a run.
         n_runs: Stop at this many runs, stored ones included.
-        max_time: Start no more runs after this many seconds. Those in progress
-            are finished, because leaving them out would favour quick runs. With
-            `out`, those that need more than a second are saved for the next call.
+        max_time: Start no more runs after this many seconds, and stop those in progress a second
+            later. With `out` they are saved for the next call. The runs that ended in time are
+            the quicker ones, so a few of them count only if all that started with them have ended.
         target_error: Stop at the first chunk where the standard error is at
             most this share of the mean. Stopping so has a bias, of relative size
             about `target_error**2` if the tail is light.
@@ -144,7 +153,7 @@ def study(
         layout, store = backend.lay_out(-(-goal.n_runs // shard[1]), n_results, pool_size), None
         if out is not None:
             store, description = _opened(out, backend, key, chunk)
-            check_same(store, description)
+            check_same(store, description, but=redrawn(store, backend.plan))
             recheck(store, backend.plan, key, description["fingerprints"])
         ledger = Ledger(goal.n_runs, chunk, shard, store)
         with stop, backend:  # Its workers must be gone before a SIGTERM takes its course.
@@ -152,7 +161,7 @@ def study(
             checkpoint = None if store is None else Checkpoint(store, layout, shard, external)
             new_coordinator = functools.partial(backend.coordinator, key, layout)
             reason = _make_runs(new_coordinator, ledger, checkpoint, goal, line)
-            tally = ledger.tally
+            tally = ledger.fair_tally() if reason == "max_time" else ledger.tally
             if store is not None and shard[1] > 1:
                 line.say("waiting for the other shards")
                 tally, reason = _all_shards(store, goal, reason, together)
@@ -167,13 +176,15 @@ def claim(key: PRNGKeyArray, problem: Problem, **options: Any) -> Store | None:
     An older folder's fingerprint of x0 is left to the caller.
     """
     out = options.get("out")
-    backend = Backend(problem, of_runs(options), options.get("executor"), options.get("n_workers"))
     _check_out(out)
-    if out is None:
-        return None
-    chunk = _as_chunk(options.get("chunk"), as_count("n_runs", options["n_runs"]), out)
-    store, description = _opened(out, backend, key, chunk)
-    check_same(store, description, but=() if "revision" in store.manifest else [X0])
+    executor, n_workers = options.get("executor"), options.get("n_workers")
+    with Backend(problem, of_runs(options), executor, n_workers) as backend:
+        if out is None:
+            return None
+        chunk = _as_chunk(options.get("chunk"), as_count("n_runs", options["n_runs"]), out)
+        store, description = _opened(out, backend, key, chunk)
+    unknown = redrawn(store, backend.plan) + [X0] * ("revision" not in store.manifest)
+    check_same(store, description, but=unknown)
     return store
 
 
@@ -186,13 +197,16 @@ def of_runs(options: dict[str, Any]) -> dict[str, Any]:
 def _opened(out: PathLike, backend: Backend, key: PRNGKeyArray, chunk: int) -> tuple[Store, Any]:
     """The folder, and the description of the study that is asked for."""
     problem: Any = backend.problem
-    if backend.simulator is None:
-        description = describe_study(backend.plan, problem, backend.options, key, chunk)
-    else:
-        description = describe_study(
-            backend.plan, *backend.simulator.of_handles(problem), key, chunk
-        )
-        description["fingerprints"] |= backend.simulator.fingerprints(problem)
+    simulator = backend.simulator
+    asked: tuple[Problem, dict[str, Any]] = (
+        (problem, backend.options) if simulator is None else simulator.of_handles(problem)
+    )
+    description = describe_study(backend.plan, *asked, key, chunk)
+    if (behaviour := behaviour_of(backend)) is not None:
+        description["behaviour"] = behaviour
+    if simulator is not None:
+        stored = Store(out).manifest if Path(out, MANIFEST).is_file() else description
+        description["fingerprints"] |= simulator.fingerprints(problem, stored.get("revision", 1))
     return Store.open_or_create(out, description), description
 
 
@@ -252,6 +266,7 @@ def _drive(
     stop, timer = goal.stop, Timer()
     try:
         coordinator.start()
+        half_time = stop.seconds_left / 2
         for index, results in coordinator.reports():
             ledger.receive(index, results)
             reason = _count(ledger, goal)
@@ -259,7 +274,8 @@ def _drive(
             show_estimate(watch, ledger.tally)
             if reason is not None:
                 return reason
-            if stop.interrupted.is_set() or (checkpoint and stop.reason()):
+            ledger.note_started(coordinator.n_started, early=stop.seconds_left > half_time)
+            if stop.reason():
                 coordinator.halt()
             elif stop.seconds_left < 0:
                 coordinator.close()

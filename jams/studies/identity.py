@@ -22,6 +22,7 @@ from jams._version import __version__
 from jams.engine import TICK, GaussianStep, Lowest, Plan, StartByRun, noise, replicas_like, zeros
 from jams.problem import Problem, State
 from jams.store.folder import Store
+from jams.studies.behaviour import behaves_alike
 
 # Names, derivative rules and placement do not change what is computed.
 _IGNORED = ("name", "sharding", "layout", "jvp", "fwd", "bwd", "mesh", "debug", "out_trees", "rule")
@@ -29,13 +30,14 @@ _IGNORED = ("name", "sharding", "layout", "jvp", "fwd", "bwd", "mesh", "debug", 
 # Of `rules.Preferential`. Version 1, which a manifest does not mention, was not uniform.
 _DRAW_VERSION = 2
 
-# A manifest without it is older than the faults of `rechecking.py`, and these fingerprints differ.
-REVISION = 2
+# A manifest with a lower one may have met the faults of `rechecking.py`. One with none also has
+# other fingerprints for these parts.
+REVISION = 3
 MENDED = dict.fromkeys(
     ("observables['tail'].init", "observables['tail'].update"),
     "tail_curve counted the state in which a path enters A, as after a deadline",
 )
-X0, _LEVEL = "the problem's x0", "the problem's level"
+STEP, X0, _LEVEL = "the problem's step", "the problem's x0", "the problem's level"
 
 # The version of how a tilt steers. In version 1, which a manifest does not mention, a path that had
 # arrived was steered like any other.
@@ -110,10 +112,17 @@ def check_same(store: Store, description: dict[str, Any], but: Sequence[str] = (
         found = [f"{name} differs" for name in changed]
         if "branching_rule" in changed and "draw_version" not in old["settings"]:
             found.append("if it calls a built-in one, that one's biased draw has been mended since")
+        if {STEP, X0} & {*changed} and old.get("revision", 1) < 3:
+            found.append("if it calls a step of jams.dynamics, its tails have been corrected since")
         found += [
             f"it was made with {name} {old['libraries'][name]}, which may trace functions otherwise"
             for name in ("jams", "jax")
             if old["libraries"][name] != new["libraries"][name]
+        ]
+    if not found and not behaves_alike(old.get("behaviour"), new.get("behaviour")):
+        found = [
+            "the same noise now gives other levels, as after a change to a file, a program or a "
+            "callback that the model uses"
         ]
     if found:
         raise ValueError(
@@ -128,7 +137,7 @@ def _fingerprints(plan: Plan, problem: Problem, options: dict[str, Any]) -> dict
 
     step, x0 = problem.step, problem.x0
     traced: dict[str, tuple[Any, ...]] = {
-        "the problem's step": (step.apply, state, step.noise_like(zeros(state)))
+        STEP: (step.apply, state, step.noise_like(zeros(state)))
         if isinstance(step, GaussianStep)
         else (step, key, state),
         X0: (_as_function(x0), key),

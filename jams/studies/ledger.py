@@ -10,6 +10,9 @@ from jams.result import Result
 from jams.store.folder import Store
 from jams.workers.worker import Indices
 
+# Among so many runs, the bias from stopping at a slow one is far below their standard error.
+_MANY_RUNS = 100
+
 
 class Ledger:
     """This shard's chunks: those stored before, those being filled, and those counted."""
@@ -21,6 +24,7 @@ class Ledger:
         self.kept: list[Result] = []  # Without a store, the chunks that were counted.
         self._n_runs, self._chunk, self._store = n_runs, chunk, store
         self._own = self._uncounted = range(shard[0] * chunk, n_runs, shard[1] * chunk)
+        self._n_started = self._n_early = 0
         self._arrived: dict[int, list[tuple[Indices, Result]]] = {}
         self._n_arrived: dict[int, int] = {}
         self.n_own = len(self._uncounted) * chunk
@@ -82,6 +86,26 @@ class Ledger:
             self.kept += [chunk] if self._store is None else []
         self._uncounted = self._uncounted[1:]
         return True
+
+    def note_started(self, n: int, *, early: bool) -> None:
+        """The first report counts as early, since compiling may have taken all of the time."""
+        self._n_started = n
+        self._n_early = n if early or not self._n_early else self._n_early
+
+    def fair_tally(self) -> Tally:
+        """When time has run out, the counted range ends at a slow run, and so favours quick ones.
+
+        If the range is short, only the runs that started early count, and only if all have ended.
+        """
+        n = self.tally.n_runs
+        if n >= min(self._n_started, _MANY_RUNS) or self._own.step > self._chunk:
+            return self.tally
+        fair, n = Tally(), self._n_early if n >= self._n_early else 0
+        parts = self.kept if self._store is None else [*self._store.read_range(0, n)]
+        self.kept = [rows(concatenate(parts), slice(n))] if n else []
+        for part in self.kept:
+            fair.add(part)
+        return fair
 
     def save_finished(self) -> None:
         """Store the whole chunks that lie beyond a gap. They count once the gap is filled."""

@@ -7,11 +7,12 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from jams.common.rows import n_rows, rows
-from jams.compiler import Traced, equations
+from jams.compiler import UNWRAPPED
 from jams.engine import Plan
 from jams.result import Result
 from jams.store.folder import Store
-from jams.studies.identity import MENDED, REVISION
+from jams.studies.behaviour import equations_of
+from jams.studies.identity import MENDED, REVISION, STEP
 from jams.workers.coordinating import Coordinator
 from jams.workers.progress import Progress
 from jams.workers.spreading import lay_out
@@ -20,32 +21,50 @@ from jams.workers.worker import Worker
 _PARTS, _RUNS_PER_PART = 8, 16
 
 
+def redrawn(store: Store, plan: Plan) -> list[str]:
+    """The fingerprints that an old study of jumps has otherwise. `recheck` stands in for them."""
+    is_old = store.manifest.get("revision", 1) < 3
+    return [STEP] if is_old and plan.chain.has_clock and store.firsts() else []
+
+
 def recheck(store: Store, plan: Plan, key: PRNGKeyArray, fingerprints: dict[str, str]) -> None:
     """Refuse to go on with a study that one of those faults has touched."""
-    if store.manifest.get("revision") == REVISION:
+    if (revision := store.manifest.get("revision", 1)) >= REVISION:
         return
     stored = store.manifest["fingerprints"]
     doubts = [MENDED[name] for name in MENDED if stored.get(name) != fingerprints.get(name)]
-    doubts = list(dict.fromkeys([*doubts, *_doubts(plan)]))
+    doubts = [*doubts, *_before_revision_2(plan)] * (revision < 2) + [*_before_revision_3(plan)]
+    doubts = list(dict.fromkeys(doubts))
     with Progress() as line:
         line.say("making some stored runs again")
         touched = doubts and not _holds(store, plan, key)
     if touched:
         raise ValueError(
             f"{store.path} cannot be extended: its runs now come out otherwise. They were made "
-            f"while {', and while '.join(doubts)}, so they may be wrong. They still load. "
+            f"while {', and while '.join(doubts)}, so they may be wrong, or be of another model. "
+            "They still load. "
             "Make the study again, in another folder."
         )
 
 
-def _doubts(plan: Plan) -> Iterator[str]:
-    nodes = jax.tree.leaves(plan, is_leaf=lambda node: isinstance(node, Traced))
-    for function in (node for node in nodes if isinstance(node, Traced)):
-        for equation in equations(function.program.jaxpr):
-            if equation.primitive.name == "scatter" and equation.params["update_jaxpr"]:
-                yield "jams computed x.at[i].apply(f) wrongly"
-            if equation.primitive.name in ("jams_callback", "pure_callback"):
-                yield "a callback could get a stale closure, or its named inputs in another order"
+def _before_revision_3(plan: Plan) -> Iterator[str]:
+    chain = plan.chain
+    calls = {e.params.get("name", e.primitive.name) for e in equations_of(plan)}
+    if "jams_variates" in calls or chain.has_clock:
+        yield "draws in float32 had the wrong tails"
+    if UNWRAPPED in calls:
+        yield "products of integers could wrap round"
+    counts = any(x.dtype.kind == "i" for x in jax.tree.leaves(chain.point_like.state))
+    if counts and any(e.primitive.name == "div" for e in equations_of(chain.sets)):
+        yield "a quotient such as 41 / 41 could fall short of 1"
+
+
+def _before_revision_2(plan: Plan) -> Iterator[str]:
+    for equation in equations_of(plan):
+        if equation.primitive.name == "scatter" and equation.params["update_jaxpr"]:
+            yield "jams computed x.at[i].apply(f) wrongly"
+        if equation.primitive.name in ("jams_callback", "pure_callback"):
+            yield "a callback could get a stale closure, or its named inputs in another order"
     if plan.chain.reads_clock:
         yield "the clock of a jump process could stall in float32"
 
@@ -58,7 +77,8 @@ def _holds(store: Store, plan: Plan, key: PRNGKeyArray) -> bool:
     for first in sorted(chosen):
         if (part := store.read(first)) is not None:
             n = min(n_rows(part), _RUNS_PER_PART * _PARTS // len(chosen))
-            stored |= {first + i: rows(part, i) for i in range(n)}
+            largest = int(np.argmax(np.nan_to_num(part.log_p)))  # A wrong tail shows there first.
+            stored |= {first + i: rows(part, i) for i in sorted({*range(n), largest})}
     if not stored:
         return True
     layout = lay_out(plan, len(stored), len(stored), None, None)

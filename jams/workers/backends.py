@@ -59,9 +59,8 @@ class Backend:
             sizes = tasks.sizes_of(plan, pool_size or 1 << (room - 1).bit_length())
             return Layout(plan, sizes, 1, sizes.pool)
         if self._workers is not None:
-            sizes = choose_sizes(
-                plan, -(-n_runs // self._workers.size), pool_size, n_results=n_results
-            )
+            self._each = (-(-n_runs // self._workers.size), pool_size)
+            sizes = choose_sizes(plan, *self._each, n_results=n_results)
             return Layout(plan, sizes, 1, sizes.n_open)
         return lay_out(plan, n_runs, n_results, self._n_workers, pool_size)
 
@@ -76,7 +75,12 @@ class Backend:
             )
         elif self._workers is not None:
             coordinator = RemoteCoordinator(
-                key, layout, self._workers, (self.problem, self.options), ranges, *resumed
+                key,
+                layout,
+                self._workers,
+                (self.problem, self.options, self._each),
+                ranges,
+                *resumed,
             )
         else:
             workers = [Worker(key, layout) for _ in range(layout.n_workers)]

@@ -61,7 +61,7 @@ class Coordinator:
         self._snapshots: dict[Worker, Any] = {}
         self._range = range(0)
         self._waiting = _NO_RUNS
-        self._n_started = int(self._skipped.max(initial=-1)) + 1
+        self.n_started = int(self._skipped.max(initial=-1)) + 1
         self._closed = self._b_is_settled = False
         self._began = time.monotonic()
         self._lock = threading.Lock()
@@ -177,7 +177,7 @@ class Coordinator:
                 self._waiting = np.concatenate([self._waiting, new])
             n_allowed = len(self._waiting)
             if self._closed:
-                n_allowed = int(np.searchsorted(self._waiting, self._n_started))
+                n_allowed = int(np.searchsorted(self._waiting, self.n_started))
             # Near the end, leave the other workers their shares.
             n = min(appetite, -(-n_allowed // len(self._workers)))
             taken, self._waiting = self._waiting[:n], self._waiting[n:]
@@ -187,7 +187,7 @@ class Coordinator:
         started = np.setdiff1d(offered, unstarted, assume_unique=True)
         with self._lock:
             self._waiting = np.sort(np.concatenate([unstarted, self._waiting]))
-            self._n_started = max(self._n_started, int(started.max(initial=-1)) + 1)
+            self.n_started = max(self.n_started, int(started.max(initial=-1)) + 1)
 
     def _next_runs(self, most: int) -> range:
         while not self._range and (following := next(self._ranges, None)) is not None:

@@ -11,7 +11,7 @@ from jaxtyping import PRNGKeyArray
 
 from jams.common.rows import concatenate
 from jams.common.types import Parked
-from jams.engine import Outlook, make_plan, noise, result_like
+from jams.engine import Outlook, choose_sizes, make_plan, noise, result_like
 from jams.problem import Problem
 from jams.remote.dispatching import Dispatcher
 from jams.remote.executors import Workers
@@ -34,13 +34,13 @@ class RemoteCoordinator:
         key: PRNGKeyArray,
         layout: Layout,
         workers: Workers,
-        request: tuple[Problem, dict[str, Any]],
+        request: tuple[Problem, dict[str, Any], tuple[int, int | None]],
         ranges: Iterator[range],
         parked: Sequence[Parked] = (),
         done: Any = (),
     ) -> None:
         key_data = np.array(noise.host_words_of(key))
-        self._dispatcher = Dispatcher(workers, _Job(*request, key_data, layout.sizes), None)
+        self._dispatcher = Dispatcher(workers, _Job(request, key_data), None)
         self._dispatcher.terms = self._dispatcher.terms._replace(has_steps=False)
         self._dispatcher.batch_seconds = 0.0
         self._dispatcher.begin(_make_runs, lambda _: None)
@@ -67,6 +67,10 @@ class RemoteCoordinator:
                 self._size = min(2 * self._size, _MOST_RUNS)
             yield concatenate([(np.empty(0, np.int64), self._nothing), *found])
 
+    @property
+    def n_started(self) -> int:
+        return self._numbers.n_started
+
     def close(self) -> None:
         self._numbers.close()
 
@@ -82,12 +86,17 @@ class RemoteCoordinator:
 
 
 class _Job:
-    """All workers keep the driver's sizes and settings, since rounding may depend on them."""
+    """The request is the problem, its options, and what `choose_sizes` is asked.
 
-    def __init__(self, problem: Problem, options: dict[str, Any], key: Any, sizes: Any) -> None:
-        self.key, self.sizes, self.settings = key, sizes, [x.value for x in _SENT]
-        self.request = parcel_of((problem, options), None)[0].data or b""
+    Each worker sizes the job for its own device. Those of one kind then round alike.
+    """
+
+    def __init__(self, request: Any, key: Any) -> None:
+        self.request, self.key, self.settings = request, key, [x.value for x in _SENT]
         self.layout: Layout | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"request": parcel_of(self.request, None)[0].data}
 
 
 def _make_runs(session: Session, numbers: list[int]) -> tuple[Indices, Result]:
@@ -96,8 +105,9 @@ def _make_runs(session: Session, numbers: list[int]) -> tuple[Indices, Result]:
         for setting, value in zip(_SENT, job.settings, strict=True):
             stack.enter_context(setting(value))
         if job.layout is None:  # Unpickled only now, or arrays of float64 might be rounded.
-            problem, options = pickle.loads(job.request)
-            job.layout = Layout(make_plan(problem, **options), job.sizes, 1, job.sizes.n_open)
+            problem, options, wanted = pickle.loads(job.request)
+            sizes = choose_sizes(plan := make_plan(problem, **options), *wanted, n_results=0)
+            job.layout = Layout(plan, sizes, 1, sizes.n_open)
         worker = Worker(jax.random.wrap_key_data(job.key, impl="threefry2x32"), job.layout)
         found = list(Coordinator([worker], _as_ranges(numbers)).finish())
     return concatenate(found)

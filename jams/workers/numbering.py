@@ -13,6 +13,10 @@ class Numbers:
         self._closed = False
         self._rest = (n for n in itertools.chain.from_iterable(ranges) if n not in skipped)
 
+    @property
+    def n_started(self) -> int:
+        return self._highest + 1
+
     def take(self, most: int) -> list[int]:
         allowed = itertools.takewhile(lambda n: n < self._highest or not self._closed, self._rest)
         taken = list(itertools.islice(allowed, max(most, 0)))

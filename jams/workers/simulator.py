@@ -15,7 +15,6 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jams import observables, rules
 from jams.common.arguments import Doubt, as_count
-from jams.common.types import PlainState
 from jams.engine import (
     MAX_PATH_LENGTH,
     MAX_REDRAWS,
@@ -33,7 +32,7 @@ from jams.remote.dispatching import Dispatcher
 from jams.remote.executors import LocalWorkers, Workers
 from jams.remote.fingerprints import fingerprint
 from jams.remote.packing import packed, unpacked
-from jams.remote.probing import Findings, probe
+from jams.remote.probing import Findings, Trace, behaviour, probe
 from jams.remote.stretches import Fold, Model
 from jams.workers.progress import Progress
 
@@ -85,11 +84,12 @@ class Simulator:
         )
         if not callable(self.model.x0):
             packed(self.model.x0)
+        self._start = b"" if starts is None else starts[0]
         workers = workers_for(executor, n_workers)
         try:
             self.dispatcher = Dispatcher(workers, self.model, "The problem", problem.timeout)
             self.dispatcher.depth = 1 if workers.is_own and workers.size >= n_cores() else 2
-            self._shapes = dict(zip(given, self._probed(starts).shapes, strict=True))
+            self._shapes = dict(zip(given, self._probed().shapes, strict=True))
         except BaseException:
             workers.close()
             raise
@@ -131,23 +131,34 @@ class Simulator:
                 options[name] = functools.partial(_without_states, rule)
         return Problem(_stay, x0, _no_level, _never, _never, problem.z_max), options
 
-    def fingerprints(self, problem: ExternalProblem) -> dict[str, str]:
+    def fingerprints(self, problem: ExternalProblem, revision: int) -> dict[str, str]:
         model, x0 = self.model, getattr(problem.x0, "recipe", problem.x0)
         parts = {f"the problem's {x}": getattr(model, x) for x in ("step", "level", "in_a", "in_b")}
         parts |= {"the problem's x0": x0}
         parts |= {} if model.preference is None else {"branching_rule": model.preference}
         for name, fold in zip(self._shapes, model.folds, strict=True):
             parts |= {f"observables[{name!r}].{x}": f for x, f in fold._asdict().items()}
-        return {name: fingerprint(part) for name, part in parts.items()}
+        parts["a variable of its modules"] = sorted(x.digest for x in self.dispatcher.variables)
+        return {name: fingerprint(part, revision) for name, part in parts.items()}
 
-    def _probed(self, starts: PlainState) -> Findings:
+    @functools.cached_property
+    def behaviour(self) -> Trace | None:
+        with Progress() as line:
+            line.say("taking some steps, by which the folder knows the model")
+            return self._asked(behaviour, 1)[0]
+
+    def _asked(self, work: Callable[..., Any], n: int) -> list[Any]:
+        self.dispatcher.begin(
+            work, lambda start: self.unpacked(start) if start else self.fixed_x0()
+        )
+        return self.dispatcher.each([self._start] * n)
+
+    def _probed(self) -> Findings:
         """Two workers are asked, in case they turn out to share a hidden generator."""
         dispatcher = self.dispatcher
-        dispatcher.begin(probe, lambda start: self.unpacked(start) if start else self.fixed_x0())
         with Progress() as line:
             line.say("starting the workers, and checking the step")
-            start = b"" if starts is None else starts[0]
-            found, *others = dispatcher.each([start] * min(2, dispatcher.workers.size))
+            found, *others = self._asked(probe, min(2, dispatcher.workers.size))
         _judge(found, others)
         changes = {name: getattr(found, name) for name in ("uses_globals", "repeats", "is_plain")}
         dispatcher.terms = dispatcher.terms._replace(**changes)
@@ -163,9 +174,7 @@ def starts_of(problem: Problem) -> Any:
 
 
 def _judge(found: Findings, others: list[Findings]) -> None:
-    same = (
-        f"Two copies of a state, with different rngs, were the same after {found.n_steps:,} steps"
-    )
+    same = f"Two copies of a state with different rngs had equal levels for {found.n_steps:,} steps"
     if not found.parts and (not found.draws or found.must_part):
         raise ValueError(
             f"{same}. So step is deterministic, or takes its noise from a seed in the state, and "
@@ -174,8 +183,12 @@ def _judge(found: Findings, others: list[Findings]) -> None:
         )
     if not found.parts:
         warnings.warn(f"{same}. Check that step uses what it draws.", Doubt, stacklevel=5)
-    twins = (x for x in others if x.process != found.process and x.trace == found.trace)
-    if found.parts and not found.repeats and any(twins):
+    pairs = (
+        [*zip(found.hidden_noise, x.hidden_noise, strict=False)]
+        for x in others
+        if x.process != found.process
+    )
+    if any(pair and all(a == b for a, b in pair) for pair in pairs):
         raise ValueError(
             "step takes noise from a generator of its own, which has the same seed in every "
             "worker, so replicas would share their noise. Draw from the rng that step is given, or "

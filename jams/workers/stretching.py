@@ -77,6 +77,10 @@ class TaskCoordinator:
             if dispatcher.n_jobs and not arrived:
                 arrived = dispatcher.receive(_REPORT_EVERY)
 
+    @property
+    def n_started(self) -> int:
+        return self._numbers.n_started
+
     def close(self) -> None:
         self._numbers.close()
 

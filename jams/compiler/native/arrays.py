@@ -100,7 +100,7 @@ def in_memory(x: Array) -> tuple[Table, list[int]]:
     return in_memory(known[key])
 
 
-def each(function: Callable[..., Value], *arrays: Array | Value) -> Values:
+def each(function: Callable[..., Any], *arrays: Array | Value) -> Values:
     """Apply a function of single values to arrays that broadcast."""
     operands = np.broadcast_arrays(*map(loaded, arrays))
     return built(operands[0].shape, lambda i: function(*(x[i] for x in operands)))
@@ -123,11 +123,11 @@ class Variables:
     """An array that a loop carries or a branch sets. Each lane has its own."""
 
     def __init__(self, start: Array) -> None:
-        self._cells = each(lambda x: Variable(x, varying=True), start)  # type: ignore[arg-type]
+        self._cells = each(lambda x: Variable(x, varying=True), start)
 
     @property
     def value(self) -> Values:
-        return each(lambda cell: cell.value, self._cells)  # type: ignore[attr-defined]
+        return each(lambda cell: cell.value, self._cells)
 
     @value.setter
     def value(self, new: Array) -> None:

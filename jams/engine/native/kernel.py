@@ -143,8 +143,8 @@ def _with_lanes(pool: "_Pool", width: int) -> None:
             over.value = pool.is_spent(n_rounds.value, last_round) | pool.wants_more.value
             leave_stepping_if((stopped.value != 0) | over.value)
         stopped.value = select(over.value, busy.value, stopped.value)
-    with for_each(pool.given.n_rows[0]) as index:
-        pool.leave(index, n_rounds.value)
+    with for_each(pool.given.n_rows[0]) as each:
+        pool.leave(each, n_rounds.value)
 
 
 def _as_a_thread(pool: "_Pool", index: Value) -> None:

@@ -19,7 +19,7 @@ from jams.engine.kernels.noise import Words
 from jams.engine.request import checks, clock
 from jams.engine.request.steering import JumpStep, Steering, first_tilt, next_tilt, shifted, thinned
 from jams.observables import Observable
-from jams.problem import Problem, State, refuse_external
+from jams.problem import Problem, State, StepObject, refuse_external
 from jams.result import Status
 
 _SHORT = 32
@@ -38,11 +38,11 @@ class Fault(eqx.Module):
     status: Status = eqx.field(static=True)
 
 
-class GaussianStep(eqx.Module):
+class GaussianStep(StepObject):
     """A transition whose randomness is a fixed number of standard normals.
 
     It is a `step(key, x)` like any other, but the engine draws its normals
-    directly: that is faster than `jax.random.normal` and reaches further into the tails.
+    directly, two from a hash, which is faster than `jax.random.normal`.
     """
 
     @abc.abstractmethod

@@ -1,7 +1,14 @@
-"""Checks that the adapters share. They do without JAX, like all else that a worker imports."""
+"""What the adapters share. It does without JAX, like all else that a worker imports."""
 
 from numbers import Integral
 from typing import Any
+
+
+class AdaptedStep:
+    """`duration` is how long one step lasts in `time_unit`, if that is fixed."""
+
+    duration: float | None = None
+    time_unit: str = ""
 
 
 def as_steps(n_steps: Any) -> int:

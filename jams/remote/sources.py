@@ -1,0 +1,127 @@
+"""What a model takes from modules that a worker imports by itself.
+
+A worker's copy of such a module comes from its file. The driver's may differ: a variable has been
+set since it was imported, or the file has been edited. So each worker compares what the model uses.
+"""
+
+import contextlib
+import functools
+import importlib
+import sys
+import threading
+import types
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import cloudpickle
+
+from jams.remote.fingerprints import fingerprint, held, is_installed, names_in
+
+_registering = threading.Lock()
+_NOT_MODELS = {"jams", "jax", "jaxlib", "numpy", "scipy", *sys.stdlib_module_names}
+
+
+class Variable(NamedTuple):
+    module: str
+    name: str
+    digest: str
+    travels: bool  # Whether sending the user's modules by value takes it along.
+
+
+def variables_used(model: Any) -> list[Variable]:
+    """Those of the user's modules that its code names, and the numbers of installed ones."""
+    found: dict[tuple[str, str], Variable] = {}
+    modules: dict[str, bool] = {}  # By name, with whether a pickle leads to it.
+    names: set[str] = set()
+    waiting, seen = [(model, True)], dict[int, Any]()
+    while waiting:
+        while waiting:
+            value, travels = waiting.pop()
+            if id(value) not in seen:
+                seen[id(value)] = value
+                waiting += [(part, travels) for part in _parts(value)]
+                if isinstance(value, types.FunctionType) and _is_a_model(value.__module__):
+                    names.update(names_in(value.__code__))
+                if isinstance(value, types.FunctionType | type):
+                    names.add(value.__qualname__.partition(".")[0])
+                    modules.setdefault(value.__module__, travels)
+                elif isinstance(value, types.ModuleType):
+                    modules.setdefault(value.__name__, travels)
+        for name in names & sys.modules.keys():  # As from an import within a function.
+            if not is_installed(name):
+                modules.setdefault(name, False)
+        for module, travels in modules.items():
+            variables = vars(sys.modules[module]) if _is_imported(module) else {}
+            for name in sorted(names & variables.keys()):
+                value, own = variables[name], not is_installed(module)
+                wanted = own or (isinstance(value, int | float) and name[0] != "_")
+                if wanted and name[:2] != "__" and (module, name) not in found:
+                    found[module, name] = Variable(module, name, _digest(value), travels and own)
+                    waiting.append((value, travels))
+    return sorted(found.values())
+
+
+def differing(variables: Sequence[Variable]) -> list[Variable]:
+    """Those that this process has otherwise, or not at all."""
+
+    def is_same(variable: Variable) -> bool:
+        try:
+            value = getattr(importlib.import_module(variable.module), variable.name)
+        except (Exception, SystemExit):  # An edited file may fail in any way.
+            return False
+        return _digest(value) == variable.digest
+
+    return [variable for variable in variables if not is_same(variable)]
+
+
+@contextlib.contextmanager
+def by_value(variables: list[Variable]) -> Iterator[None]:
+    """Within it, cloudpickle takes along what it needs of their modules."""
+    with _registering, contextlib.ExitStack() as stack:
+        wanted = {x.module for x in variables if x.travels}
+        for name in wanted - {*cloudpickle.list_registry_pickle_by_value()}:
+            cloudpickle.register_pickle_by_value(module := sys.modules[name])
+            stack.callback(cloudpickle.unregister_pickle_by_value, module)
+        yield
+
+
+def _parts(value: Any) -> list[Any]:
+    if isinstance(value, dict):
+        return [*value.values()]
+    if isinstance(value, tuple | list | set | frozenset):
+        return [*value, type(value)]
+    if isinstance(value, types.FunctionType):
+        own = [*map(held, value.__closure__ or ()), value.__defaults__, value.__kwdefaults__]
+        if not _is_imported(value.__module__) and not is_installed(value.__module__):
+            own += [value.__globals__.get(name) for name in names_in(value.__code__)]
+        return own
+    if isinstance(value, type):
+        return [] if is_installed(value.__module__) else [*value.__bases__, *vars(value).values()]
+    if isinstance(value, types.ModuleType):
+        return []
+    if isinstance(value, functools.partial):
+        return [value.func, value.args, value.keywords]
+    if isinstance(value, types.MethodType):
+        return [value.__func__, value.__self__]
+    if isinstance(value, property | staticmethod | classmethod):
+        return [value.fget if isinstance(value, property) else value.__func__]
+    attributes = getattr(value, "__dict__", None)
+    return [type(value), *attributes.values()] if type(attributes) is dict else []
+
+
+def _digest(value: Any) -> str:
+    """What a function names has digests of its own."""
+    if isinstance(value, types.FunctionType):
+        cells = tuple(map(held, value.__closure__ or ()))
+        value = (value.__code__, value.__defaults__, value.__kwdefaults__, cells)
+    return fingerprint(value)
+
+
+def _is_a_model(module: str | None) -> bool:
+    return module is not None and module.partition(".")[0] not in _NOT_MODELS
+
+
+def _is_imported(module: str | None) -> bool:
+    """A script's or a notebook's own functions always travel by value."""
+    sent = ("__main__", *cloudpickle.list_registry_pickle_by_value())
+    return _is_a_model(module) and module in sys.modules and module not in sent

@@ -1,0 +1,63 @@
+"""Knowing a model by what it does.
+
+A hash of code cannot see a data file, a program or a host callback. So a study also keeps the
+numbers that a few steps give with fixed noise, and compares them when it is opened again.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jams.compiler import Traced, equations
+from jams.engine import Chain, Place, choose, noise, original_errors, run_now
+from jams.workers.backends import Backend
+
+_LANES, _STEPS = 8, 6
+_TOLERANCE = 1e-4  # Another machine may round otherwise.
+_CALLBACKS = {"jams_callback", "pure_callback", "io_callback"}
+
+
+def behaviour_of(backend: Backend) -> str | None:
+    """None if the model's fingerprints say all, or if it does not repeat itself."""
+    chain = backend.plan.chain
+    if backend.simulator is not None:
+        found: Any = backend.simulator.behaviour
+    elif _CALLBACKS & {e.primitive.name for e in equations_of(chain)}:
+        with original_errors():
+            found, again = (run_now(_some_steps, chain) for _ in range(2))
+        found = found if np.array_equal(found, again, equal_nan=True) else None
+    else:
+        return None
+    return None if found is None else " ".join(f"{x:.7g}" for x in np.ravel(found))
+
+
+def behaves_alike(old: str | None, new: str | None) -> bool:
+    """One may have had time for more steps. A model that used to repeat itself must still do so."""
+    if old is None or new is None:
+        return old is None
+    a, b = np.array([*zip(old.split(), new.split(), strict=False)], float).T
+    spread = np.std(a[np.isfinite(a)]) if np.isfinite(a).any() else 0
+    return np.allclose(a, b, _TOLERANCE, _TOLERANCE * min(spread, 1), equal_nan=True)
+
+
+def equations_of(tree: Any) -> list[Any]:
+    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Traced))
+    return [e for x in nodes if isinstance(x, Traced) for e in equations(x.program.jaxpr)]
+
+
+def _some_steps(chain: Chain) -> Any:
+    def path(key: noise.Words) -> Any:
+        def step(point: Any, time: Any) -> Any:
+            point = chain.move(point, chain.draw(key, time))
+            leaves = jax.tree.leaves((point.state, chain.values(point)))
+            total, place = sum(abs(x).sum().astype(float) for x in leaves), chain.place(point)
+            seen = jnp.stack([chain.level(point), place.astype(float), total])
+            return choose(place == Place.BETWEEN, point, start), seen
+
+        start = chain.start(key)
+        return lax.scan(step, start, jnp.arange(_STEPS, dtype=jnp.int32))[1]
+
+    return jax.vmap(path)(noise.run_key(noise.Words(*jnp.zeros(2, jnp.uint32)), jnp.arange(_LANES)))
