@@ -44,7 +44,6 @@ def main() -> None:
         found = jams.transition_time(
             jax.random.key(0),
             problem(),
-            dt=0.02,
             n_rep=1000,
             k=300,
             n_runs=options.runs,

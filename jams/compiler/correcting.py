@@ -10,12 +10,14 @@ from jaxtyping import Array
 
 from jams.compiler.editing import at_every_depth, edited
 from jams.compiler.integers import without_wrapping
+from jams.compiler.spans import uniform_integers
+from jams.compiler.sums import with_unbiased_sums
 from jams.compiler.tails import with_whole_tails
 from jams.compiler.tracing import Program, Traced, equations, for_each_program
 
 
 def corrected(function: Traced) -> Traced:
-    """With whole tails, products of integers that do not wrap, and exact quotients."""
+    """With right draws, products that do not wrap, sums that do not drift, and exact quotients."""
     program = _corrected(function.program)
     return function if program is None else Traced(function.arrays, program)
 
@@ -23,8 +25,9 @@ def corrected(function: Traced) -> Traced:
 @for_each_program
 def _corrected(program: Program) -> Program | None:
     jaxpr = at_every_depth(at_every_depth(program.jaxpr, with_whole_tails), without_wrapping)
-    if any(map(_dividing, equations(jaxpr))):
-        jaxpr = edited(jaxpr, _dividing)
+    jaxpr = at_every_depth(jaxpr, with_unbiased_sums)
+    for rule in (_dividing, uniform_integers):
+        jaxpr = edited(jaxpr, rule) if any(map(rule, equations(jaxpr))) else jaxpr
     return None if jaxpr is program.jaxpr else Traced([], program).with_jaxpr(jaxpr).program
 
 

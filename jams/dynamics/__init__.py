@@ -1,7 +1,7 @@
 """Helpers that make a `step(key, x)`.
 
 The Gaussian ones take their normals straight from the engine's generator. That is faster
-than `jax.random.normal`, and it reaches ±6.7 in float32, where JAX's stops near 5.2.
+than `jax.random.normal`.
 """
 
 from jams.dynamics.densities import with_density

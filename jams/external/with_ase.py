@@ -43,9 +43,13 @@ def _refuse_observers(dynamics: Any) -> None:
     """ASE's own logs and trajectories only write, so a replica loses nothing without them."""
     for function, *_ in dynamics.observers:
         owner = type(getattr(function, "__self__", function))
-        if not owner.__module__.startswith(("ase.io.", "ase.md.logger")):
+        name = getattr(function, "__name__", function)
+        if (
+            not owner.__module__.startswith(("ase.io.", "ase.md.logger"))
+            and name != "_traj_write_image"
+        ):
             raise ValueError(
-                f"dynamics has an attached function, {getattr(function, '__name__', function)}, "
+                f"dynamics has an attached function, {name}, "
                 "which workers would not call. If it only writes, do not attach it. If it changes "
                 "the dynamics, put that code in a step of your own, with its clock in the state."
             )

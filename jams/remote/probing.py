@@ -32,7 +32,7 @@ Trace = list[tuple[float, int]]  # Levels and places.
 
 class Findings(NamedTuple):
     parts: bool
-    must_part: bool  # As where a program is given a seed, which it may ignore.
+    must_part: bool  # As where a program is given a seed, which it may ignore or only log.
     n_steps: int
     draws: bool  # Whether a step takes numbers from its `rng`, or from the global generators.
     uses_globals: bool
@@ -109,7 +109,7 @@ def probe(session: Session, start: bytes) -> Findings:
     folds = [fold.init(state) for fold in model.folds]
     plain = is_plain((state, folds))
 
-    parts, n_steps, (before, one, number) = _part(stepper)
+    parts, states_differ, n_steps, (before, one, number) = _part(stepper)
     repeats, hidden = parts and not stepper.differ(stepper.step(before, number), one), list[Any]()
     if parts:
         end = time.monotonic() + _SECONDS / 5
@@ -125,7 +125,13 @@ def probe(session: Session, start: bytes) -> Findings:
     noise = (stepper.draws, stepper.uses_globals, repeats, hidden)
     process = platform.node(), os.getpid()
     return Findings(
-        parts, stepper.is_program, n_steps, *noise, plain and is_plain(state), shapes, process
+        parts,
+        stepper.is_program or states_differ,
+        n_steps,
+        *noise,
+        plain and is_plain(state),
+        shapes,
+        process,
     )
 
 
@@ -140,8 +146,8 @@ def behaviour(session: Session, start: bytes) -> Trace | None:
     return trace if stepper.repeats(trace := stepper.trace(is_enough)) else None
 
 
-def _part(stepper: _Stepper) -> tuple[bool, int, tuple[_Point, _Point, int]]:
-    """Whether two copies part, after how many steps, and the last step of one of them."""
+def _part(stepper: _Stepper) -> tuple[bool, bool, int, tuple[_Point, _Point, int]]:
+    """Whether two copies part, whether their states differ, their steps, and the last of one."""
     a = b = common = stepper.first
     began, states_differ, moves, n_apart = time.monotonic(), False, list[bool](), 0
     for n in range(1, _STEPS + 1):
@@ -149,7 +155,7 @@ def _part(stepper: _Stepper) -> tuple[bool, int, tuple[_Point, _Point, int]]:
         last, gap = (before, a, 2 * n), abs(a.level - b.level)
         is_exact = stepper.draws and not stepper.is_program
         if a.place != b.place or gap > (0 if is_exact else _ROUNDING * abs(a.level - common.level)):
-            return True, n, last
+            return True, True, n, last
         states_differ = states_differ or stepper.differ(a, b)
         moves += [a.level > before.level] * (a.level != before.level)
         late = time.monotonic() > began + _SECONDS and not len(moves) == n < _SAME_MOVES
@@ -163,7 +169,7 @@ def _part(stepper: _Stepper) -> tuple[bool, int, tuple[_Point, _Point, int]]:
 
     # The noise of a step that draws may just not show in a level that stays, or counts the steps.
     is_a_clock = stepper.draws and not stepper.is_program and len({*moves}) == 1
-    return states_differ and (len(moves) < _SAME_MOVES or is_a_clock), n, last
+    return states_differ and (len(moves) < _SAME_MOVES or is_a_clock), states_differ, n, last
 
 
 def _is_telling(trace: Trace) -> bool:

@@ -30,35 +30,52 @@ class Variable(NamedTuple):
 
 def variables_used(model: Any) -> list[Variable]:
     """Those of the user's modules that its code names, and the numbers of installed ones."""
-    found: dict[tuple[str, str], Variable] = {}
-    modules: dict[str, bool] = {}  # By name, with whether a pickle leads to it.
-    names: set[str] = set()
-    waiting, seen = [(model, True)], dict[int, Any]()
-    while waiting:
+    search = _Search()
+    search.follow([model], travels=True)
+    imported = [name for name in search.names & sys.modules.keys() if not is_installed(name)]
+    search.follow([sys.modules[name] for name in imported], travels=False)  # Within a function.
+    return sorted(search.found.values())
+
+
+class _Search:
+    """Any name in the model's code may be that of a variable in any module that it reaches."""
+
+    def __init__(self) -> None:
+        self.found: dict[tuple[str, str], Variable] = {}
+        self.names: set[str] = set()
+        self._modules: set[str] = set()
+        self._seen: dict[int, Any] = {}
+
+    def follow(self, waiting: list[Any], *, travels: bool) -> None:
         while waiting:
-            value, travels = waiting.pop()
-            if id(value) not in seen:
-                seen[id(value)] = value
-                waiting += [(part, travels) for part in _parts(value)]
-                if isinstance(value, types.FunctionType) and _is_a_model(value.__module__):
-                    names.update(names_in(value.__code__))
-                if isinstance(value, types.FunctionType | type):
-                    names.add(value.__qualname__.partition(".")[0])
-                    modules.setdefault(value.__module__, travels)
-                elif isinstance(value, types.ModuleType):
-                    modules.setdefault(value.__name__, travels)
-        for name in names & sys.modules.keys():  # As from an import within a function.
-            if not is_installed(name):
-                modules.setdefault(name, False)
-        for module, travels in modules.items():
-            variables = vars(sys.modules[module]) if _is_imported(module) else {}
-            for name in sorted(names & variables.keys()):
-                value, own = variables[name], not is_installed(module)
-                wanted = own or (isinstance(value, int | float) and name[0] != "_")
-                if wanted and name[:2] != "__" and (module, name) not in found:
-                    found[module, name] = Variable(module, name, _digest(value), travels and own)
-                    waiting.append((value, travels))
-    return sorted(found.values())
+            while waiting:
+                waiting += self._visit(waiting.pop())
+            for module in filter(_is_imported, self._modules):
+                waiting += self._new_variables(module, travels)
+
+    def _visit(self, value: Any) -> list[Any]:
+        if id(value) in self._seen:
+            return []
+        self._seen[id(value)] = value
+        if isinstance(value, types.FunctionType) and _is_a_model(value.__module__):
+            self.names.update(names_in(value.__code__))
+        if isinstance(value, types.FunctionType | type):
+            self.names.add(value.__qualname__.partition(".")[0])
+            self._modules.add(value.__module__)
+        elif isinstance(value, types.ModuleType):
+            self._modules.add(value.__name__)
+        return _parts(value)
+
+    def _new_variables(self, module: str, travels: bool) -> Iterator[Any]:
+        variables, is_own = vars(sys.modules[module]), not is_installed(module)
+        for name in self.names & variables.keys():
+            value = variables[name]
+            wanted = is_own or (isinstance(value, int | float) and name[0] != "_")
+            if wanted and name[:2] != "__" and (module, name) not in self.found:
+                self.found[module, name] = Variable(
+                    module, name, _digest(value), travels and is_own
+                )
+                yield value
 
 
 def differing(variables: Sequence[Variable]) -> list[Variable]:

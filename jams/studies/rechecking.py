@@ -1,5 +1,6 @@
 """A stored study from before a fault was mended: its runs are made again, to see if they hold."""
 
+import heapq
 from collections.abc import Iterator
 
 import jax
@@ -74,11 +75,16 @@ def _holds(store: Store, plan: Plan, key: PRNGKeyArray) -> bool:
     firsts = store.firsts()
     chosen = {firsts[i * len(firsts) // _PARTS] for i in range(_PARTS)} if firsts else set()
     stored: dict[int, Result] = {}
-    for first in sorted(chosen):
+    largest: list[tuple[float, int, Result]] = []  # A wrong tail shows in these first.
+    for first in firsts:
         if (part := store.read(first)) is not None:
-            n = min(n_rows(part), _RUNS_PER_PART * _PARTS // len(chosen))
-            largest = int(np.argmax(np.nan_to_num(part.log_p)))  # A wrong tail shows there first.
-            stored |= {first + i: rows(part, i) for i in sorted({*range(n), largest})}
+            n = min(n_rows(part), _RUNS_PER_PART * _PARTS // len(chosen)) * (first in chosen)
+            stored |= {first + i: rows(part, i) for i in range(n)}
+            i = int(np.argmax(np.nan_to_num(part.log_p, nan=-np.inf)))
+            largest = heapq.nlargest(
+                _PARTS, [*largest, (part.log_p[i], first + i, rows(part, i))], key=lambda x: x[0]
+            )
+    stored = dict(sorted((stored | {i: run for _, i, run in largest}).items()))
     if not stored:
         return True
     layout = lay_out(plan, len(stored), len(stored), None, None)

@@ -152,6 +152,23 @@ def test_rare_draws_are_counted_by_the_engines(event, chance):
     assert_mean(result.p, 10**4 * chance, power=1)
 
 
+@pytest.mark.parametrize("traced", [False, True])
+def test_whole_numbers_are_uniform_over_a_large_span(traced):
+    def third(key, top):
+        return R.randint(key, (2,), 0, top if traced else 3 << 29) >> 29
+
+    top, keys = jnp.int32(3 << 29), R.split(KEY, 50_000)
+    drawn = jax.jit(jax.vmap(corrected(trace(third, KEY, top)), (0, None)))(keys, top)
+    assert_mean(jax.nn.one_hot(drawn.ravel(), 3), np.full(3, 1 / 3), power=0.03)
+
+
+@pytest.mark.both_engines
+def test_a_clock_in_the_state_keeps_time():
+    """Rounded to the nearest, it would be 0.3% late."""
+    timed = jams.Problem(lambda key, t: t + 0.001, 0.0, abs, lambda t: t > 900, lambda t: False)
+    np.testing.assert_allclose(jams.direct_mc(KEY, timed, n_runs=1).n_steps, 900_000, rtol=1e-4)
+
+
 COUNTS = {
     "a Hill rate": lambda n: n**5 / (40.0**5 + n**5),
     "in whole numbers": lambda n: n**5 / (40**5 + n**5),

@@ -184,3 +184,15 @@ def test_a_few_runs_leave_the_spare_lanes_of_shared_code_alone():
     every, same = lanes_used_and_results(sizes._replace(n_lanes=Count(sizes.lanes)))
     assert_same(results, same)
     assert few == sizes.group < every
+
+
+def test_the_tables_of_discarded_steps_are_freed():
+    def call(i):
+        table = jnp.full(500_000, 0.1 + i * 1e-5)
+        step = jax.jit(lambda key, x: x - table[x.astype(int)] + 0.2 * jax.random.normal(key))
+        jams.run(KEY, dataclasses.replace(well(4), step=step), n_rep=9)
+
+    for i in range(6):
+        call(i)
+    gc.collect()
+    assert sum(x.size == 500_000 for x in jax.live_arrays()) <= 2

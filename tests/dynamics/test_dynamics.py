@@ -126,3 +126,9 @@ def test_a_state_of_floats_integers_and_booleans_with_a_sampler_that_needs_jax_k
     assert_mean(result.p, stats.poisson.sf(12, 4.5), power=0.25)
     assert_mean(result.observables["last"], [3, 3, 3, 3, 1, 4.5], power=0.01)
     np.testing.assert_allclose(result.observables["highest"], result.observables["last"][:, -1])
+
+
+def test_a_step_that_holds_arrays_can_be_jitted():
+    jumps = dynamics.repeated(dynamics.gillespie(lambda x: jnp.ones(2), [1, -1]), 2)
+    for step, x in ((jumps, (1, 0.0)), (dynamics.euler_maruyama(lambda x: -x, 1.0, dt=0.1), 1.0)):
+        np.testing.assert_allclose(jax.jit(step)(KEY, x), step(KEY, x), rtol=1e-5)

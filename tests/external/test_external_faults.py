@@ -90,7 +90,7 @@ def test_a_study_goes_on_after_an_error_and_refuses_other_code(undisturbed, tmp_
     flag, out = tmp_path / "broken", tmp_path / "study"
 
     def step(rng, x):
-        return drift_step(rng, x) / (x < 1.6 or not flag.exists())
+        return drift_step(rng, x) / (x < 1.6 or not (flag.exists() and out.exists()))
 
     flag.touch()
     with ThreadPoolExecutor(1) as thread:

@@ -16,7 +16,6 @@ import pytest
 
 import jams
 from jams import rules
-from jams.engine.schedule import compiling
 from jams.questions import exits
 from jams.studies import stopping
 from jams.workers import progress, worker
@@ -26,7 +25,6 @@ from tests.pages import ROOT
 
 pytestmark = pytest.mark.unoptimized
 
-USERS_OPTIONS = compiling._CPU_OPTIONS
 WELL = ladder(0.35, start=np.eye(N)[2]).problem()
 
 
@@ -138,10 +136,11 @@ def test_notice_and_a_kill_lose_nothing(tmp_path):
 FIXTURE = ROOT / "tests/fixtures" / "checkpoint-v1"
 
 
+@pytest.mark.both_engines
 def test_a_checkpoint_of_version_1_is_resumed(tmp_path, monkeypatch):
-    """Every release must pass this, with the fixture as it is. Its sums were rounded in lanes."""
+    """Every release must pass this, with the fixture as it is."""
     folder = Path(shutil.copytree(FIXTURE, tmp_path / "study"))
-    monkeypatch.setattr("jams.studies.driver.check_same", lambda *_: None)  # Any JAX will do.
+    monkeypatch.setattr("jams.studies.driver.check_same", lambda *_, but: None)  # Any JAX will do.
     adopted, resume = [], worker.Worker.resume
     monkeypatch.setattr(
         worker.Worker, "resume", lambda s, rows: (adopted.extend(rows), resume(s, rows))
@@ -150,19 +149,9 @@ def test_a_checkpoint_of_version_1_is_resumed(tmp_path, monkeypatch):
     assert adopted and all(row.run.iteration > 0 for row in adopted) and not checkpoints(folder)
 
 
-def test_it_is_resumed_alike_without_lanes(tmp_path, monkeypatch):
-    """With the optimizations that users get: without them the last bit of a sum may differ."""
-    monkeypatch.setattr(compiling, "_CPU_OPTIONS", USERS_OPTIONS)
-    monkeypatch.setattr("jams.studies.driver.check_same", lambda *_: None)
-    alone, in_lanes = (
-        released.long_runs(shutil.copytree(FIXTURE, tmp_path / f"{n}"), n) for n in (None, 3)
-    )
-    assert_same(alone.result, in_lanes.result)
-
-
 def test_a_damaged_checkpoint_is_named(tmp_path, monkeypatch):
     folder = Path(shutil.copytree(FIXTURE, tmp_path / "study"))
-    monkeypatch.setattr("jams.studies.driver.check_same", lambda *_: None)
+    monkeypatch.setattr("jams.studies.driver.check_same", lambda *_, but: None)
     (path,) = checkpoints(folder)
     path.write_bytes(path.read_bytes()[:-200])
     with pytest.raises(ValueError, match=r"_checkpoint-runs-0-of-1\.zip cannot be read.*Move it"):

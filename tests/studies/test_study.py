@@ -300,6 +300,25 @@ def test_damage_is_named_and_left_as_it_is(stored, kind):
 FIXTURE = ROOT / "tests/fixtures" / "study-v1"
 
 
+def test_an_observable_without_entries_is_stored(tmp_path):
+    nothing = jams.observables.final_state(lambda x: jax.numpy.zeros((0, 2)))
+    study(n_runs=3, observables={"nothing": nothing}, out=tmp_path)
+    assert jams.load(tmp_path).given_b["nothing"].shape == (3, 0, 2)
+
+
+def test_an_older_study_whose_draws_had_the_wrong_tails_is_not_extended(tmp_path, monkeypatch):
+    def step(key, x):
+        return x - 1 + 9 * jax.random.bernoulli(key, 1e-11, (4000,)).any()
+
+    problem = jams.Problem(step, 2, abs, lambda x: x < 1, lambda x: x > 2)
+    with monkeypatch.context() as patch:
+        patch.setattr("jams.compiler.corrected", lambda function: function)
+        patch.setattr("jams.studies.identity.REVISION", 2)
+        assert study(problem=problem, n_runs=400, out=tmp_path).summary.mean > 1e-4
+    with pytest.raises(ValueError, match=r"cannot be extended.*wrong tails.*still load"):
+        study(problem=problem, n_runs=500, out=tmp_path)
+
+
 def test_format_version_1_opens():
     """Every release must pass this, with the fixture as it is."""
     result, table = jams.load(FIXTURE), pd.read_parquet(FIXTURE)

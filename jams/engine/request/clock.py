@@ -16,7 +16,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 from jax.interpreters.partial_eval import dce_jaxpr
@@ -100,14 +99,8 @@ def _failed_if_coarse(later: Array, time: Array, wait: Array, rates: Array) -> A
 
 def _rounded_at_random(later: Array, time: Array, wait: Array, rates: Array) -> Array:
     """The lot is a hash of the wait, whose last bits have no other say."""
-    lost = wait - (later - time)
-    other = lax.nextafter(later, jnp.where(lost > 0, np.inf, -np.inf).astype(later.dtype))
-    bits = lax.bitcast_convert_type(wait.astype(jnp.float32), jnp.uint32)
-    for factor in np.array([0x9E3779B1, 0x85EBCA77, 0xC2B2AE3D], np.uint32):
-        bits = (bits ^ (bits >> 16)) * factor
-    lot = (bits.astype(later.dtype) + 0.5) * 2.0**-32
-    moves = _is_coarse(later, rates) & (lot * abs(other - later) < abs(lost))
-    return jnp.where(moves, other, later)
+    moved = compiler.rounded_at_random(later, wait - (later - time), wait)
+    return jnp.where(_is_coarse(later, rates), moved, later)
 
 
 def _batched(operands: Sequence[Array], axes: Sequence[Any], **parameters: Any) -> Any:
