@@ -44,8 +44,8 @@ test-lowest:
 	rm -rf .venv-lowest && mkdir .venv-lowest
 	grep -oE '"[a-z-]+>=[0-9.]+' pyproject.toml | tr -d '"' | sed 's/>=/==/' > .venv-lowest/lowest.txt
 	$(MAKE) .venv-lowest/.installed-test VENV=.venv-lowest PINS=.venv-lowest/lowest.txt
-	.venv-lowest/bin/pytest -q -n 2 --dist loadfile --no-loadscope-reorder -m 'not long'
-	.venv-lowest/bin/pytest -q -n 2 tests/external/test_external_adapters.py
+	.venv-lowest/bin/pytest -q -n 2 --dist loadfile --no-loadscope-reorder \
+		-W ignore::DeprecationWarning -k 'not long or adapters'
 
 # Pin the newest versions for each Python, apart from those that tests/held-back.txt lists.
 pins: $(VENV)/.installed
