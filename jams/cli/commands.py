@@ -17,7 +17,7 @@ from jams.learning.driver import CUT_SHORT
 from jams.learning.files import check_writable
 from jams.questions.timing import timing_of
 from jams.store.folder import Store
-from jams.studies.driver import SAVED
+from jams.studies.driver import NOTHING_SOUND, SAVED
 
 INTERRUPTED = 130
 _N_REP, _RUNS = 100, 1000
@@ -89,6 +89,7 @@ def run(options: argparse.Namespace) -> int:
     facts = {"seconds": study.seconds, "stopped_by": study.stopped_by}
     if study.n_runs == 0:
         note = "No runs count yet: the first chunk is unfinished, or belongs to another shard."
+        note = NOTHING_SOUND if study.stopped_by == "max_time" else note
         note += f" {SAVED}" if study.out and study.stopped_by != "n_runs" else ""
         nothing = {"mean": None, "std_error": None, "interval": None, "n_runs": 0}
         nothing["skewed_interval"] = None

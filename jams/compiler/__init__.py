@@ -21,7 +21,7 @@ stay as they are written. The rest of jams may use the names below, `platforms` 
 """
 
 from jams.compiler import platforms
-from jams.compiler.correcting import corrected
+from jams.compiler.correcting import corrected, with_exact_counts
 from jams.compiler.cost import operations, shape_of
 from jams.compiler.editing import applied, covered, edited
 from jams.compiler.exporting import unless_exported

@@ -22,6 +22,13 @@ def corrected(function: Traced) -> Traced:
     return function if program is None else Traced(function.arrays, program)
 
 
+def with_exact_counts(function: Traced) -> Traced:
+    """Only the products, for a function that will be differentiated and so is not shared."""
+    old = function.program
+    jaxpr = at_every_depth(old.jaxpr, without_wrapping)
+    return Traced(function.arrays, Program(jaxpr, old.constants, old.shapes, old.may_lift))
+
+
 @for_each_program
 def _corrected(program: Program) -> Program | None:
     jaxpr = at_every_depth(at_every_depth(program.jaxpr, with_whole_tails), without_wrapping)
@@ -43,4 +50,5 @@ def exact_quotient(x: Array, divisor: Array) -> Array:
     below 1. It cannot do so with one that seems to depend on x.
     """
     x, divisor = jnp.broadcast_arrays(x, divisor)
-    return lax.div(x, lax.select(x != x, x, divisor))
+    seen = lax.stop_gradient(x)
+    return lax.div(x, lax.select(seen != seen, seen, divisor))

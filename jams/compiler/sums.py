@@ -34,7 +34,8 @@ def with_unbiased_sums(jaxpr: core.Jaxpr) -> Callable[..., list[Any]] | None:
             values = apply_equation(jaxpr, e, read(e.invars))
             if is_kept(e):
                 a, b = (jnp.asarray(x, np.float32) for x in read(e.invars))
-                values = [_unbiased(values[0], a, b if e.primitive.name == "add" else -b)]
+                terms = (values[0], a, b if e.primitive.name == "add" else -b)
+                values = [values[0] + _correction(*map(lax.stop_gradient, terms))]
             read.note(e.outvars, values)
         return read(jaxpr.outvars)
 
@@ -51,9 +52,9 @@ def rounded_at_random(total: Array, lost: Array, source: Array) -> Array:
     return jnp.where(lot * abs(other - total) < abs(lost), other, total)
 
 
-def _unbiased(total: Array, a: Array, b: Array) -> Array:
+def _correction(total: Array, a: Array, b: Array) -> Array:
     is_first = abs(a) >= abs(b)
     large, small = jnp.where(is_first, a, b), jnp.where(is_first, b, a)
     lost = small - (total - large)
-    moved = rounded_at_random(total, lost, large)
-    return jnp.where(abs(lost) > _HARMLESS * abs(small), moved, total)
+    moved = rounded_at_random(total, lost, large) - total
+    return jnp.where(abs(lost) > _HARMLESS * abs(small), moved, -0.0)

@@ -63,10 +63,9 @@ def _evaluated(jaxpr: core.Jaxpr, *inputs: Any) -> list[Any]:
     for equation in jaxpr.eqns:
         name, operands = equation.primitive.name, read(equation.invars)
         first, second = ([known.get(id(v)) for v in equation.invars] + [None, None])[:2]
-        values, output = (
-            apply_equation(jaxpr, equation, operands),
-            id(next(iter(equation.outvars), 0)),
-        )
+        values = apply_equation(jaxpr, equation, operands)
+        output = id(next(iter(equation.outvars), None))
+        from_one = name == "sub" and _number(equation.invars[0]) == 1
         if _is_uniform(equation):
             values, found = _uniform(equation, operands)
             known |= {output: found} if found else {}
@@ -78,9 +77,7 @@ def _evaluated(jaxpr: core.Jaxpr, *inputs: Any) -> list[Any]:
             known[output] = first._replace(function=_FOLLOWED[first.function, name])
         elif first and (first.function, name) in _REPLACED:
             values = [first.value(*_REPLACED[first.function, name]).astype(values[0].dtype)]
-        elif (
-            second and second.function == "U" and name == "sub" and _number(equation.invars[0]) == 1
-        ):
+        elif second and second.function == "U" and from_one:
             values = [_below_one(second.value(variates.uniform, True), values[0].dtype)]
             known[output] = second._replace(mirrored=not second.mirrored)
         elif first and first.function == "U" and name in ("gt", "ge"):

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import Array, PyTree
 
-from jams.compiler import Traced, trace
+from jams.compiler import Traced, trace, with_exact_counts
 from jams.engine import Chain, Plan
 from jams.gradients.densities import REMEDY, GivenDensity, Transition, transition
 from jams.gradients.dependence import NONE, Marks, flow, union
@@ -72,7 +72,8 @@ def has_given_density(problem: Problem) -> bool:
 def traced_density(problem: Problem, chain: Chain) -> Traced:
     state, read = chain.point_like.state, union(list(_readers(chain).values()))
     flags = _by_leaf(state, lambda i: i in read)
-    return trace(Partial(transition, problem.step, read=flags), state, state, shared=False)
+    found = trace(Partial(transition, problem.step, read=flags), state, state, shared=False)
+    return with_exact_counts(found)
 
 
 def covered(request: Request, marks: Request, no_density: str) -> Density | None:

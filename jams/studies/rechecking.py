@@ -43,8 +43,7 @@ def recheck(store: Store, plan: Plan, key: PRNGKeyArray, fingerprints: dict[str,
         raise ValueError(
             f"{store.path} cannot be extended: its runs now come out otherwise. They were made "
             f"while {', and while '.join(doubts)}, so they may be wrong, or be of another model. "
-            "They still load. "
-            "Make the study again, in another folder."
+            "They still load. Make the study again, in another folder."
         )
 
 
@@ -82,7 +81,9 @@ def _holds(store: Store, plan: Plan, key: PRNGKeyArray) -> bool:
             stored |= {first + i: rows(part, i) for i in range(n)}
             i = int(np.argmax(np.nan_to_num(part.log_p, nan=-np.inf)))
             largest = heapq.nlargest(
-                _PARTS, [*largest, (part.log_p[i], first + i, rows(part, i))], key=lambda x: x[0]
+                _PARTS,
+                [*largest, (float(part.log_p[i]), first + i, rows(part, i))],
+                key=lambda x: x[0],
             )
     stored = dict(sorted((stored | {i: run for _, i, run in largest}).items()))
     if not stored:

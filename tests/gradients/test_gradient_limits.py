@@ -33,6 +33,12 @@ def differentiate(case, at=0.5):
     return jax.make_jaxpr(jax.grad(p))(at)
 
 
+def test_the_corrections_to_an_observable_are_no_jumps(no_runs):
+    watched = {"sum": jams.Observable(lambda x: x / 3, lambda s, x: s + x, lambda s, x: s / 3)}
+    with pytest.raises(Accepted):
+        differentiate(lambda x0: (drifting(lambda x: -1.0, x0=x0), {"observables": watched}))
+
+
 def drifting(drift, **changes):
     return walk(step=dynamics.euler_maruyama(drift, 0.5, dt=0.1), **changes)
 

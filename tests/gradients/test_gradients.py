@@ -163,6 +163,20 @@ def test_runs_that_do_not_repeat_between_windows_are_noticed(monkeypatch):
         jax.grad(p)(2.0, 51)
 
 
+def test_a_hill_rate_of_counts_has_the_derivative_of_one_in_floats(monkeypatch):
+    def p(top, kind):
+        def rates(n):
+            return jnp.array([20 + top * (kind(n) ** 5 / (40.0**5 + kind(n) ** 5)), 1.0 * n])
+
+        sets = (lambda s: s[0] <= 72, lambda s: s[0] >= 80)
+        problem = jams.Problem(dynamics.gillespie(rates, [1, -1]), (76, 0.0), lambda s: s[0], *sets)
+        return jams.run(KEY, problem, n_rep=10, n_runs=50).p.mean()
+
+    monkeypatch.setattr(rule, "_MOST_CARRIED", 0)
+    found, wanted = (jax.grad(p)(50.0, kind) for kind in (jnp.int32, jnp.float32))
+    np.testing.assert_allclose(found, wanted, rtol=1e-3)
+
+
 def queue(theta, deadline):
     step = dynamics.gillespie(lambda n: jnp.array([theta[0], theta[1] * n, theta[0]]), [1, -1, 1])
     late = (lambda s: s[1] > deadline) if deadline else lambda s: False
