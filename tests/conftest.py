@@ -68,6 +68,7 @@ LONG = """
     stretches[True] test_a_transition_time_is_stored_and_extended test_records_hold_whole_paths
     compiles_nothing[learn test_a_tail_curve_and_a_comparison compiles_nothing[sens
     test_workers_get_the_drivers test_so_do_workers test_a_worker_shares test_workers_may_have
+    three_layers test_an_older_study_whose
     test_environments.py test_only_every_nth_state test_a_component_without_noise_may_not_move
     test_a_way_that_the_level_hides test_progress_shows_on_a_terminal test_spare_slots_change_no_run
     test_the_wheel_runs_elsewhere test_a_deadline_and_the_time_of_arrival

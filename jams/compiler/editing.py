@@ -144,16 +144,17 @@ def _with_changes_inside(equation: core.JaxprEqn, change: Change) -> core.JaxprE
 
 def _traced_like(jaxpr: core.Jaxpr, function: Callable[..., list[Any]]) -> core.Jaxpr:
     """It takes the inputs of `jaxpr`. Constants that the function brings stay within a call."""
-    like, n = [v.aval for v in (*jaxpr.constvars, *jaxpr.invars)], len(jaxpr.constvars)
-    if (traced := jax.make_jaxpr(function)(*like)).consts:
-        traced = jax.make_jaxpr(jax.jit(function))(*like)
+    given = [*jaxpr.constvars, *jaxpr.invars]
+    if (traced := jax.make_jaxpr(function)(*(v.aval for v in given))).consts:
+        traced = jax.make_jaxpr(jax.jit(function))(*(v.aval for v in given))
     new = traced.jaxpr
-    return jaxpr.replace(
-        constvars=new.invars[:n],
-        invars=new.invars[n:],
-        outvars=new.outvars,
-        eqns=needed(new.eqns, new.outvars),
-    )
+    names = dict(zip(map(id, new.invars), given, strict=True))
+
+    def renamed(atoms: Sequence[Any]) -> list[Any]:
+        return [names.get(id(x), x) for x in atoms]
+
+    equations = [e.replace(invars=renamed(e.invars)) for e in needed(new.eqns, new.outvars)]
+    return jaxpr.replace(eqns=equations, outvars=renamed(new.outvars))
 
 
 class Reader:

@@ -137,7 +137,7 @@ def interned(program: Program) -> Program:
 def for_each_program(function: Callable[[Program], Value]) -> Callable[[Program], Value]:
     """A cache whose entries last as long as their programs. A value must not hold its program.
 
-    The latest programs are kept alive for it, unless a jitted part of theirs holds large arrays.
+    The latest programs are kept alive for it, unless they hold large arrays.
     """
     found: weakref.WeakKeyDictionary[Program, Value] = weakref.WeakKeyDictionary()
     latest: collections.deque[Program] = collections.deque(maxlen=_KEPT)
@@ -147,7 +147,9 @@ def for_each_program(function: Callable[[Program], Value]) -> Callable[[Program]
         if program not in found:
             found[program] = function(program)
             inner = (x for e in equations(program.jaxpr) for x in e.params.values())
-            arrays = (x for closed in inner for x in getattr(closed, "consts", ()))
+            arrays = (
+                x for closed in (program.jaxpr, *inner) for x in getattr(closed, "consts", ())
+            )
             if sum(getattr(x, "nbytes", 0) for x in arrays) <= _SMALL_BYTES:
                 latest.append(program)
         return found[program]

@@ -73,7 +73,9 @@ def _form(value: Any, seen: dict[int, Any], revision: int) -> Any:
 
 
 def _form_of_code(value: Any, inner: Any) -> Any:
-    cells = tuple(map(held, getattr(value, "__closure__", None) or ()))
+    cells = (
+        tuple(map(held, value.__closure__ or ())) if isinstance(value, types.FunctionType) else ()
+    )
     if is_installed(value.__module__) or isinstance(value, types.BuiltinFunctionType):
         return value.__qualname__, inner(cells)
     if isinstance(value, type):

@@ -32,7 +32,11 @@ def variables_used(model: Any) -> list[Variable]:
     """Those of the user's modules that its code names, and the numbers of installed ones."""
     search = _Search()
     search.follow([model], travels=True)
-    imported = [name for name in search.names & sys.modules.keys() if not is_installed(name)]
+    imported = [
+        name
+        for name in search.names & sys.modules.keys()
+        if _is_imported(name) and not is_installed(name)
+    ]
     search.follow([sys.modules[name] for name in imported], travels=False)  # Within a function.
     return sorted(search.found.values())
 
@@ -131,7 +135,10 @@ def _digest(value: Any) -> str:
     if isinstance(value, types.FunctionType):
         cells = tuple(map(held, value.__closure__ or ()))
         value = (value.__code__, value.__defaults__, value.__kwdefaults__, cells)
-    return fingerprint(value)
+    try:
+        return fingerprint(value)
+    except RecursionError:  # Such as a large graph of objects, which no pickle could carry either.
+        return type(value).__name__
 
 
 def _is_a_model(module: str | None) -> bool:
@@ -141,4 +148,5 @@ def _is_a_model(module: str | None) -> bool:
 def _is_imported(module: str | None) -> bool:
     """A script's or a notebook's own functions always travel by value."""
     sent = ("__main__", *cloudpickle.list_registry_pickle_by_value())
-    return _is_a_model(module) and module in sys.modules and module not in sent
+    has_file = any(hasattr(sys.modules.get(module or ""), x) for x in ("__file__", "__path__"))
+    return _is_a_model(module) and has_file and module not in sent

@@ -104,6 +104,17 @@ def test_the_bulk_is_what_jax_draws():
         np.testing.assert_allclose(ours, jax.vmap(sampler)(keys), atol=5e-5)
 
 
+def test_a_function_keeps_the_arrays_that_it_closes_over():
+    table = jnp.arange(1.0, 4)
+    inner = jax.jit(lambda key, n: table * R.uniform(key) + n**5 * table)
+
+    def function(key, n):
+        return table + inner(key, n) + R.uniform(key) + 1.0 * n**2
+
+    found = corrected(trace(function, KEY, 2))(KEY, 2)
+    np.testing.assert_allclose(found, function(KEY, 2), rtol=1e-6)
+
+
 def test_draws_that_are_precise_already_stay_as_they_are():
     for sampler in (
         lambda k: R.bernoulli(k, 1e-9, mode="high"),
