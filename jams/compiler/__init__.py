@@ -43,4 +43,4 @@ from jams.compiler.tracing import (
     trace,
     uncollected,
 )
-from jams.compiler.variates import log_uniform
+from jams.compiler.variates import log_uniform, offset_of

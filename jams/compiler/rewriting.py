@@ -20,7 +20,7 @@ from jams.compiler.editing import covered, edited
 from jams.compiler.fusing import once
 from jams.compiler.hashing import Words, folded, hashed
 from jams.compiler.keys import bits_of, is_fast
-from jams.compiler.variates import from_hash
+from jams.compiler.variates import Form, from_hash
 
 _LONG = 32
 
@@ -33,10 +33,7 @@ def faster(equation: core.JaxprEqn) -> Callable[..., Array] | None:
     name, parameters = covered(equation), equation.params
     operands: list[Any] = [variable.aval for variable in equation.invars]
     if name == "jams_variates":
-        finish = functools.partial(
-            from_hash, form=parameters["form"], mirrored=parameters["mirrored"]
-        )
-        return functools.partial(_draw, finish, parameters["shape"])
+        return functools.partial(_variates, **parameters)
     if name == "random_bits" and is_fast(operands[0].dtype):
         return functools.partial(
             _draw, functools.partial(bits_of, width=parameters["bit_width"]), parameters["shape"]
@@ -48,6 +45,11 @@ def faster(equation: core.JaxprEqn) -> Callable[..., Array] | None:
 
 def _running_sum(reverse: bool, x: Array) -> Array:
     return lax.scan(lambda total, term: (total + term,) * 2, jnp.int32(0), x, reverse=reverse)[1]
+
+
+def _variates(keys: Array, *, shape: tuple[int, ...], form: Form, mirrored: bool) -> Array:
+    offsets = _draw(functools.partial(from_hash, mirrored=mirrored), shape, keys)
+    return once(lambda: form(offsets.ravel())).reshape(offsets.shape)
 
 
 def _draw(finish: Callable[[Words], Array], shape: tuple[int, ...], keys: Array) -> Array:

@@ -30,39 +30,50 @@ _TERMS = np.array([_CENTRAL.split(), _OUTER.split()], np.float32).T
 _SERIES_BELOW = 1 / 32
 
 
-def uniform(high: Array, low: Array) -> Array:
-    """U, from its two words. It is never 0, and at most JAX's largest uniform."""
-    return jnp.minimum(_scaled(high, low), np.float32(1 - 2**-23))
+def offset_of(high: Array, low: Array) -> Array:
+    """U from its two words, as U itself below one half, and as U - 1 above. It is never 0.
+
+    A signed integer converts to a float in one instruction, so one bit of `low` is left out.
+    """
+    whole, rest = (lax.bitcast_convert_type(x, np.int32) for x in (high, low))
+    mirror = whole >> 31
+    fraction = lax.shift_right_logical(rest ^ mirror, np.int32(1)).astype(np.float32) * 2.0**-31
+    distance = ((whole ^ mirror).astype(np.float32) + fraction) * 2.0**-32 + 2.0**-64
+    return jnp.where(whole < 0, -distance, distance)
 
 
-def log_uniform(high: Array, low: Array) -> Array:
-    upper, distance = _from_nearer_end(high, low)
+def uniform(offset: Array) -> Array:
+    """U, which is at most JAX's largest uniform."""
+    return jnp.where(offset > 0, offset, jnp.minimum(1 + offset, np.float32(1 - 2**-23)))
+
+
+def log_uniform(offset: Array) -> Array:
     series: Any = np.float32(0)
     for power in range(5, 0, -1):
-        series = (series - np.float32(1 / power)) * distance
-    direct = lax.log(jnp.where(upper, 1 - distance, distance))
-    return jnp.where(upper & (distance < _SERIES_BELOW), series, direct)
+        series = (np.float32(1 / power) - series) * offset
+    direct = lax.log(jnp.where(offset > 0, offset, 1 + offset))
+    return jnp.where((offset < 0) & (offset > -_SERIES_BELOW), series, direct)
 
 
-def log_two_sided(high: Array, low: Array) -> Array:
+def log_two_sided(offset: Array) -> Array:
     """log(1 - |2 U - 1|)."""
-    return lax.log(2 * _from_nearer_end(high, low)[1])
+    return lax.log(2 * abs(offset))
 
 
-def erf_inv(high: Array, low: Array) -> Array:
+def erf_inv(offset: Array) -> Array:
     """Of 2 U - 1. Every `jax.random.normal` comes through here."""
-    upper, distance = _from_nearer_end(high, low)
-    w = -lax.log(4 * distance * (1 - distance))
+    w = -lax.log(4 * abs(offset) * (1 - abs(offset)))
     central = w < 5
-    terms = [jnp.where(central, inner, outer) for inner, outer in _TERMS]
-    w, ratio = jnp.where(central, w - 2.5, lax.sqrt(w) - 4), terms[0]
-    for term in terms[1:]:
-        ratio = ratio * w + term
-    size = 1 - 2 * distance
-    return ratio * jnp.where(upper, size, -size)
+    w, ratio = (
+        jnp.where(central, w - 2.5, lax.sqrt(w) - 4),
+        jnp.where(central, _TERMS[0, 0], _TERMS[0, 1]),
+    )
+    for inner, outer in _TERMS[1:]:
+        ratio = ratio * w + jnp.where(central, inner, outer)
+    return ratio * (2 * offset + jnp.where(offset < 0, np.float32(1), np.float32(-1)))
 
 
-Form = Callable[[Array, Array], Array]
+Form = Callable[[Array], Array]
 
 
 def variates(keys: PRNGKeyArray, shape: tuple[int, ...], form: Form, *, mirrored: bool) -> Array:
@@ -73,28 +84,15 @@ def variates(keys: PRNGKeyArray, shape: tuple[int, ...], form: Form, *, mirrored
     return VARIATES.bind(keys, shape=shape, form=form, mirrored=mirrored)
 
 
-def from_hash(words: Words, form: Form, mirrored: bool) -> Array:
-    high, low = words.first ^ words.second, words.second  # The first is what JAX draws.
-    return form(~high, ~low) if mirrored else form(high, low)
-
-
-def _from_nearer_end(high: Array, low: Array) -> tuple[Array, Array]:
-    """Whether U is above one half, and the smaller of U and 1 - U."""
-    signed = lax.bitcast_convert_type(high, np.int32)
-    mirror = signed >> 31
-    return signed < 0, _scaled(signed ^ mirror, low ^ lax.bitcast_convert_type(mirror, np.uint32))
-
-
-def _scaled(high: Array, low: Array) -> Array:
-    """A signed integer converts to a float in one instruction, so one bit of `low` is left out."""
-    fraction = lax.bitcast_convert_type(low >> 1, np.int32).astype(np.float32) * 2.0**-31
-    return (high.astype(np.float32) + fraction) * 2.0**-32 + 2.0**-64
+def from_hash(words: Words, mirrored: bool) -> Array:
+    offset = offset_of(words.first ^ words.second, words.second)  # The first is what JAX draws.
+    return -offset if mirrored else offset
 
 
 def _plain(keys: PRNGKeyArray, *, shape: tuple[int, ...], form: Form, mirrored: bool) -> Array:
     key = Words(*(word[..., None] for word in folded(jax.random.key_data(keys))))
     words = hashed(key, 0, lax.iota(np.uint32, math.prod(shape)))
-    return from_hash(words, form, mirrored).reshape(keys.shape + shape)
+    return form(from_hash(words, mirrored)).reshape(keys.shape + shape)
 
 
 def _shape(keys: Any, *, shape: tuple[int, ...], **others: Any) -> Any:

@@ -11,7 +11,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from jams.common.arguments import as_function, as_scalar, describe
-from jams.compiler import log_uniform
+from jams.compiler import log_uniform, offset_of
 from jams.dynamics.shared import Step
 from jams.engine import UNBOUNDED_TIME, JumpStep, tick
 from jams.gradients.densities import HasDensity, Transition, moving_like, pinned
@@ -222,7 +222,7 @@ def _waits(key: PRNGKeyArray, rates: Array) -> Array:
     """
     high, low = jax.random.bits(key, (2, len(rates)), jnp.uint32)
     if rates.dtype == jnp.float32:
-        waits = -log_uniform(~high, ~low)
+        waits = -log_uniform(-offset_of(high, low))
     else:
         uniform = (high.astype(float) + (low.astype(float) + 0.5) * 2.0**-32) * 2.0**-32
         waits = -jnp.log1p(-jnp.minimum(uniform, 1 - jnp.finfo(rates.dtype).epsneg))

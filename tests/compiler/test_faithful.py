@@ -113,7 +113,7 @@ def first_set(x):
 )
 def test_each_function_is_checked_even_under_jit(name, changes, monkeypatch, caplog):
     monkeypatch.setattr(layout, "_update", lambda replace, clip, x, index, value: 0 * x)
-    monkeypatch.setattr(rewriting, "from_hash", lambda words, **_: words.first.astype("f4"))
+    monkeypatch.setattr(rewriting, "from_hash", lambda words, **_: 0.1 + 0 * words.first)
     watched = {"end": jams.observables.final_state(first_set)} if not changes else {}
 
     def plan(push):

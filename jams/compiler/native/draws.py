@@ -97,7 +97,7 @@ def variates(evaluate: Evaluate, equation: Any, operands: list[Array]) -> list[A
 @functools.cache
 def _traced_form(form: Form, mirrored: bool) -> Any:
     word = jax.ShapeDtypeStruct((), U32)
-    return jax.make_jaxpr(lambda *words: from_hash(Words(*words), form, mirrored))(word, word)
+    return jax.make_jaxpr(lambda *words: form(from_hash(Words(*words), mirrored)))(word, word)
 
 
 def _addresses(keys: Array, shape: Shape) -> list[Any]:
