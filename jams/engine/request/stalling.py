@@ -57,7 +57,7 @@ def refuse_stalling(chain: Chain) -> Chain:
 
 
 def _names(size: float, functions: Sequence[Traced]) -> bool:
-    """Whether they hold a number of that size. The limits of a type do not count."""
+    """Whether they hold a float of that size. One that stands for infinity does not count."""
 
     def numbers(function: Traced) -> list[Any]:
         jaxpr = function.program.jaxpr
@@ -66,10 +66,10 @@ def _names(size: float, functions: Sequence[Traced]) -> bool:
         return [*literals, *function.program.constants, *function.arrays]
 
     def is_large(x: Any) -> bool:
-        if x is None or isinstance(x, jax.core.Tracer) or jnp.result_type(x) not in ("f4", "i4"):
+        if x is None or isinstance(x, jax.core.Tracer) or jnp.result_type(x) != np.float32:
             return False
-        sizes, limit = np.abs(np.asarray(x)), 1e30 if jnp.result_type(x) == "f4" else 2**30
-        return bool(np.any((sizes >= size) & (sizes < limit)))
+        sizes = np.abs(np.asarray(x))
+        return bool(np.any((sizes >= size) & (sizes < 1e30)))
 
     return any(is_large(x) for function in functions for x in numbers(function))
 
