@@ -36,7 +36,7 @@ def spread_of(runs: Result | None) -> Spread | None:
         return None
     found = runs.families
     squares = shares**2 @ (1 / np.maximum(np.asarray(found.effective, np.float64), 1))
-    variance, least = (shares**2 @ np.float64(x) for x in (found.variance, found.least_variance))
+    variance, least = np.asarray([found.variance, found.least_variance], np.float64) @ shares**2
     if not math.isfinite(variance):
         return None
     return Spread(float(max(variance, least, _LEAST * squares)), float(1 / squares))
@@ -55,7 +55,7 @@ def variance_given_b(runs: Result, name: str, effective: float) -> Floats | None
         return None
     shares, values = shares_of(runs), np.asarray(runs.given_b[name], np.float64)
     between = (values - np.tensordot(shares, values, 1)) ** 2
-    total = np.tensordot(shares**2, np.float64(runs.families.given_b[name]), 1)
+    total = np.tensordot(shares**2, np.asarray(runs.families.given_b[name], float), 1)
     total += np.tensordot(shares**2 / np.maximum(runs.families.effective, 1), between, 1)
     return total * (effective / (effective - 1) if effective > 1.5 else np.nan)
 

@@ -160,8 +160,8 @@ def _sample(dt: Any, key: PRNGKeyArray, problem: Problem, **options: Any) -> Bat
     if found._runs is None:
         return Batch(None, 0, found.stopped_by)
     result, summary, rate = found._runs.result, found._runs.summary, found.rate
-    log_rate = np.float64(result.log_p) + math.log(rate.mean) - summary.log_mean
-    result = dataclasses.replace(result, log_p=log_rate, p=np.exp(log_rate))  # type: ignore[arg-type]
+    log_rate = np.asarray(result.log_p, float) + math.log(rate.mean) - summary.log_mean
+    result = dataclasses.replace(result, log_p=log_rate, p=np.exp(log_rate))
     cut_short = found.stopped_by in ("interrupt", "max_time")  # Its last warning says so.
     own = (x for x in found.warnings[: -1 if cut_short else None] if x not in summary.warnings)
     error_of_both = rate.std_error / rate.mean
