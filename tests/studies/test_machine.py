@@ -89,10 +89,18 @@ def test_ctrl_c_stops_a_run_that_would_take_hours(monkeypatch, cores):
 def test_runs_that_find_no_b_say_so_once_and_go_on(monkeypatch, caplog):
     monkeypatch.setattr(coordinating, "_PATIENCE", 0)
     monkeypatch.setattr(coordinating, "_TINY", 1e-5)
-    monkeypatch.setattr(worker, "_SECONDS_PER_CALL", 0.01)
     jams.run(KEY, jams.models.drift(), **DRIFT)
     assert not caplog.records
-    result = jams.run(KEY, jams.models.drift(b=float("inf")), **DRIFT, max_iterations=700)
+    # One run, in calls of a fixed effort, is looked at often on a machine of any speed.
+    work = worker.Worker.work
+
+    def briefly(self, *arguments, **options):
+        self._effort = 2000.0
+        return work(self, *arguments, **options)
+
+    monkeypatch.setattr(worker.Worker, "work", briefly)
+    endless = jams.models.drift(b=float("inf"))
+    result = jams.run(KEY, endless, n_rep=100, n_runs=1, max_iterations=700)
     (record,) = caplog.records
     assert "No replica has reached B" in record.getMessage()
     assert result.n_iterations.max() == 700
