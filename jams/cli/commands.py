@@ -110,9 +110,7 @@ def time(options: argparse.Namespace) -> int:
     _check_figure(options, problem)
     found = jams.transition_time(key, problem, dt=options.step_time, **settings)
     dt = timing_of(problem, options.step_time).dt
-    fields = {
-        name: value for name, value in vars(found).items() if name not in ("problem", "_runs")
-    }
+    fields = {name: x for name, x in vars(found).items() if name != "problem" and name[0] != "_"}
     fields["dt"] = None if callable(dt) else dt
     print(output.as_json(fields) if options.json else found, flush=True)
     if options.figure is not None and found.problem is not None and found.stopped_by == "n_runs":

@@ -10,6 +10,7 @@ stay as they are written. The rest of jams may use the names below, `platforms` 
 | `correcting` | mends what 32 bits would get wrong, with the five below |
 | `tails`, `variates`, `spans` | give its draws their true laws |
 | `integers`, `sums` | keep its products from wrapping, and its sums from drifting |
+| `normals` | makes it a function of its normal draws, if it has no others |
 | `lifting` | turns its numbers into arguments, so that its code serves other numbers |
 | `layout` | maps it over lanes, with the lanes as the last axis |
 | `rewriting`, `keys`, `hashing` | give its draws quicker forms |
@@ -32,6 +33,7 @@ from jams.compiler.integers import UNWRAPPED
 from jams.compiler.keys import as_jax_key, joined
 from jams.compiler.layout import is_elementwise, lanes_last, suits
 from jams.compiler.lifting import Count, lifted, remembered, reusable
+from jams.compiler.normals import draws_only_normals, normals_like, with_normals
 from jams.compiler.rewriting import faster, rewritten
 from jams.compiler.sums import rounded_at_random
 from jams.compiler.tracing import (

@@ -1,6 +1,5 @@
 """Chains driven by Gaussian noise."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -13,7 +12,8 @@ from jaxtyping import Array, ArrayLike, PyTree
 from jams.common.arguments import as_count, as_function, as_scalar
 from jams.dynamics.shared import Step, as_arrays, constant, force, like, normals_like, real_dtype
 from jams.engine import GaussianStep
-from jams.gradients.densities import HasDensity, Transition, mixed, nearly_pinned, pinned
+from jams.gradients.densities import HasDensity, Transition, mixed
+from jams.gradients.gaussian import affine_transition, correlated, independent
 from jams.problem import State
 
 
@@ -64,7 +64,7 @@ def overdamped_langevin(
     return euler_maruyama(drift, (2 / as_scalar("beta", beta, positive=True)) ** 0.5, dt=dt)
 
 
-class _Update(GaussianStep):
+class _Update(GaussianStep, HasDensity):
     update: Callable[[State, PyTree[Array]], State]
     shape: tuple[int, ...] | None = eqx.field(static=True)
 
@@ -76,6 +76,9 @@ class _Update(GaussianStep):
 
     def apply(self, x: State, normals: PyTree[Array]) -> State:
         return self.update(x, normals)
+
+    def transition(self, x: State, x_next: State, read: PyTree[bool]) -> Transition:
+        return affine_transition(self, x, x_next)
 
 
 class _EulerMaruyama(GaussianStep, HasDensity):
@@ -110,11 +113,11 @@ class _EulerMaruyama(GaussianStep, HasDensity):
         # The change is formed first, or the rounding of x would swamp a small kick.
         kick = jax.tree.map(lambda x, y, v: y - x - dt.astype(x.dtype) * v, x, x_next, velocity)
         if _is_matrix(scale, x):
-            log_density, fixed = _correlated(mean, kick, scale.astype(x.dtype), dt)
+            log_density, fixed = correlated(mean, kick, scale.astype(x.dtype), dt)
             return Transition(log_density, x_next, fixed)
         leaves = map(jax.tree.leaves, (mean, kick, like("diffusion", scale, x)))
         terms, sums = zip(
-            *(_independent(dt, *one) for one in zip(*leaves, strict=True)), strict=True
+            *(independent(dt, *one) for one in zip(*leaves, strict=True)), strict=True
         )
         log_density, fixed = jnp.sum(jnp.stack(terms)), mixed(jnp.stack(sums), 5)
         is_constant = getattr(self.diffusion, "func", None) is constant
@@ -130,56 +133,3 @@ class _EulerMaruyama(GaussianStep, HasDensity):
 
 def _is_matrix(scale: Any, x: State) -> bool:
     return getattr(x, "ndim", 0) == 1 and getattr(scale, "ndim", 0) == 2 and len(scale) == len(x)
-
-
-def _independent(dt: Array, mean: Array, kick: Array, scale: Array) -> tuple[Array, Array]:
-    """The log density of the components that have noise, and what the others pin."""
-    quiet = jax.lax.stop_gradient(scale) == 0
-    variance = jnp.where(quiet, 1, dt.astype(kick.dtype) * scale**2)
-    terms = jnp.where(quiet, 0, kick**2) * (1 / variance) + jnp.log(variance)
-    return -terms.sum(dtype=float) / 2, pinned(jnp.stack([quiet] * 2), jnp.stack([mean, scale]))
-
-
-def _correlated(mean: Array, kick: Array, scale: Array, dt: Array) -> tuple[Array, Array]:
-    """The same for a matrix.
-
-    A row that the rows before it determine, as where a total is conserved, has no density of its
-    own. They must go on determining it in the same way.
-    """
-    dot = functools.partial(jnp.dot, precision="highest")
-    quiet, free = (jax.lax.stop_gradient(scale) == 0).all(axis=1), _is_free(scale)
-    covariance = dt.astype(kick.dtype) * dot(scale, scale.T)
-    own = jnp.where(free[:, None] & free[None], covariance, jnp.eye(len(kick), dtype=kick.dtype))
-    root = jnp.linalg.cholesky(own)
-    whitening = jax.scipy.linalg.solve_triangular(
-        root, jnp.eye(len(root), dtype=root.dtype), lower=True
-    )
-    normals = dot(whitening, jnp.where(free, kick, 0))
-    own_share = jax.lax.stop_gradient(root.diagonal() ** 2 / own.diagonal()).min()
-    sound = jnp.where(own_share > 100 * jnp.finfo(root.dtype).eps, 1, jnp.nan)
-    log_density = -sound * (normals**2 / 2 + jnp.log(root.diagonal())).sum(dtype=float)
-
-    # With the others' coefficients held, neither its mean nor its noise may part from theirs.
-    others = jnp.where(free[None], covariance, 0)
-    coefficients = jax.lax.stop_gradient(dot(dot(others, whitening.T), whitening))
-    parts = jnp.column_stack([mean, jnp.sqrt(dt).astype(kick.dtype) * scale])
-    rest = jnp.where((free | quiet)[:, None], 0, parts - dot(coefficients, parts))
-    sums = [pinned(quiet[:, None], parts), nearly_pinned(rest.ravel(), parts.ravel())]
-    return log_density, jnp.concatenate(sums)
-
-
-def _is_free(scale: Array) -> Array:
-    """Whether each row has a part that those before it lack, by Gram and Schmidt."""
-
-    def take(basis: Array, both: tuple[Array, Array]) -> tuple[Array, Array]:
-        i, row = both
-        rest = row
-        for _ in range(2):
-            along = jnp.dot(basis, rest, precision="highest")
-            rest = rest - jnp.dot(along, basis, precision="highest")
-        size = jnp.linalg.norm(rest)
-        free = size > 1000 * jnp.finfo(row.dtype).eps * jnp.linalg.norm(row)
-        return basis.at[i].set(jnp.where(free, rest / size, 0)), free
-
-    rows = jax.lax.stop_gradient(scale)
-    return jax.lax.scan(take, jnp.zeros_like(rows), (jnp.arange(len(rows)), rows))[1]

@@ -14,13 +14,12 @@ from jams.dynamics.shared import Remembering, Step
 from jams.engine import GaussianStep
 from jams.gradients.densities import (
     GivenDensity,
-    HasDensity,
     Transition,
     Witnessing,
     mixed,
-    transition,
     witnessed,
 )
+from jams.gradients.transitions import may_have_density, transition
 from jams.problem import State
 
 
@@ -50,7 +49,7 @@ class Repeated(Witnessing):
 
     @property
     def has_witness(self) -> bool:
-        return isinstance(self.step, HasDensity)
+        return may_have_density(self.step)
 
     def witnessed(self, noise: Noise, x: State) -> tuple[State, Any]:
         """Its witness is each state on the way, with that step's own witness."""

@@ -11,8 +11,10 @@ from jams.engine.choice import (
     engine_and_reason,
     engine_for,
     finished,
+    has_lanes,
     in_one_loop,
     make_plan,
+    mapped,
     parked_like,
     sizes_like,
     takes_long_to_finish,
@@ -33,6 +35,7 @@ from jams.engine.request.chain import (
     StartByRun,
 )
 from jams.engine.request.clock import TICK, UNBOUNDED_TIME, tick
+from jams.engine.request.gaussian import as_gaussian
 from jams.engine.request.plan import (
     MAX_PATH_LENGTH,
     MAX_REDRAWS,

@@ -2,22 +2,25 @@
 
 import dataclasses
 import logging
+from collections.abc import Callable
 from typing import Any
 
+import jax
 from jaxtyping import PRNGKeyArray
 
-from jams.common.types import Shapes
+from jams.common.types import Shapes, Tree
 from jams.compiler import unless_exported
 from jams.compiler.native import targets
 from jams.engine.kernels.noise import words_of
 from jams.engine.native import choice as native
-from jams.engine.native import trial
+from jams.engine.native import mapping, trial
 from jams.engine.native.engine import NativeEngine
 from jams.engine.request import verifying
 from jams.engine.request.plan import Plan, draft_plan
 from jams.engine.schedule import batches, parking
 from jams.engine.schedule.compiling import compiled
 from jams.engine.schedule.engine import XlaEngine
+from jams.engine.schedule.profiling import profile_of
 from jams.engine.schedule.protocol import Engine
 from jams.engine.schedule.sizes import Sizes, lane_sizes
 from jams.problem import Problem
@@ -84,6 +87,17 @@ def in_one_loop(plan: Plan, sizes: Sizes, key: PRNGKeyArray, n_runs: int) -> Res
 def engine_and_reason(plan: Plan, n_runs: int) -> str:
     """In words, for users."""
     return _in_words(_why_not_native(plan, n_runs))
+
+
+def has_lanes(plan: Plan) -> bool:
+    """Whether its steps are taken by native code on a CPU."""
+    return not _may_need_xla(plan)
+
+
+def mapped(plan: Plan, function: Callable[[Tree], Tree], rows: Tree, batch: int) -> Tree:
+    """`jax.vmap` of a function that takes the plan's steps. XLA takes `batch` rows at a time."""
+    found = mapping.mapped(function, rows, profile_of(plan)) if has_lanes(plan) else None
+    return jax.lax.map(function, rows, batch_size=batch) if found is None else found
 
 
 def parked_like(plan: Plan) -> Shapes:

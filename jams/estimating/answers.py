@@ -17,11 +17,11 @@ from jams.questions.transitions import TransitionTime
 from jams.result import Record, Result
 from jams.sampling import run
 
-_DRAWN, _LONGEST = 256, 20_000  # The paths in a picture, and their steps.
+_DRAWN, _FIRST_LENGTH, _LONGEST = 256, 1000, 20_000  # The paths in a picture, and their steps.
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class Reasoned(Tabular):
+class BaseAnswer(Tabular):
     """It prints its warnings first, then its table, and then how it came about."""
 
     interval: tuple[float, float]
@@ -56,16 +56,17 @@ class Reasoned(Tabular):
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class Answer(Reasoned):
+class Answer(BaseAnswer):
     """From `jams.estimate`.
 
     Attributes:
         p: The chance of B before A. It is NaN if the call ended before it had any estimate.
         log_p: Its logarithm, for values that underflow.
-        interval: A cautious 95% interval, with skew. It widens to hold an estimate that disagrees.
+        interval: Its 95% interval, with skew. It widens to hold an estimate that disagrees.
         relative_error: The standard error over the mean.
         warnings: Reasons to doubt the answer, the gravest first.
-        problem: The problem as it was solved, with the chosen level or tilt.
+        problem: The problem as it was solved, with the chosen level or tilt. After direct
+            simulation its `z_max` is -inf, so that no run splits.
         options: The chosen options: `jams.study(key, answer.problem, n_runs=..., **answer.options)`
             makes more such runs.
         learned: The `LearnedLevel`, if the chosen problem has one.
@@ -86,7 +87,7 @@ class Answer(Reasoned):
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class TimeAnswer(Reasoned):
+class TimeAnswer(BaseAnswer):
     """From `jams.estimate_time`. The attributes that are not listed are those of `Answer`.
 
     Attributes:
@@ -104,7 +105,6 @@ class TimeAnswer(Reasoned):
     unit: str
     parts: TransitionTime | None
     _key: PRNGKeyArray
-    _step_time: float
 
     @functools.cached_property
     def paths(self) -> Result:
@@ -113,14 +113,13 @@ class TimeAnswer(Reasoned):
             raise ValueError("The call ended before its final runs, so there are no paths yet.")
         problem = dataclasses.replace(self.parts.problem, z_max=math.inf)
         n_rep = min(self.options["n_rep"], _DRAWN)
-        length = int(10 * self.parts.reactive_time.mean / self._step_time) + 100
 
         def recorded(length: int) -> Any:
             record = Record(paths=min(length, _LONGEST))
             return run(self._key, problem, n_rep=n_rep, k=max(1, n_rep // 8), record=record)
 
-        result = recorded(length)
-        if result.paths.truncated.any() and length < _LONGEST:  # The same run, with more room.
+        result = recorded(_FIRST_LENGTH)
+        if result.paths.truncated.any():  # The same run, with more room.
             return recorded(int(result.paths.length.max()) + 1)
         return result
 

@@ -7,14 +7,18 @@ from jaxtyping import PRNGKeyArray
 
 from jams.analysis.tables import from_log
 from jams.engine import MAX_PATH_LENGTH
+from jams.estimating.account import account, described
 from jams.estimating.answers import Answer
-from jams.estimating.chains import ChainSearch
-from jams.estimating.concluding import Search, Verdict, conclude
-from jams.estimating.evidence import Batch
+from jams.estimating.chains import ChainSubject
+from jams.estimating.execution import execute
+from jams.estimating.external import ExternalSubject
 from jams.estimating.job import Job, refuse_tracing
-from jams.estimating.pilots import Pilots
-from jams.estimating.unlearned import ExternalSearch, StaticSearch
+from jams.estimating.methods import Basis
+from jams.estimating.static import StaticSubject
+from jams.estimating.subjects import Batch, Question, Subject
+from jams.estimating.verdicts import Verdict, verdict_on
 from jams.learning.network import Features
+from jams.policy import POLICY
 from jams.problem import ExternalProblem, Problem, as_problem
 from jams.static.problem import StaticProblem
 from jams.store.folder import PathLike
@@ -37,9 +41,9 @@ def estimate(
 ) -> Answer:
     """Estimate P(B before A) to a given error, and make all the choices.
 
-    It looks for ways to B that the level hides, learns a level and a tilt where they pay, and lets
-    pilots size the runs. The final runs share no noise with any of that, so they are unbiased.
-    Ctrl-C returns the best answer so far.
+    It simulates directly if that is quick. Otherwise it looks for ways to B that the level hides,
+    learns a level and a tilt where they pay, and lets pilots size the runs. The final runs share no
+    noise with any of that, so they are unbiased. Ctrl-C returns the best answer so far.
 
     Args:
         key: A JAX random key.
@@ -60,52 +64,68 @@ def estimate(
     options = {"max_path_length": max_path_length, "executor": executor, "n_workers": n_workers}
     job = Job(key, target_error, max_time, out, options)
     with Progress(show=progress), job.stop:
-        pilots = Pilots(job, _sample)
-        search: Search
+        subject: Subject
         if isinstance(problem, ExternalProblem):
-            search = ExternalSearch(job, pilots, problem, features, shown)
+            subject = ExternalSubject(job, problem, features)
         elif isinstance(problem, StaticProblem):
-            search = StaticSearch(job, pilots, problem, shown)
+            subject = StaticSubject(job, problem)
         else:
-            search = ChainSearch(job, pilots, problem, features, shown)
+            subject = ChainSubject(job, problem, features)
         job.open({"asked": "p"}, problem)
-        verdict = conclude(search)
+        verdict, fields = answered(job, subject, _Probability(), problem)
     low, high = (min(end, 0.0) for end in verdict.log_interval)
     return Answer(
         p=math.exp(verdict.log_value),
         log_p=verdict.log_value,
         interval=(math.exp(low), math.exp(high)),
         _log_interval=(low, high),
-        **reasons(search, verdict, problem),
+        **fields,
     )
 
 
-def reasons(search: Search, verdict: Verdict, given: Problem) -> dict[str, Any]:
-    """The fields that all answers have, but for the interval."""
-    job, method = search.job, verdict.method
-    limit = job.options["max_path_length"]
-    limits = {} if limit == MAX_PATH_LENGTH else {"max_path_length": limit}
-    return dict(
+def answered(
+    job: Job, subject: Subject, question: Question, given: Problem
+) -> tuple[Verdict, dict[str, Any]]:
+    """Do all the work. Also returns the fields that all answers have, but for the interval."""
+    outcome = execute(job, subject, question)
+    verdict = verdict_on(outcome, question.shown, job.journal.out is not None)
+    runs, limit = verdict.runs, job.options["max_path_length"]
+    sentences = account(outcome.evidence, subject, runs and runs.method, question.shown)
+    problem, options, learned = given, {"n_rep": POLICY.sizing.first[0]}, None
+    if runs is not None:
+        method, problem, options = runs[:3]
+        learned = subject.levels[method.number] if method.basis is Basis.LEARNED else None
+        sizes = f"n_rep={options['n_rep']} and k={options['k']}"
+        sentences.append(
+            f"The answer is from {verdict.n_runs:,} {'final' if runs.is_final else 'pilot'} "
+            f"runs with {described(method)}, "
+            + (
+                f"each of {options['n_rep']:,} paths."
+                if method.basis is Basis.DIRECT
+                else f"{sizes}."
+            )
+        )
+    return verdict, dict(
         relative_error=verdict.relative_error,
         warnings=verdict.warnings,
-        problem=given if method is None else method.problem,
-        options=({"n_rep": 128} if method is None else method.options) | limits,
-        learned=method and search.levels.get(method.name),
-        account=tuple(job.story),
+        problem=problem,
+        options=options | ({} if limit == MAX_PATH_LENGTH else {"max_path_length": limit}),
+        learned=learned,
+        account=tuple(sentences),
         n_runs=verdict.n_runs,
         n_steps=int(job.n_steps),
         seconds=job.seconds,
-        stopped_by=verdict.stopped_by,
+        stopped_by=outcome.stopped_by,
     )
 
 
-def shown(log_p: float) -> str:
-    digits, e, exponent = from_log(log_p).partition("e")
-    return f"{float(digits):.3g}{e}{exponent}"
+class _Probability(Question):
+    def sample(self, key: PRNGKeyArray, problem: Problem, **options: Any) -> Batch:
+        found = study(key, problem, **options)
+        if not found.n_runs:
+            return Batch(None, 0, found.stopped_by)
+        return Batch(found.result, found.summary.steps_per_run * found.n_runs, found.stopped_by)
 
-
-def _sample(key: PRNGKeyArray, problem: Problem, **options: Any) -> Batch:
-    found = study(key, problem, **options)
-    if not found.n_runs:
-        return Batch(None, 0, found.stopped_by)
-    return Batch(found.result, found.summary.steps_per_run * found.n_runs, found.stopped_by)
+    def shown(self, log_value: float) -> str:
+        digits, e, exponent = from_log(log_value).partition("e")
+        return f"{float(digits):.3g}{e}{exponent}"

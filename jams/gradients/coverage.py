@@ -11,8 +11,9 @@ from jaxtyping import Array, PyTree
 
 from jams.compiler import Traced, trace, with_exact_counts
 from jams.engine import Chain, Plan
-from jams.gradients.densities import REMEDY, GivenDensity, Transition, transition
+from jams.gradients.densities import REMEDY, GivenDensity, Transition
 from jams.gradients.dependence import NONE, Marks, flow, union
+from jams.gradients.transitions import transition
 from jams.problem import Problem, State
 
 _SETS = ("in_a", "in_b")

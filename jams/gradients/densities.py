@@ -71,20 +71,6 @@ def witnessed(step: Any, noise: Noise, x: State) -> tuple[State, Any]:
     return step.apply(x, noise) if isinstance(step, GaussianStep) else step(noise, x), None
 
 
-def transition(
-    step: Any, x: State, x_next: State, read: PyTree[bool], witness: Any = None
-) -> Transition:
-    if isinstance(step, Witnessing):
-        return step.given(x, x_next, read, witness)
-    if not isinstance(step, HasDensity):
-        raise TypeError(
-            "step has no known density. Build it with euler_maruyama, a Langevin step or "
-            "gillespie from jams.dynamics, wrap it in jams.dynamics.with_density(step, "
-            f"log_density), {REMEDY}"
-        )
-    return step.transition(x, x_next, read)
-
-
 def pinned(where: Bool[Array, "..."], values: Float[Array, "..."]) -> Float[Array, " 1"]:
     """A sum that changes if any of the chosen values does."""
     return mixed(jnp.where(where, values, 0).ravel())[None]

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-_AXES, _COMPONENTS, _SAMPLES = 4, 32, 512
-# The states' variance along an axis, over their squared moves. It is 1/2 along one without memory.
-_SLOW = 1.5
+from jams.policy import POLICY
+
+_TUNED = POLICY.exploring
 
 
 class Chart(NamedTuple):
@@ -29,9 +29,11 @@ def charted(rng: np.random.Generator, before: NDArray, after: NDArray) -> Chart:
     centre, spread = after.mean(axis=0), np.hypot(after.std(axis=0), (after - before).std(axis=0))
     varies = spread > 1e-6 * np.abs(centre)
     basis = np.divide(1, spread, out=np.zeros_like(spread), where=varies)
-    if len(basis) > 2 * _COMPONENTS:
-        sample = (after[rng.integers(len(after), size=_SAMPLES)] - centre) * basis
-        basis = basis[:, None] * np.linalg.svd(sample, full_matrices=False)[2][:_COMPONENTS].T
+    if len(basis) > 2 * _TUNED.n_components:
+        sample = (after[rng.integers(len(after), size=_TUNED.n_samples)] - centre) * basis
+        basis = (
+            basis[:, None] * np.linalg.svd(sample, full_matrices=False)[2][: _TUNED.n_components].T
+        )
     else:
         basis = np.diag(basis)
     places, moves = (after - centre) @ basis, (after - before) @ basis
@@ -39,7 +41,7 @@ def charted(rng: np.random.Generator, before: NDArray, after: NDArray) -> Chart:
     sizes, directions = np.linalg.eigh(moved + 1e-4 * variance + 1e-9 * np.eye(len(moved)))
     whitening = directions / np.sqrt(sizes)
     slowness, directions = np.linalg.eigh(whitening.T @ variance @ whitening)
-    n_axes = int(np.clip(np.sum(slowness > _SLOW), 1, _AXES))
+    n_axes = int(np.clip(np.sum(slowness > _TUNED.least_slowness), 1, _TUNED.n_axes))
     return Chart(centre, basis @ whitening @ directions[:, -n_axes:], float(slowness[-1]))
 
 

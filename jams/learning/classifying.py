@@ -27,12 +27,12 @@ from jams.compiler import stamp
 from jams.learning.fitting import descend, parameters
 from jams.learning.network import Features, LogCommittor, Perceptron, drawn, untrained
 from jams.learning.refining import log_q_of
+from jams.policy import POLICY
 from jams.problem import State
 from jams.remote import levels
 
-_WIDTH, _UPDATES, _BATCH, _PIECES = 64, 4800, 512, 16
-_OF_BASIN, _COMMON = 0.4, 0.25  # The basin's share of a batch, and its common states' of that.
-_BANDS, _LEAST_STATES = 32, 20
+_TUNED = POLICY.classifying
+_PIECES = 16  # Of a fit, between which progress is shown.
 
 
 class WaysUp(NamedTuple):
@@ -59,13 +59,13 @@ class Classifier:
     ) -> None:
         self._rng, self._like, self._ways = rng, like, ways
         self.samples, self.loss = [Sample(basin, np.full(len(basin), 1 / len(basin)))], math.nan
-        network = drawn(rng, basin.shape[1], _WIDTH, _WIDTH, int(ways.times.max()))
+        network = drawn(rng, basin.shape[1], _TUNED.width, _TUNED.width, int(ways.times.max()))
         spread = np.hypot(ways.features.std(axis=0), basin.std(axis=0)) / math.sqrt(2)
         # A feature that is 0 but for rounding must not be magnified: that differs between machines.
         sizes = np.abs(ways.features).max(axis=0)
         varies = spread > np.maximum(1e-5 * sizes, 1e-7 * sizes.max())
         self._odds = self.level = dataclasses.replace(
-            untrained(None, like, features, network),
+            untrained(rng, like, features, network),
             centre=jnp.asarray(basin.mean(axis=0, dtype=float), float),
             spread=jnp.asarray(np.where(varies, spread, 1), float),
         )
@@ -79,12 +79,12 @@ class Classifier:
             chances, log_excess = _evened(self.samples, log_q_of(self.level, features), n_up)
         labels = np.concatenate([ways.times, np.zeros(len(chances), np.int32)])
         examples = jax.device_put((features, labels, log_excess.astype(features.dtype)))
-        odds, shape = self._odds, (_UPDATES // _PIECES, _BATCH)
+        odds, shape = self._odds, (_TUNED.n_updates // _PIECES, _TUNED.batch)
         state, form = _optimizer().init(parameters(odds)), stamp(odds, self._like)
         for i in range(_PIECES):
             tell(f"fitting, {i / _PIECES:.0%}")
             batches = rng.integers(n_up, size=shape, dtype=np.int32)
-            of_basin = rng.random(shape) < _OF_BASIN
+            of_basin = rng.random(shape) < _TUNED.basin_share
             batches[of_basin] = n_up + rng.choice(len(chances), of_basin.sum(), p=chances)
             odds, state, loss = descend(
                 _cross_entropy, _optimizer(), odds, state, examples, batches, form
@@ -104,8 +104,8 @@ def _evened(samples: list[Sample], level: NDArray, n_up: int) -> tuple[NDArray, 
     Also, for all states, the logarithm of the factor by which their band is then too frequent.
     """
     own = level[n_up:]
-    edges = np.linspace(np.median(own[: len(samples[0].weight)]), own.max(), _BANDS)[:-1]
-    edges = edges[np.histogram(own, [*edges, np.inf])[0] >= _LEAST_STATES]
+    edges = np.linspace(np.median(own[: len(samples[0].weight)]), own.max(), _TUNED.n_bands)[:-1]
+    edges = edges[np.histogram(own, [*edges, np.inf])[0] >= _TUNED.least_states]
     band, n = np.searchsorted(edges, level), len(edges) + 1
     parts = np.split(band[n_up:], np.cumsum([len(x.weight) for x in samples])[:-1])
     # In each band, a sample counts by the effective number of its states there.
@@ -120,7 +120,7 @@ def _evened(samples: list[Sample], level: NDArray, n_up: int) -> tuple[NDArray, 
         [x.weight * t[b] for b, x, t in zip(parts, samples, trust, strict=True)]
     )
     mass = np.bincount(band[n_up:], weight, n).clip(1e-300)
-    excess = _COMMON + (1 - _COMMON) / (n * mass)
+    excess = _TUNED.common_share + (1 - _TUNED.common_share) / (n * mass)
     chances = weight * excess[band[n_up:]]
     return chances / chances.sum(), np.log(excess / chances.sum())[band]
 
@@ -140,5 +140,5 @@ def _cross_entropy(level: LogCommittor, before: Any, example: Any) -> tuple[Arra
 def _optimizer() -> Any:
     import optax  # Here, since few programs need it and it slows `import jams`.
 
-    # With less decay, it learns the ways up by heart.
-    return optax.adamw(optax.cosine_decay_schedule(3e-3, _UPDATES, alpha=0.01), weight_decay=1.0)
+    rate = optax.cosine_decay_schedule(_TUNED.learning_rate, _TUNED.n_updates, alpha=0.01)
+    return optax.adamw(rate, weight_decay=_TUNED.weight_decay)

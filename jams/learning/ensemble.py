@@ -6,6 +6,7 @@ total weight 1 start at each look, so the weight that reaches B at a look settle
 """
 
 import math
+from collections import deque
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -16,18 +17,9 @@ from jams.common.rows import concatenate, rows
 from jams.engine import Place
 from jams.learning.charting import Chart, charted, hashed_cells, width_for
 from jams.learning.walking import Stepper, Walkers
+from jams.policy import POLICY
 
-_PER_CELL, _BANDS, _FRESH = 10, 24, 16  # The last is the walkers for each fresh one.
-# Looks come at the interval that gives the chart this slowness: a walker then takes some twenty
-# moves to cross what has been explored.
-_SLOWNESS, _LONGEST_INTERVAL = 40.0, 10_000
-_LOOKS_PER_CHART, _BAND = 6, 0.5
-# Where one step can lose much ground, a walker seldom gains any, and a cell needs many. So if looks
-# are close, the ensemble grows with the rarity that it has reached, up to this factor.
-_GROWTH, _NOT_RARE = 16, 12.0
-# A cell that holds less than p / exp(_DEPTH) cannot matter, and is not filled up. Until B is found,
-# that floor sinks by `_SINKING` at each look.
-_DEPTH, _SINKING = 5.0, 0.4
+_TUNED = POLICY.exploring
 
 
 class Move(NamedTuple):
@@ -46,8 +38,9 @@ class Ensemble:
         self.guide: Callable[[NDArray], NDArray] | None = None  # Features -> log q.
         self.log_flux: list[float] = []  # Into B: at each look or, if recurrent, at each step.
         self.chart: Chart | None = None
-        self._width, self._floor = 1.0, -4.0
-        self._recent: list[Move] = []
+        self._width, self._floor = 1.0, _TUNED.first_floor
+        self._recent, self._next_chart = deque[Move](maxlen=_TUNED.looks_per_chart), 1
+        self._ending: list[float] = []  # The share of the rare walkers that ended in A.
         self.batch = self.size = stepper.size
         self.walkers = rows(self.starts, slice(0))
 
@@ -58,7 +51,7 @@ class Ensemble:
             log_total = np.logaddexp.reduce(walkers.log_weight)
             walkers = walkers._replace(log_weight=walkers.log_weight - log_total)
         else:
-            n = self.size // (1 if self.recurrent else _FRESH)
+            n = self.size // (1 if self.recurrent else _TUNED.per_fresh_walker)
             fresh = rows(self.starts, self.rng.integers(self.batch, size=n))
             walkers = concatenate([walkers, fresh._replace(log_weight=np.full(n, -math.log(n)))])
         before = self._resampled(walkers)
@@ -115,24 +108,38 @@ class Ensemble:
 
     def _adapt(self, move: Move) -> None:
         log_p = self.log_p
-        sunk = self._floor - _SINKING
-        self._floor = sunk if log_p == -math.inf else max(log_p - _DEPTH, sunk)
+        sunk = self._floor - _TUNED.sinking
+        self._floor = sunk if log_p == -math.inf else max(log_p - _TUNED.depth, sunk)
+        weights = move.after.log_weight
+        rare = weights < min(np.median(weights), weights.max() - _TUNED.depth)
+        if rare.any() and not self.recurrent:
+            self._ending.append(float(np.mean(move.after.place[rare] == Place.IN_A)))
         some = np.flatnonzero(self._go_on(move.after))[:: self.size // self.batch]
         self._recent.append(rows(Move(*(x._replace(state=None) for x in move)), some))
-        if self.n_looks % _LOOKS_PER_CHART and self.n_looks > 2:
+        if self.n_looks < self._next_chart:
             return
-        recent, self._recent = concatenate(self._recent), []
+        wait = max(min(self.n_looks, _TUNED.looks_per_chart), _TUNED.chart_growth * self.n_looks)
+        recent, self._next_chart = concatenate(self._recent), self.n_looks + int(wait)
+        self._recent.clear()
         if len(recent.after.level) < 2:
             self.interval = max(self.interval // 2, 1)
             return
         self.chart = charted(self.rng, *map(_coordinates, recent))
-        self._width = width_for(self.places(recent.after)[-self.batch :], self.batch // _PER_CELL)
-        factor = np.clip((self.chart.slowness / _SLOWNESS) ** 0.5, 0.5, 2)
+        self._width = width_for(
+            self.places(recent.after)[-self.batch :], self.batch // _TUNED.per_cell
+        )
+        factor = np.clip((self.chart.slowness / _TUNED.slowness) ** 0.5, 0.5, 2)
         if self.chart.slowness == 0:  # No walker has moved yet.
             factor = 2
-        self.interval = int(np.clip(round(self.interval * factor), 1, _LONGEST_INTERVAL))
-        wanted = 2 ** min((-self._floor - _NOT_RARE) / 2, 10)
-        self.size = self.batch * max(1, int(min(wanted, _GROWTH / self.interval)))
+        if self._ending and (ending := np.mean(self._ending)) > 0:
+            factor = min(factor, max(_TUNED.ending_share / ending, 0.5))
+        self._ending = []
+        self.interval = int(np.clip(round(self.interval * factor), 1, _TUNED.longest_interval))
+        wanted = 2 ** min((-self._floor - _TUNED.growth_from) / 2, 10)
+        most = _TUNED.growth / self.interval
+        if self.chart.slowness > 2 * _TUNED.slowness:
+            most = min(most, _TUNED.deadline_growth)
+        self.size = self.batch * max(1, int(min(wanted, most)))
 
 
 class GuidedEnsemble(Ensemble):
@@ -143,8 +150,8 @@ class GuidedEnsemble(Ensemble):
         log_q = np.minimum(self.guide(walkers.features), 0).astype(np.float64)
         weight = np.exp(walkers.log_weight)
         log_q = np.maximum(log_q, np.average(log_q, weights=weight))
-        band = ((log_q - log_q.min()) / _BAND).astype(np.intp)
-        return band, allotted(walkers.log_weight + log_q, band, self.log_p - _DEPTH)
+        band = ((log_q - log_q.min()) / POLICY.shooting.band).astype(np.intp)
+        return band, allotted(walkers.log_weight + log_q, band, self.log_p - _TUNED.depth)
 
 
 def _coordinates(walkers: Walkers) -> NDArray:
@@ -158,7 +165,7 @@ def _finite(level: NDArray) -> NDArray:
 
 def bands(level: NDArray) -> NDArray[np.intp]:
     level = _finite(level).astype(np.float64)
-    return ((level - level.min()) * (_BANDS / (np.ptp(level) or 1))).astype(np.intp)
+    return ((level - level.min()) * (_TUNED.n_bands / (np.ptp(level) or 1))).astype(np.intp)
 
 
 def allotted(log_weight: NDArray, group: NDArray, log_floor: float) -> NDArray:

@@ -139,7 +139,7 @@ def read(
     if network is None:
         layers = [jnp.asarray(value, float) for value in values]
         network = Perceptron(tuple(layers[: len(layers) // 2]), tuple(layers[len(layers) // 2 :]))
-    blank = untrained(jax.random.key(0), state, features, network)
+    blank = untrained(np.random.default_rng(0), state, features, network)
     restored = _restore(parameters(blank), values)
     mismatch = ValueError(
         f"features and network do not give the levels recorded in {file}. "

@@ -14,16 +14,14 @@ from jaxtyping import Array, Float, Int, PyTree
 from jams.common.arguments import blaming
 from jams.learning.network import LogCommittor
 from jams.learning.probing import Probes
+from jams.policy import POLICY
 
 # For one example, gives a number to minimize and a misfit to report. It takes the level to be
 # judged, and the level before this update if that is another.
 Before = LogCommittor | None
 Loss = Callable[[LogCommittor, Before, Any], tuple[Array, Array]]
 
-# With none of the target's gradient, the fit can run away. With all of it, the
-# fit flattens q to lower the target's noise, and a shallow well's value is lost.
-_THROUGH_TARGET = 0.5
-_LARGEST_RESIDUAL = 1.5
+_TUNED = POLICY.training
 
 
 def relation_loss(level: LogCommittor, before: Before, probe: Probes) -> tuple[Array, Array]:
@@ -37,22 +35,16 @@ def relation_loss(level: LogCommittor, before: Before, probe: Probes) -> tuple[A
 
     def target_of(level: LogCommittor) -> Array:
         there = jnp.minimum(jax.vmap(level.of_features)(probe.end), 0.0)
-        terms = jnp.where(probe.in_b, 0.0, there) + probe.log_weight
+        terms = jnp.where(probe.ended, 0.0, there) + probe.log_weight
         target = jax.nn.logsumexp(jnp.maximum(terms, here - 20))
         return target if probe.floor is None else jnp.maximum(target, probe.floor)
 
     target = target_of(level)
     held = lax.stop_gradient(target if before is None else target_of(before))
-    residual = held + _THROUGH_TARGET * (target - held) - here
-    capped = lax.stop_gradient(jnp.minimum(residual, _LARGEST_RESIDUAL))
+    residual = held + _TUNED.through_target * (target - held) - here
+    capped = lax.stop_gradient(jnp.minimum(residual, _TUNED.largest_residual))
     loss = jnp.expm1(capped) * (1 + residual - capped) - capped
-    return loss, jnp.maximum(capped, -_LARGEST_RESIDUAL) ** 2
-
-
-def regression_loss(level: LogCommittor, before: Before, example: Any) -> tuple[Array, Array]:
-    """For given values of log q."""
-    misfit = (level.of_features(example[0]) - example[1]) ** 2
-    return misfit, misfit
+    return loss, jnp.maximum(capped, -_TUNED.largest_residual) ** 2
 
 
 def parameters(level: LogCommittor) -> PyTree:

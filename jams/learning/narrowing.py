@@ -16,9 +16,10 @@ from numpy.typing import NDArray
 from jams.common.rows import rows
 from jams.engine import Place
 from jams.learning.walking import Stepper, Walkers
+from jams.policy import POLICY
 from jams.problem import Problem, State
 
-_FORGOTTEN, _LONGEST_MEMORY, _COMPONENTS = 0.5, 2**12, 12
+_TUNED = POLICY.exploring
 
 
 class Narrowed(eqx.Module):
@@ -63,7 +64,10 @@ def settled(stepper: Stepper, starts: Walkers, tell: Callable[[str], None]) -> t
     while True:
         before = outside_b(later(after, 2 * n_steps), starts)
         after = later(before, n_steps)
-        if n_steps >= _LONGEST_MEMORY or _memory(before.features, after.features) < _FORGOTTEN:
+        if (
+            n_steps >= _TUNED.longest_memory
+            or _memory(before.features, after.features) < _TUNED.forgotten
+        ):
             return outside_b(later(after, 2 * n_steps), starts), n_steps
         n_steps *= 2
 
@@ -87,5 +91,5 @@ def _memory(before: NDArray, after: NDArray) -> float:
             return 1.0
         standard = (features - features.mean(axis=0))[:, varies] / spread[varies]
         basis, sizes, _ = np.linalg.svd(standard, full_matrices=False)
-        bases.append(basis[:, sizes > 1e-4 * sizes[0]][:, :_COMPONENTS])
+        bases.append(basis[:, sizes > 1e-4 * sizes[0]][:, : _TUNED.memory_components])
     return float(np.linalg.norm(bases[0].T @ bases[1], 2))

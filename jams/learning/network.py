@@ -7,19 +7,17 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float
 
 from jams.common.arguments import as_function, blaming, describe
 from jams.common.types import Tree
 from jams.compiler import Traced, trace
+from jams.policy import POLICY
 from jams.problem import State
 from jams.remote import levels
 
 Features = Callable[[State], ArrayLike]
 Network = Callable[[Float[Array, " features"]], ArrayLike]
-
-# A network is evaluated at every step, so it is kept small.
-WIDTHS = (32, 16)
 
 
 class Perceptron(eqx.Module):
@@ -53,12 +51,11 @@ class LogCommittor(eqx.Module):
 
 
 def untrained(
-    key: PRNGKeyArray | None, state: State, features: Features | None, network: Network | None
+    rng: np.random.Generator, state: State, features: Features | None, network: Network | None
 ) -> LogCommittor:
     """Check the user's features and network against the shapes of a state."""
     u, features = encoder(state, features).shapes, _as_features(features)
-    if network is None and key is not None:
-        network = perceptron(key, u.size)
+    network = drawn(rng, u.size, *POLICY.training.widths, 1) if network is None else network
     network = as_function("network", network, "features -> scalar")
     with blaming("network", f"the features, {describe(u)}"):
         output = jax.eval_shape(lambda u: jnp.asarray(network(u)), u)
@@ -89,17 +86,8 @@ def _encoded(features: Features, x: State) -> Float[Array, " features"]:
     return _vector(features(x))
 
 
-def perceptron(key: PRNGKeyArray, n_features: int) -> Perceptron:
-    shapes = [(n_out, n_in) for n_in, n_out in itertools.pairwise((n_features, *WIDTHS, 1))]
-    keys = jax.random.split(key, (2, len(shapes)))
-    return Perceptron(
-        tuple(jax.random.normal(k, s) / s[1] ** 0.5 for k, s in zip(keys[0], shapes, strict=True)),
-        tuple(jax.random.normal(k, s[:1]) / 2 for k, s in zip(keys[1], shapes, strict=True)),
-    )
-
-
 def drawn(rng: np.random.Generator, *sizes: int) -> Perceptron:
-    """The same on the host, which compiles nothing. The sizes are those of all its layers."""
+    """A perceptron with random weights. The sizes are those of all its layers."""
     shapes, real = [(b, a) for a, b in itertools.pairwise(sizes)], jnp.result_type(float)
     return Perceptron(
         tuple(jnp.asarray((rng.normal(size=s) / s[1] ** 0.5).astype(real)) for s in shapes),

@@ -15,16 +15,18 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jams.common.rows import n_rows
 from jams.common.types import IfNeeded
-from jams.engine import Place, Plan, Point, choose, compiled, noise
+from jams.engine import Place, Plan, Point, choose, compiled, mapped, noise, once
+from jams.learning.near_misses import NearMisses
 from jams.learning.network import LogCommittor
+from jams.policy import POLICY
 from jams.problem import State
 
-LANES, STEPS, _LAST_EVERY = 8, 128, 2
-REACH = 1.0
+_TUNED = POLICY.training
+LANES, STEPS = _TUNED.n_lanes, _TUNED.n_steps
 
 # Lanes stepped side by side. More would not stay in a CPU's cache.
 _BATCH = 1024
@@ -33,13 +35,13 @@ _BATCH = 1024
 class Probes(NamedTuple):
     """q at `start` is about the sum over lanes of `exp(log_weight)` times q at `end`.
 
-    States are given by their features. An end in B has q = 1.
+    States are given by their features. If a trial has `ended` in A or B, its weight holds q.
     """
 
     start: Float[Array, "states features"]
     end: Float[Array, "states lanes features"]
     log_weight: Float[Array, "states lanes"]
-    in_b: Bool[Array, "states lanes"]
+    ended: Bool[Array, "states lanes"]
     usable: Bool[Array, " states"]
     floor: IfNeeded = None  # For each state, a log q below which nothing is learned.
 
@@ -55,7 +57,7 @@ class Ends(NamedTuple):
 class _End(NamedTuple):
     point: Point
     log_q: Float[Array, ""]
-    in_b: Bool[Array, ""]
+    ended: Bool[Array, ""]
 
 
 class _Lane(NamedTuple):
@@ -71,9 +73,9 @@ def probe(
     key: PRNGKeyArray,
     level: LogCommittor,
     states: State,
-    reach: ArrayLike,
     stamp: Hashable,
     leak: IfNeeded = None,
+    misses: NearMisses | None = None,
 ) -> tuple[Probes, Ends]:
     """Make trials from each state. With a `leak`, that is a step's chance to end its path in A."""
     markov = plan.chain
@@ -85,31 +87,30 @@ def probe(
         return jnp.where((place == Place.IN_A) & (lot >= leak), Place.BETWEEN, place)
 
     def lane(key: noise.Words, start: Point, start_log_q: Array) -> _Lane:
-        def step(time: Array, carry: tuple[_Lane, Array]) -> tuple[_Lane, Array]:
-            old, drawn = carry
-            point = markov.move(old.point, drawn)
+        def step(time: Array, old: _Lane) -> _Lane:
+            point = markov.move(old.point, once(lambda: markov.draw(key, time)))
             uniform, lot = (word * 2.0**-32 for word in noise.hashed(key, ~time, 0))
             place = place_of(point, lot)
-            log_q = jnp.where(place == Place.BETWEEN, level(point.state), -jnp.inf)
+            in_a = -jnp.inf if misses is None else misses.log_q(markov.level(point))
+            log_q = jnp.where(place == Place.BETWEEN, level(point.state), in_a)
             log_q = jnp.where(place == Place.IN_B, 0.0, log_q)
             # The last trial counts even if it is cut short, or quick trials would be favoured.
-            over = (place != Place.BETWEEN) | (jnp.abs(log_q - start_log_q) >= reach)
+            over = (place != Place.BETWEEN) | (jnp.abs(log_q - start_log_q) >= _TUNED.reach)
             over |= time == STEPS - 1
             log_total = jnp.logaddexp(old.log_total, jnp.where(over, log_q, -jnp.inf))
             keep = over & (uniform < jnp.exp(log_q - log_total))
-            kept = choose(keep, _End(point, log_q, place == Place.IN_B), old.kept)
+            kept = choose(keep, _End(point, log_q, place != Place.BETWEEN), old.kept)
             point = choose(over & (time < STEPS - 1), start, point)
-            new = _Lane(point, kept, log_total, old.n_trials + over)
-            return new, markov.draw(key, time + 1)
+            return _Lane(point, kept, log_total, old.n_trials + over)
 
         first = _Lane(start, _End(start, start_log_q, jnp.bool(False)), jnp.log(0.0), jnp.int32(0))
-        return lax.fori_loop(0, STEPS, step, (first, markov.draw(key, jnp.int32(0))))[0]
+        return lax.fori_loop(0, STEPS, step, first)
 
     def one_lane(job: tuple[Array, State]) -> tuple[_Lane, Array, Ends]:
         index, state = job
         done = lane(noise.hashed(words, index, 0), Point(state, {}), level(state))
         # Kept ends shun a well that the level undervalues. Last ones go where the chain goes.
-        kept = (index % _LAST_EVERY > 0) & (done.log_total > -jnp.inf)
+        kept = (index % 2 > 0) & (done.log_total > -jnp.inf)
         offered = choose(between(state), choose(kept, done.kept.point, done.point).state, state)
         ends = Ends(offered, level.encode(offered), between(offered))
         return done, level.encode(done.kept.point.state), ends
@@ -119,9 +120,11 @@ def probe(
 
     words, n_states = noise.words_of(key), n_rows(states)
     jobs = jnp.arange(n_states * LANES), jax.tree.map(lambda x: x.repeat(LANES, axis=0), states)
-    *found, ends = lax.map(one_lane, jobs, batch_size=_BATCH)
+    *found, ends = mapped(plan, one_lane, jobs, _BATCH)
     lanes, end = jax.tree.map(lambda x: x.reshape(n_states, LANES, *x.shape[1:]), found)
     n_trials = lanes.n_trials.sum(axis=1, keepdims=True)
     start = jax.vmap(level.encode)(states)
-    log_weight = lanes.log_total - lanes.kept.log_q - jnp.log(n_trials)
-    return Probes(start, end, log_weight, lanes.kept.in_b, jax.vmap(between)(states)), ends
+    log_weight = (
+        lanes.log_total - jnp.where(lanes.kept.ended, 0, lanes.kept.log_q) - jnp.log(n_trials)
+    )
+    return Probes(start, end, log_weight, lanes.kept.ended, jax.vmap(between)(states)), ends

@@ -1,14 +1,13 @@
 """A committor from an ensemble: a network imitates the coarse one, and trials then refine it.
 
-It needs no AMS, and so none of the engine's compiling. Each round's trials are made beside the fit
-to the earlier ones.
+Each round moves the ensemble by the level so far, makes trials from its walkers, and fits.
 """
 
 import dataclasses
 import functools
 import math
 from collections import deque
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,17 +23,19 @@ from jams.learning.ensemble import Ensemble, allotted, bands
 from jams.learning.fitting import descend, parameters, relation_loss
 from jams.learning.network import LogCommittor
 from jams.learning.probing import Ends, Probes, probe
-from jams.learning.rounds import BATCH, Round
 from jams.learning.surveying import Survey
 from jams.learning.walking import Walkers
+from jams.policy import POLICY
 from jams.problem import State
-from jams.workers.spreading import map_on_cores
 
-UPDATES, _ROUNDS_KEPT, _LOOKS, _ANCHORED = 1200, 8, 16, 2
-_DEPTH = 7  # As in `rounds.py`.
-_EVENLY = 0.7  # The share of the states that is spread over the cells, whatever their q.
-_OUTPOSTS, _FEW_FEATURES = 16, 8  # One state in so many is an end of the last round's trials.
-STEPS_PER_STATE = probing.LANES * probing.STEPS
+_TUNED = POLICY.training
+
+
+class Round(NamedTuple):
+    log_p: float  # By the ensemble.
+    predicted_log_p: float
+    loss: float
+    n_steps: float
 
 
 class Refiner:
@@ -47,10 +48,12 @@ class Refiner:
         survey: Survey,
         blank: LogCommittor,
         seen: NDArray,
-        leak: float = 1.0,
+        leak: float,
+        optimizer: Any,
+        n_states: int | None,
     ) -> None:
         self.plan, self.ensemble, self.rng = plan, ensemble, ensemble.rng
-        self.n_states, self.log_p = 2 * ensemble.batch, ensemble.log_p - math.log(leak)
+        self.n_states, self.log_p = n_states or 2 * ensemble.batch, ensemble.log_p - math.log(leak)
         self._leak, self.n_steps = leak, 0  # Those of the trials.
         self.history: list[Round] = []
         self.change = math.inf  # By the last round, of log q along the ways to B.
@@ -64,73 +67,74 @@ class Refiner:
             spread=jnp.asarray(np.where(usable, spread, np.where(seen, 1, np.inf)), float),
             scale=jnp.asarray(max(2.0, -self.log_p / 2), float),
         )
+        self._optimizer = _default_optimizer() if optimizer is None else optimizer
         self._stamp = stamp(self.level, plan.chain.point_like.state)
-        self._optimizer_state = _optimizer().init(parameters(self.level))
-        self._probes: deque[Probes] = deque(maxlen=_ROUNDS_KEPT)
-        self._survey: Survey | None = survey
+        # What a user's optimizer closes over may have changed since it was last compiled.
+        self._fit_stamp = self._stamp, None if optimizer is None else object()
+        self._optimizer_state = self._optimizer.init(parameters(self.level))
+        self._probes: deque[Probes] = deque(maxlen=_TUNED.rounds_kept)
+        self._survey = survey
         self._outposts: State = None
         self.examples = rows(survey.walkers.state, slice(0, None, len(features) // 16 + 1))
 
     @property
     def has_sunk(self) -> bool:
-        return self.history[-1].predicted_log_p < self.log_p - _DEPTH + 2
+        return self.history[-1].predicted_log_p < self.log_p - _TUNED.depth + _TUNED.sunk_margin
 
-    def one_round(self) -> None:
-        old, began = self.level, self.ensemble.stepper.n_steps + self.n_steps
-        seeds = self.rng.integers(2**32, size=2)
-        if (survey := self._survey) is not None:
-            # These trials go by an untrained level, and serve to compile their code meanwhile.
-            walkers, self._survey = survey.walkers, None
-            imitation = self._imitation(survey)
+    def one_round(self) -> Round:
+        if not self.history:
+            imitation = self._imitation(self._survey)
             self._anchors = rows(imitation, self.rng.choice(len(imitation.start), self.n_states))
-            jobs = [
-                lambda: self._fit(imitation, int(seeds[0])),
-                lambda: self._trials(old, walkers),
-            ]
-            self.level = old = map_on_cores(lambda job: job(), jobs)[0][0]
-            self._probes.append(self._trials(old, self._visited(old)))
-        kept = (list(self._probes) * _ROUNDS_KEPT)[-_ROUNDS_KEPT:]
-        # Few of the first trials end in B. With nothing else to hold it up, the level can sink.
-        if len(self.history) < _ANCHORED or self.has_sunk:
-            kept[0] = self._anchors
-        known = concatenate(kept)
-        jobs = [
-            lambda: self._fit(known, int(seeds[1])),
-            lambda: self._trials(old, self._visited(old)),
-        ]
-        (self.level, loss), found = map_on_cores(lambda job: job(), jobs)
+            self.level = self._fit(imitation)[0]
+        old, found = self.level, self._trials(self.level, self._visited(self.level))
         self._probes.append(found)
+        kept = (list(self._probes) * _TUNED.rounds_kept)[
+            -_TUNED.rounds_kept :
+        ]  # The shapes stay the same.
+        if len(self.history) < _TUNED.anchored_rounds or self.has_sunk:
+            kept[0] = self._anchors
+        self.level, loss = self._fit(concatenate(kept))
         self.log_p = max(self.log_p, self.ensemble.log_p - math.log(self._leak))
-        moved = log_q_of(self.level, found.start) - log_q_of(old, found.start)
+        start = np.asarray(found.start)
+        moved = log_q_of(self.level, start) - log_q_of(old, start)
         self.change = float(np.subtract(*np.percentile(moved, [84, 16])) / 2)
         at_start = log_q_of(self.level, self.ensemble.starts.features)
         predicted = float(np.logaddexp.reduce(at_start)) - math.log(len(at_start))
-        n_steps = self.ensemble.stepper.n_steps + self.n_steps - began
+        n_steps = (
+            self.ensemble.stepper.n_steps + self.n_steps - sum(x.n_steps for x in self.history)
+        )
         self.history.append(Round(self.ensemble.log_p, predicted, loss, n_steps))
+        return self.history[-1]
 
     def _visited(self, level: LogCommittor) -> Walkers:
         self.ensemble.guide = functools.partial(log_q_of, level)
-        return concatenate([self.ensemble.look(adapting=False).before for _ in range(_LOOKS)])
+        return concatenate(
+            [self.ensemble.look(adapting=False).before for _ in range(_TUNED.n_looks)]
+        )
 
     def _trials(self, level: LogCommittor, walkers: Walkers) -> Probes:
         """From all cells that could matter. Were states drawn by q alone, a channel that the level
         undervalues would get too few to put that right.
         """
-        log_q = log_q_of(level, walkers.features).clip(self.log_p - _DEPTH, 0)
+        log_q = log_q_of(level, walkers.features).clip(self.log_p - _TUNED.depth, 0)
         log_flow, least = (
-            walkers.log_weight + log_q - math.log(_LOOKS),
-            self.ensemble.log_p - _DEPTH,
+            walkers.log_weight + log_q - math.log(_TUNED.n_looks),
+            self.ensemble.log_p - _TUNED.depth,
         )
         evenly = allotted(log_flow / 4, self.ensemble.cells(walkers), least / 4 + 3)
-        chance = _EVENLY * evenly + (1 - _EVENLY) * allotted(log_flow / 2, bands(log_q), least / 2)
+        chance = _TUNED.evenly * evenly + (1 - _TUNED.evenly) * allotted(
+            log_flow / 2, bands(log_q), least / 2
+        )
         states = rows(walkers.state, self.rng.choice(len(chance), self.n_states, p=chance))
         if self._outposts is not None:
             states = rows(concatenate([self._outposts, states]), slice(self.n_states))
         key = jax.random.key(self.rng.integers(2**31))
         leak = np.asarray(self._leak) if self._leak < 1 else None
-        self.n_steps += self.n_states * STEPS_PER_STATE
-        reach = np.asarray(probing.REACH)
-        found, ends = jax.device_get(probe(self.plan, key, level, states, reach, self._stamp, leak))
+        self.n_steps += self.n_states * probing.LANES * probing.STEPS
+        misses = self._survey.near_misses
+        found, ends = jax.device_get(
+            probe(self.plan, key, level, states, self._stamp, leak, misses)
+        )
         self._outposts = self._far_from(found, ends)
         return found
 
@@ -142,16 +146,16 @@ class Refiner:
 
         some = np.flatnonzero(ends.usable & np.isfinite(np.asarray(ends.features)).all(axis=1))
         # With many features, every end is far from every start.
-        if not len(some) or ends.features.shape[1] > _FEW_FEATURES:
+        if not len(some) or ends.features.shape[1] > _TUNED.few_features:
             return None
         spread = np.asarray(self.level.spread, np.float64)
         here, there = probes.start / spread, ends.features[some] / spread
         distance = KDTree(np.nan_to_num(here)).query(there)[0] * self.rng.uniform(0.5, 1, len(some))
-        return rows(ends.state, some[np.argsort(-distance)[: self.n_states // _OUTPOSTS]])
+        return rows(ends.state, some[np.argsort(-distance)[: self.n_states // _TUNED.per_outpost]])
 
     def _imitation(self, survey: Survey) -> Probes:
         """Trials that all end in B, with weights that add up to the coarse q."""
-        n, real = _ROUNDS_KEPT * self.n_states, survey.walkers.features.dtype
+        n, real = _TUNED.rounds_kept * self.n_states, survey.walkers.features.dtype
         which = np.resize(np.arange(len(survey.log_q)), n)
         start, lanes = survey.walkers.features[which], (n, probing.LANES)
         log_weight = np.broadcast_to(survey.log_q[which, None] - math.log(lanes[1]), lanes)
@@ -159,13 +163,13 @@ class Refiner:
         fields: Any = (start, end, log_weight.astype(real), always, always[:, 0])
         return Probes(*fields)
 
-    def _fit(self, probes: Probes, seed: int) -> tuple[LogCommittor, float]:
-        floor = np.full(len(probes.usable), self.log_p - _DEPTH, probes.log_weight.dtype)
+    def _fit(self, probes: Probes) -> tuple[LogCommittor, float]:
+        floor = np.full(len(probes.usable), self.log_p - _TUNED.depth, probes.log_weight.dtype)
         usable = np.flatnonzero(probes.usable | ~probes.usable.any())
-        batches = np.random.default_rng(seed).choice(usable, (UPDATES, BATCH)).astype(np.int32)
+        batches = self.rng.choice(usable, (_TUNED.n_updates, _TUNED.batch)).astype(np.int32)
         state, examples = self._optimizer_state, probes._replace(floor=floor)
         level, self._optimizer_state, loss = descend(
-            relation_loss, _optimizer(), self.level, state, examples, batches, self._stamp
+            relation_loss, self._optimizer, self.level, state, examples, batches, self._fit_stamp
         )
         return level, float(loss)
 
@@ -183,12 +187,13 @@ def _of_features(level: LogCommittor, features: Array) -> Array:
 
 
 @functools.cache
-def _optimizer() -> Any:
+def _default_optimizer() -> Any:
     """Each round ends at a low rate, so that any can be the last."""
     import optax  # Here, since few programs need it and it slows `import jams`.
 
     def rate(count: Array) -> Array:
-        n_rounds, within = jnp.divmod(count, UPDATES)
-        return 1e-2 / (1 + n_rounds / 4) * jnp.minimum(1, 2.02 - 2 * within / UPDATES)
+        n_rounds, within = jnp.divmod(count, _TUNED.n_updates)
+        highest = _TUNED.learning_rate / (1 + n_rounds / _TUNED.halving_rounds)
+        return highest * jnp.minimum(1, 2.02 - 2 * within / _TUNED.n_updates)
 
     return optax.adam(rate)

@@ -23,17 +23,15 @@ from jams.learning.learned import LearnedLevel
 from jams.learning.narrowing import narrowed, outside_b
 from jams.learning.network import LogCommittor
 from jams.learning.refining import log_q_of
-from jams.learning.teaching import Teacher
+from jams.learning.trainer import EnsembleTrainer
 from jams.learning.walking import Stepper, Walkers
+from jams.policy import POLICY
 
-_CROSSINGS, _TIMES = 10_000, 36
-_DESCENT = 6  # In the friction's times. After that, a path has the basin's energy again.
-# A climb is an ensemble's work with one level. It looks so often in the friction's time.
-_CLIMBS, _LOOKS, _LOOKS_IN_MEMORY, _WALKERS = 2, 400, 5, 512
+_TUNED = POLICY.shooting
 
 
-class Reverser(Teacher):
-    """Its exploration is the shooting, and its ensemble comes with the lesson."""
+class ShootingTrainer(EnsembleTrainer):
+    """Its exploration is the shooting, and its ensemble comes with the training."""
 
     _crossings: shooting.Crossings | None = None
 
@@ -43,7 +41,11 @@ class Reverser(Teacher):
 
     def explore(self, tell: Tell) -> None:
         step, stepper, hot = self.problem.step, self.stepper, list[Stepper]()
-        stride, walkers, basin = max(1, round(thermal.memory_of(step) / 32)), self.starts, []
+        stride, walkers, basin = (
+            max(1, round(thermal.memory_of(step) / _TUNED.looks_in_memory)),
+            self.starts,
+            [],
+        )
         for _ in range(2):
             looks = shooting.watched(stepper, walkers, stride, lambda _: tell("the basin"))
             walkers = outside_b(rows(looks, -1), self.starts)
@@ -61,16 +63,20 @@ class Reverser(Teacher):
         stepper.n_steps += sum(x.n_steps for x in hot)
         self._dynamics = shooting.Reversible(step, self.plan.chain.point_like.state, stepper)
         if seeds and late.any():
-            self._crossings = shooting.shoot(self._dynamics, seeds, stride, _CROSSINGS, tell)
+            self._crossings = shooting.shoot(
+                self._dynamics, seeds, stride, _TUNED.n_crossings, tell
+            )
 
-    def teach(self, tell: Tell, hurry: Callable[[], bool]) -> LearnedLevel:
+    def train(self, tell: Tell, hurry: Callable[[], bool]) -> LearnedLevel:
         like, stepper = self.plan.chain.point_like.state, self.stepper
         classifier = Classifier(stepper.rng, like, self._features, self._ways_up(tell), self._basin)
         classifier.fit(tell)
         self.ensemble = ensemble = GuidedEnsemble(stepper, self.ensemble.starts, recurrent=True)
-        ensemble.interval = max(1, round(thermal.memory_of(self.problem.step) / _LOOKS_IN_MEMORY))
-        ensemble.size = max(_WALKERS, stepper.size)
-        for _ in range(_CLIMBS):
+        ensemble.interval = max(
+            1, round(thermal.memory_of(self.problem.step) / _TUNED.climb_looks_in_memory)
+        )
+        ensemble.size = max(_TUNED.climb_walkers, stepper.size)
+        for _ in range(_TUNED.n_climbs):
             if hurry():
                 break
             classifier.samples.append(self._climb(classifier.level, tell))
@@ -96,7 +102,9 @@ class Reverser(Teacher):
     def _ways_up(self, tell: Tell) -> WaysUp:
         assert self._crossings is not None
         (states, leg), stepper, turned = self._crossings, self.stepper, self._dynamics.turned
-        span = math.ceil((_DESCENT * thermal.memory_of(self.problem.step) + 2 * leg) / _TIMES)
+        span = math.ceil(
+            (_TUNED.descent * thermal.memory_of(self.problem.step) + 2 * leg) / _TUNED.n_times
+        )
         order = stepper.rng.permutation(n_rows(states))
         features, times, top = [], [], []
         batches = order[: len(order) - len(order) % stepper.size].reshape(-1, stepper.size)
@@ -109,7 +117,7 @@ class Reverser(Teacher):
 
         for i, batch in enumerate(batches):
             tell(f"{i * stepper.size:,} of {batches.size:,} ways up")
-            down = followed(stepper.at(rows(states, batch)), _TIMES, True)
+            down = followed(stepper.at(rows(states, batch)), _TUNED.n_times, True)
             start = stepper.at(turned(rows(states, batch)))
             on = followed(start, math.ceil(leg / span), False)
             up = [stepper.at(turned(x.state)) for x in reversed(down)]
@@ -125,10 +133,10 @@ class Reverser(Teacher):
         """The first quarter of the looks only gets the walkers to the top."""
         ensemble, found = self.ensemble, list[Walkers]()
         ensemble.guide = functools.partial(log_q_of, level)
-        for i in range(_LOOKS):
-            tell(f"the basin's rare states, {i / _LOOKS:.0%}")
+        for i in range(_TUNED.climb_looks):
+            tell(f"the basin's rare states, {i / _TUNED.climb_looks:.0%}")
             ensemble.look(adapting=False)
             found.append(ensemble.walkers._replace(state=None))
-        walkers = concatenate(found[_LOOKS // 4 :])
+        walkers = concatenate(found[_TUNED.climb_looks // 4 :])
         weight = np.exp(walkers.log_weight)
         return Sample(walkers.features, weight / weight.sum())

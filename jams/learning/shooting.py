@@ -20,12 +20,10 @@ from jams.dynamics import thermal
 from jams.dynamics.shared import Step
 from jams.engine import Place
 from jams.learning.walking import Stepper, Walkers
+from jams.policy import POLICY
 from jams.problem import State
 
-_LOOKS, _SEEDS = 512, 16  # For each temperature, and the transitions that are wanted in all.
-_HOTTER, _WARMER, _HOTTEST = 1.5, 1.15, 40.0
-# A chain's first points still have the shapes of a hot path.
-_COOLING, _MOST_SHOTS, _LONGEST_SHOT = 25, 12, 25
+_TUNED = POLICY.shooting
 
 
 class Reversible:
@@ -49,7 +47,7 @@ class Reversible:
 def watched(stepper: Stepper, walkers: Walkers, stride: int, tell: Tell) -> Walkers:
     """Plain chains at each look, on a first axis. They end early once enough have crossed."""
     looks: list[Walkers] = []
-    while len(looks) < _LOOKS and np.sum(walkers.place == Place.IN_B) < 2 * _SEEDS:
+    while len(looks) < _TUNED.n_looks and np.sum(walkers.place == Place.IN_B) < 2 * _TUNED.n_seeds:
         looks.append(walkers := stepper.walked(walkers, stride, True))
         tell(f"{np.sum(walkers.place == Place.IN_B)} have crossed")
     return jax.tree.map(lambda *x: np.stack(x), *(looks or [walkers]))
@@ -68,8 +66,8 @@ def transits(
         tell(f"at {factor:.2g} times the temperature, {text}")
 
     found, factor = list[State](), 1.0
-    while len(found) < _SEEDS and factor < _HOTTEST:
-        factor *= _WARMER if len(found) > 2 else _HOTTER
+    while len(found) < _TUNED.n_seeds and factor < _TUNED.hottest:
+        factor *= _TUNED.warmer if len(found) > 2 else _TUNED.hotter
         looks = watched(at(factor), basin, stride, functools.partial(told, factor))
         for i in np.flatnonzero(looks.place[-1] == Place.IN_B):
             place = looks.place[:, i]
@@ -92,7 +90,7 @@ def shoot(
     n_chains, lengths = stepper.size // 2, np.array([n_rows(x) for x in seeds])
     pool, firsts = concatenate(seeds), np.cumsum(lengths) - lengths
     typical = max(float(np.median(lengths)), 1.0)
-    n_looks = max(1, round(typical / 10))  # From one point to the next.
+    n_looks = max(1, round(typical / _TUNED.points_per_path))  # From one point to the next.
 
     def from_seeds() -> State:
         which = rng.integers(len(seeds), size=n_chains)
@@ -106,7 +104,7 @@ def shoot(
     lanes, nearby, kept = stepper.at(started), started, started
     age, n_kept, duration = np.zeros(n_chains, int), np.zeros(n_chains, int), np.zeros(2 * n_chains)
     found, legs, n_shots = [], list[float](), 0
-    while len(legs) < n and n_shots < _MOST_SHOTS * (n + _COOLING * n_chains):
+    while len(legs) < n and n_shots < _TUNED.most_shots * (n + _TUNED.cooling * n_chains):
         duration += lanes.place == Place.BETWEEN
         lanes, age = stepper.walked(lanes, n_looks * stride, False), age + 1
         nearby = _where(np.tile(age == 1, 2), lanes.state, nearby)
@@ -114,10 +112,10 @@ def shoot(
         ended = (forward != Place.BETWEEN) & (backward != Place.BETWEEN)
         crossed, over = (
             ended & (forward != backward),
-            ended | (age * n_looks > _LONGEST_SHOT * typical),
+            ended | (age * n_looks > _TUNED.longest_shot * typical),
         )
         toward_a = np.flatnonzero(
-            np.tile(crossed & (n_kept >= _COOLING), 2) & (lanes.place == Place.IN_A)
+            np.tile(crossed & (n_kept >= _TUNED.cooling), 2) & (lanes.place == Place.IN_A)
         )
         found.append(rows(started, toward_a))
         legs += [*duration[toward_a]]

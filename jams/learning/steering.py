@@ -9,30 +9,12 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from jams.common.arguments import describe
 from jams.engine import Steering, Tilt, dot
-from jams.learning.rounds import Z_MAX
+from jams.policy import POLICY
 from jams.problem import State
 
 # A path *arrives* when q passes 1/4. The rare part is then over, and it outranks all that have not.
 ARRIVED, Z_MAX_TILTED = 2000.0, 500.0
-# From then on, ideal shifts would keep its worth as it is, and it is left alone while the logarithm
-# of that has grown by this much. In a well on the way to B a path may stay for thousands of steps,
-# and small errors in the shifts would give a few paths huge weights.
-_GROWTH = 1.0
-_LARGEST_SHIFT = 4.0  # In standard deviations.
-# The slope of log q is taken where the step would land with a blend of the last step's shift and,
-# with this share, its normals. After a bold step the next one should be bold too.
-_FORESIGHT = 0.7
-# A level that counts the weight a little more than q splits heavy paths sooner.
-_WEIGHT_IN_LEVEL = 1.2
-# Paths this much lighter than p carry less than exp(-_NEGLIGIBLE) of it, all together.
-_NEGLIGIBLE = 15.0
-# Where steps are coarse: the logarithm of the worth that a path needs to arrive, and the factor by
-# which the unshifted steps spread their normals' volume, and so loosen the bound on their weight.
-_GATE, _VOLUME = 4.5, 4.0
-_LEAST_SURVIVAL = 1e-3
-# The bounds on the logarithm of a rate's factor. A jump that is held back wrongly comes late and
-# heavy, which costs far more than one that is urged wrongly.
-_HELD_BACK, _URGED = -3.0, 10.0
+_TUNED = POLICY.steering
 
 
 class Guide(Steering):
@@ -60,12 +42,12 @@ class Guide(Steering):
         return value.astype(float)
 
     def steer(self, step: Any, x: State, last: Tilt, normals: PyTree[Array]) -> Tilt:
-        guess = jax.tree.map(lambda s, z: s + _FORESIGHT * (z - s), last.shift, normals)
+        guess = jax.tree.map(lambda s, z: s + _TUNED.foresight * (z - s), last.shift, normals)
         shift, log_q = self._ideal_shift(step, x, guess)
-        arrived, survival = self._arrival(last, log_q)
+        arrived, survival = self._arrival(last, log_q, log_q)
         steered = self._is_steered(last, arrived, log_q)
         factor = jnp.where(steered, self.strength, 0)
-        width = _VOLUME ** (1 / max(2, sum(z.size for z in jax.tree.leaves(normals))))
+        width = _TUNED.volume ** (1 / max(2, sum(z.size for z in jax.tree.leaves(normals))))
         return last._replace(
             shift=jax.tree.map(lambda s: factor.astype(s.dtype) * s, shift),
             width=jnp.where(self.coarse & steered & ~arrived, width, 1).astype(float),
@@ -79,8 +61,8 @@ class Guide(Steering):
         A very light one goes on with plain steps, so that none is trapped.
         """
         growth = ARRIVED + log_q + last.log_ratio - _level(last, arrived, log_q)
-        spent = arrived & (jnp.less(self.kept, 1) | (growth > _GROWTH))
-        return (last.log_ratio > self.log_p - _NEGLIGIBLE) & ~spent
+        spent = arrived & (jnp.less(self.kept, 1) | (growth > _TUNED.growth))
+        return (last.log_ratio > self.log_p - _TUNED.negligible) & ~spent
 
     def _ideal_shift(self, step: Any, x: State, guess: PyTree[Array]) -> tuple[PyTree, Array]:
         """It is bounded. Also returns log q(x), roughly."""
@@ -88,20 +70,23 @@ class Guide(Steering):
         square = dot(slope, slope)
         usable = (square < 1e12) & (log_q < 0)  # Not NaN either.
         square, slope = jax.tree.map(lambda g: jnp.where(usable, g, 0), (square, slope))
-        bounded = jax.lax.rsqrt(jnp.sqrt(1 + (square / _LARGEST_SHIFT**2) ** 2))
+        bounded = jax.lax.rsqrt(jnp.sqrt(1 + (square / _TUNED.largest_shift**2) ** 2))
         # The mean of q after a plain step, which is q(x), if log q is linear in the noise.
         log_q = jnp.minimum(log_q - dot(slope, guess) + square * bounded * (1 - bounded / 2), 0)
         shift = jax.tree.map(lambda g: bounded.astype(g.dtype) * g, slope)
         return shift, jnp.where(jnp.isnan(log_q), -jnp.inf, log_q)
 
-    def _arrival(self, last: Tilt, log_q: Array) -> tuple[Array, Array]:
-        """Whether the path has arrived, and its chance to go on."""
+    def _arrival(self, last: Tilt, log_q: Array, ahead: Array) -> tuple[Array, Array]:
+        """Whether the path has arrived, as log q at `ahead` says, and its chance to go on."""
         before = jnp.greater(last.level, Z_MAX_TILTED)
-        due = (log_q > Z_MAX) & ~before
-        excess = log_q + last.log_ratio - self.log_p - jnp.where(self.coarse, _GATE, 0)
+        due = (ahead > POLICY.training.z_max) & ~before
+        excess = log_q + last.log_ratio - self.log_p - jnp.where(self.coarse, _TUNED.gate, 0)
         # One that is too light must first win a lottery, which makes it heavy enough.
         light = self.coarse & (excess < -0.5)
-        least, factor = jnp.where(light, _LEAST_SURVIVAL, self.kept), jnp.where(light, 1, self.kept)
+        least, factor = (
+            jnp.where(light, _TUNED.least_survival, self.kept),
+            jnp.where(light, 1, self.kept),
+        )
         survival = jnp.clip(factor * jnp.exp(excess), least, 1)
         return before | (due & ~light), jnp.where(due, survival, 1).astype(float)
 
@@ -123,10 +108,14 @@ class JumpGuide(Guide):
         found = jax.vmap(self._with_sets)(both)
         log_q = found[0]
         gain = jnp.where((rates > 0) & (log_q > -jnp.inf), found[1:] - log_q, 0)
-        shift = jnp.clip(self.strength * jnp.maximum(gain, 2 * _HELD_BACK), None, _URGED)
+        shift = jnp.clip(
+            self.strength * jnp.maximum(gain, 2 * _TUNED.held_back), None, _TUNED.urged
+        )
         hurry = jnp.log((rates * jnp.exp(shift)).sum() / rates.sum())
-        shift = jnp.maximum(shift - jnp.where(self.timed, 0, hurry), _HELD_BACK)
-        arrived, survival = self._arrival(last, log_q)
+        shift = jnp.maximum(shift - jnp.where(self.timed, 0, hurry), _TUNED.held_back)
+        # One jump can go from a small q to B, which would be too late to split a heavy path.
+        ahead = jnp.where(self.coarse, jnp.where(rates > 0, found[1:], log_q).max(), log_q)
+        arrived, survival = self._arrival(last, log_q, ahead)
         steered = self._is_steered(last, arrived, log_q) & jnp.isfinite(hurry)
         return last._replace(
             shift=jnp.where(steered, shift, 0).astype(float),
@@ -142,4 +131,4 @@ class JumpGuide(Guide):
 def _level(last: Tilt, arrived: Array, log_q: Array) -> Array:
     """Once a path has arrived, its level keeps the worth that it had then."""
     late = jnp.where(last.level > Z_MAX_TILTED, last.level, ARRIVED + log_q + last.log_ratio)
-    return jnp.where(arrived, late, log_q + _WEIGHT_IN_LEVEL * last.log_ratio)
+    return jnp.where(arrived, late, log_q + _TUNED.weight_in_level * last.log_ratio)

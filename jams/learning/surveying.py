@@ -1,5 +1,6 @@
 """What an ensemble's moves say: p, a coarse committor, and how much the problem's level hides."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -11,12 +12,11 @@ from jams.common.rows import concatenate, rows
 from jams.engine import Place
 from jams.learning.charting import cells, width_for
 from jams.learning.ensemble import Ensemble, Move
+from jams.learning.near_misses import Endings, NearMisses, near_misses
 from jams.learning.walking import Walkers
+from jams.policy import POLICY
 
-_LEAST_LOOKS, _MOST_LOOKS, _MEASURED, _BLOCKS = 96, 900, 96, 6
-# A way that the level hides may be this many times as long as the first one that is found.
-_PATIENCE = 5
-_CELLS, _MOVES, _KEPT, _THRESHOLDS = 400, 500_000, 96, 40
+_TUNED = POLICY.exploring
 
 
 class Flux(NamedTuple):
@@ -35,20 +35,22 @@ class Survey(NamedTuple):
     imbalance: float
     walkers: Walkers  # A sample from all over the chart.
     log_q: NDArray  # Of their cells.
+    near_misses: NearMisses | None
 
 
-def spread_out(ensemble: Ensemble, tell: Callable[[str], None], most: int = _MOST_LOOKS) -> None:
+def spread_out(ensemble: Ensemble, tell: Callable[[str], None]) -> None:
     """Until B has been found, and the flux into it has long stopped growing."""
-    while ensemble.n_looks < most:
+    while ensemble.n_looks < _TUNED.most_looks:
         ensemble.look()
         flux, n = np.array(ensemble.log_flux), ensemble.n_looks
         tell(
             f"{ensemble.stepper.n_steps:.2g} steps"
             + ", B not found yet" * bool(flux.max() == -np.inf)
         )
-        if n >= _LEAST_LOOKS and n >= _PATIENCE * np.argmax(flux > ensemble.log_p - 3):
+        arrival = np.argmax(flux > ensemble.log_p - _TUNED.arrived_flux)
+        if n >= max(_TUNED.least_looks, _TUNED.patience * int(arrival)):
             earlier, later = (np.logaddexp.reduce(x) for x in np.array_split(flux, 4)[2:])
-            if later > -np.inf and later < earlier + 0.5:
+            if later > -np.inf and later < earlier + _TUNED.settled_flux:
                 return
 
 
@@ -57,28 +59,38 @@ def survey(ensemble: Ensemble, tell: Callable[[str], None], leak: float = 1.0) -
 
     `leak` is the chance that a step in A ends a path, for the purpose of `log_q`.
     """
-    moves, places, sample = list[Move](), [], []
-    for i in range(_MEASURED):
+    moves, places, sample, endings = list[Move](), [], [], []
+    for i in range(_TUNED.measured_looks):
         move = ensemble.look(adapting=False)
         tell(f"{ensemble.stepper.n_steps:.2g} steps")
         if ensemble.chart is None:
             return None
-        sample.append(rows(move.before, slice(0, None, ensemble.size // _KEPT + 1)))
-        if len(moves) * ensemble.size <= _MOVES * (i + 1) / _MEASURED:
+        sample.append(rows(move.before, slice(0, None, ensemble.size // _TUNED.kept_per_look + 1)))
+        last = move.after
+        ended = Endings(last.level, last.log_weight, last.place == Place.IN_B)
+        endings.append(rows(ended, last.place != Place.BETWEEN))
+        if len(moves) * ensemble.size <= _TUNED.n_moves * (i + 1) / _TUNED.measured_looks:
             places.append([ensemble.places(x) for x in move])
             moves.append(Move(*(x._replace(state=None, features=x.level) for x in move)))
     if flux_of(ensemble).log_p == -math.inf:
         return None
     (before, after), walkers = concatenate(moves), concatenate(sample)
     here, there = (np.concatenate(x) for x in zip(*places, strict=True))
-    width, n = width_for(here[:: max(len(here) // 20_000, 1)], _CELLS), len(here)
+    width, n = width_for(here[:: max(len(here) // 20_000, 1)], _TUNED.n_cells), len(here)
     cell = cells(np.concatenate([here, there, ensemble.places(walkers)]), width)
     start, end, of_sample = cell[:n], cell[n : 2 * n], cell[2 * n :]
-    q = _committor(start, end, after, 1.0)
-    imbalance = _imbalance(before, after, np.where(after.place == Place.IN_B, 1, q[end]))
-    q = q if leak == 1 else _committor(start, end, after, leak)
+    in_b = (after.place == Place.IN_B).astype(float)
+    committor = functools.partial(_committor, start, end, cell.max() + 1, after)
+    q = committor(1.0, in_b)
+    imbalance = _imbalance(before, after, np.where(in_b, 1, q[end]))
+    misses = None if ensemble.recurrent else near_misses(concatenate(endings))
+    if misses is not None:
+        of_misses = np.exp(np.minimum(misses.slope * (after.level - misses.threshold), 0))
+        q = committor(1.0, np.where(after.place == Place.IN_A, of_misses, in_b))
+    elif leak < 1:
+        q = committor(leak, in_b)
     with np.errstate(divide="ignore"):
-        return Survey(imbalance, walkers, np.log(q[of_sample]))
+        return Survey(imbalance, walkers, np.log(q[of_sample]), misses)
 
 
 def flux_of(ensemble: Ensemble) -> Flux:
@@ -86,23 +98,28 @@ def flux_of(ensemble: Ensemble) -> Flux:
     log_flux = np.array(ensemble.log_flux[ensemble.n_looks // 2 :])
     if (top := log_flux.max(initial=-np.inf)) == -np.inf:
         return Flux(-math.inf, math.inf)
-    blocks = np.array([x.mean() for x in np.array_split(np.exp(log_flux - top), _BLOCKS)])
-    error = blocks.std(ddof=1) / blocks.mean() / math.sqrt(_BLOCKS)
+    blocks = np.array([x.mean() for x in np.array_split(np.exp(log_flux - top), _TUNED.n_blocks)])
+    error = blocks.std(ddof=1) / blocks.mean() / math.sqrt(_TUNED.n_blocks)
     return Flux(float(top + math.log(blocks.mean())), float(error))
 
 
-def _committor(start: NDArray, end: NDArray, after: Walkers, leak: float) -> NDArray:
-    """Of the chain between cells. The elimination is that of Grassmann, Taksar and Heyman (1985),
-    which subtracts nothing, and so keeps the digits of a q of 1e-100.
+def _committor(
+    start: NDArray, end: NDArray, n_cells: int, after: Walkers, leak: float, won: NDArray
+) -> NDArray:
+    """Of the chain between cells. `won` is the share of each move that counts as reaching B.
+
+    The elimination is that of Grassmann, Taksar and Heyman (1985), which subtracts nothing, and so
+    keeps the digits of a q of 1e-100.
     """
     used, start = np.unique(start, return_inverse=True)
-    n, index = len(used), np.zeros(max(used.max(), end.max()) + 1, np.intp)
+    n, index = len(used), np.zeros(n_cells, np.intp)
     index[used] = 2 + np.arange(n)  # Columns 0 and 1 are for A and for B.
-    column = np.where(after.place == Place.IN_B, 1, index[end])
     weight = np.exp(after.log_weight)
-    kept = weight * (1 - leak) ** after.n_in_a
-    flow: NDArray = np.bincount(start * (n + 2) + column, kept, n * (n + 2)).reshape(n, n + 2)
-    flow[:, 0] += np.bincount(start, weight - kept).clip(0) + 1e-9 * np.bincount(start, weight)
+    kept = weight * (1 - leak) ** after.n_in_a * (after.place != Place.IN_B)
+    flow: NDArray = np.bincount(start * (n + 2) + index[end], kept, n * (n + 2)).reshape(n, n + 2)
+    flow[:, 1] += np.bincount(start, weight * won)
+    flow[:, 0] += np.bincount(start, weight * (1 - won) - kept).clip(0)
+    flow[:, 0] += 1e-9 * np.bincount(start, weight)
     flow[:, 0] += 1e-300
     for i in reversed(range(n)):
         flow[i, : i + 2] /= flow[i, : i + 2].sum()
@@ -120,7 +137,7 @@ def _imbalance(before: Walkers, after: Walkers, q: NDArray) -> float:
     if not rose.any():
         return math.inf  # The level does not lead to B at all.
     weight = np.exp(after.log_weight[rose])
-    thresholds = np.quantile(low, np.linspace(0, 1, _THRESHOLDS), method="nearest")
+    thresholds = np.quantile(low, np.linspace(0, 1, _TUNED.n_thresholds), method="nearest")
     worst = 1.0
     for z in np.unique(thresholds):
         w, own = (x[(low <= z) & (z < high)] for x in (weight, q))

@@ -11,25 +11,21 @@ import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray
 
 from jams.common.arguments import as_count, as_function, as_key, as_scalar
-from jams.engine import Chain, GaussianStep, JumpStep, draft_plan, is_traced
+from jams.engine import Chain, JumpStep, as_gaussian, draft_plan, is_traced
 from jams.learning.learned import LearnedLevel
-from jams.learning.rounds import Z_MAX
 from jams.learning.steering import Z_MAX_TILTED, Guide, JumpGuide
-from jams.learning.trials import Contest, Trials
+from jams.learning.tilt_search import Setting, Variant
+from jams.learning.trials import Trials, best_of_trials
+from jams.policy import POLICY
 from jams.problem import Problem, State, refuse_external
 
 # Sets the trial runs apart from those of `jams.run`, even if it is given the same key.
 _TAG = int.from_bytes(b"tilt")
-_STRENGTHS = (1.0, 0.85, 0.5)
-# By name: the share of the paths that is kept, and whether the steps count as coarse.
-MANNERS = {"": (1.0, False), ", thinned": (0.125, False), ", coarse": (0.125, True)}
-# Where "coarse" comes close, the others have a tail of heavy runs that trials seldom see.
-DISCOUNTS = {", coarse": 3}
-_UNKNOWN_LOG_P = -285.0
+_UNKNOWN_LOG_P = -285.0  # So low that no path is thinned.
 
 
 class TiltedProblem(Problem):
-    """A `Problem` from `jams.tilted`. Its step is the original one; its level steers the noise."""
+    """A `Problem` from `jams.tilted`. Its step has the same law; its level steers the noise."""
 
     trials: Trials = eqx.field(static=True)
 
@@ -56,7 +52,8 @@ def tilted(
     Every estimate and record refers to the original chain, and is unbiased for any committor.
 
     Args:
-        source: A `LearnedLevel`, or a `Problem` whose step has Gaussian noise or is `gillespie`.
+        source: A `LearnedLevel`, or a `Problem` whose step is `gillespie` or draws only a
+            fixed number of normals.
         log_committor: With a `Problem`, `x -> log q(x)`, near 0 at B. For Gaussian noise it
             must be differentiable.
         strength: The share of the ideal shift to apply, usually from 0.5 to 1. By default trial
@@ -65,67 +62,64 @@ def tilted(
         n_runs: The trial runs for each tilt. The two choices without one get half as many.
 
     Raises:
-        TypeError: If the step is not one of the Gaussian steps of `jams.dynamics`, or `gillespie`
-            without `bound`.
+        TypeError: If the step draws anything but normals, and is not `gillespie` without `bound`.
     """
-    problem, log_committor, plain = _parts(source, log_committor)
-    if not can_be_tilted(problem):
+    given, log_committor = _parts(source, log_committor)
+    if (problem := tiltable(given)) is None:
         raise TypeError(
-            "Only Gaussian noise and jumps can be tilted, and jams does not know that step has "
-            "either. Write it with gaussian_step(update), euler_maruyama, a Langevin step or "
-            "gillespie (without bound or repeated) from jams.dynamics. For other noise, use the "
-            "committor as the level, without a tilt."
+            "Only Gaussian noise and jumps can be tilted, and step is not known to have either. "
+            "It must draw only with jax.random.normal, each time from a key of its own and outside "
+            "cond and while_loop, or be gillespie (without bound or repeated) from jams.dynamics. "
+            "For other noise, use the committor as the level, without a tilt."
         )
     Chain(problem, {}).scalar("log_committor", log_committor)
     steered = functools.partial(steered_by, problem, log_committor)
     if strength is not None:
-        strength = as_scalar("strength", strength)
-        if not is_traced(strength) and not 0 <= strength <= 2:
-            raise ValueError(f"strength must be from 0 to 2, where 1 is ideal; got {strength}.")
-        return _with_trials(steered(strength), Trials((), 0))
+        fixed: Any = as_scalar("strength", strength)
+        if not is_traced(fixed) and not 0 <= fixed <= 2:
+            raise ValueError(f"strength must be from 0 to 2, where 1 is ideal; got {fixed}.")
+        return _with_trials(steered(Setting(fixed, Variant.PLAIN)), Trials((), 0))
     key = jax.random.fold_in(jax.random.key(0) if key is None else as_key(key), _TAG)
-    if is_traced((key, draft_plan(steered(1.0), n_rep=2))):
+    if is_traced((key, draft_plan(steered(Setting(1.0, Variant.PLAIN)), n_rep=2))):
         raise TypeError("tilted makes trial runs from the host. Under jit or vmap, pass strength.")
-    contest, n_runs = Contest(key), as_count("n_runs", n_runs, least=4)
-    for name, untilted in plain.items():
-        contest.enter(name, untilted, -(-n_runs // 2))  # They take the most steps.
-
-    def enter(strength: float, manner: str) -> str:
-        name = f"strength {strength:g}{manner}"
-        log_p = max(contest.log_p, _UNKNOWN_LOG_P)
-        candidate = steered(np.asarray(strength), manner, log_p)
-        contest.enter(name, candidate, n_runs, DISCOUNTS.get(manner, 1))
-        return name
-
-    names = {manner: enter(_STRENGTHS[0], manner) for manner in MANNERS}
-    best = min(names, key=lambda manner: contest.work(names[manner]))
-    for weaker in _STRENGTHS[1:]:
-        enter(weaker, best)
-    return _with_trials(*contest.outcome())
+    by_committor = dataclasses.replace(given, level=log_committor, z_max=POLICY.training.z_max)
+    n_runs = as_count("n_runs", n_runs, least=4)
+    return _with_trials(*best_of_trials(key, given, by_committor, steered, n_runs))
 
 
-def can_be_tilted(problem: Problem) -> bool:
-    return isinstance(problem.step, GaussianStep | JumpStep)
+def tiltable(problem: Problem) -> Problem | None:
+    """The problem with a step of the same law that can be steered, if there is one."""
+    if isinstance(problem.step, JumpStep):
+        return problem
+    step = as_gaussian(problem.step, Chain(problem, {}).point_like.state)
+    return None if step is None else dataclasses.replace(problem, step=step)
 
 
 def steered_by(
     problem: Problem,
     log_committor: Callable[[State], ArrayLike],
-    strength: Any,
-    manner: str = "",
+    setting: Setting,
     log_p: float = _UNKNOWN_LOG_P,
 ) -> Problem:
-    """`manner` is one of `MANNERS`. All tilts of a problem share their compiled code."""
-    settings: Any = (log_committor, strength, *map(np.asarray, (log_p, *MANNERS[manner])))
-    guide = Guide(*settings)
-    if isinstance(problem.step, JumpStep):
+    """`problem` is from `tiltable`. All of its tilts share their compiled code."""
+    (strength, variant), jumps = setting, isinstance(problem.step, JumpStep)
+    # A jump process arrives a step early, and must be steered for that step.
+    thins = variant is Variant.THINNED or (variant is Variant.COARSE and not jumps)
+    numbers = (max(log_p, _UNKNOWN_LOG_P), POLICY.tilting.kept if thins else 1.0)
+    parts: Any = (
+        log_committor,
+        np.asarray(strength) if isinstance(strength, float) else strength,
+        *map(np.asarray, (*numbers, variant is Variant.COARSE)),
+    )
+    guide = Guide(*parts)
+    if jumps:
         timed = np.asarray(Chain(problem, {}).reads_clock)
-        guide = JumpGuide(*settings, problem.in_a, problem.in_b, timed)
+        guide = JumpGuide(*(*parts, problem.in_a, problem.in_b, timed))
     return dataclasses.replace(problem, level=guide, z_max=Z_MAX_TILTED)
 
 
-def _parts(source: Any, log_committor: Any) -> tuple[Problem, Any, dict[str, Problem]]:
-    """The problem, its committor, and the ways to do without a tilt."""
+def _parts(source: Any, log_committor: Any) -> tuple[Problem, Any]:
+    """The problem with its own level, and its committor."""
     refuse_external(source)
     if isinstance(source, LearnedLevel):
         if log_committor is not None:
@@ -138,9 +132,12 @@ def _parts(source: Any, log_committor: Any) -> tuple[Problem, Any, dict[str, Pro
             "Pass what jams.learn_level or jams.load_level returns, or a jams.Problem and its "
             f"log_committor; got {type(source).__name__} alone."
         )
-    problem = Problem(**{f.name: getattr(problem, f.name) for f in dataclasses.fields(Problem)})
-    by_committor = dataclasses.replace(problem, level=log_committor, z_max=Z_MAX)
-    return problem, log_committor, {"no tilt": by_committor, "no tilt, own level": problem}
+    return plain_problem(problem), log_committor
+
+
+def plain_problem(problem: Problem) -> Problem:
+    """Without what a subclass adds, so that its parts can be replaced."""
+    return Problem(**{f.name: getattr(problem, f.name) for f in dataclasses.fields(Problem)})
 
 
 def _with_trials(problem: Problem, trials: Trials) -> TiltedProblem:

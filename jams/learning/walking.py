@@ -18,17 +18,20 @@ from jams.engine import (
     Point,
     bound,
     choose,
+    has_lanes,
+    mapped,
     n_bytes,
     noise,
     once,
     original_errors,
     profile_of,
 )
+from jams.policy import POLICY
 from jams.problem import State
 from jams.result import Status
 from jams.workers.spreading import map_on_cores
 
-_DEAR, _BYTES = 20_000, 2**22
+_TUNED = POLICY.exploring
 
 
 class Walkers(NamedTuple):
@@ -48,7 +51,8 @@ class Stepper:
 
     def __init__(self, rng: np.random.Generator, plan: Plan, encode: Traced) -> None:
         self.rng, self.size, self.n_steps = rng, size_for(plan), 0.0
-        self._walk, self._halves = bound(_walk, plan, encode), self.size < 1024
+        self.n_moves = 0  # Of a walker, from one look to the next.
+        self._walk, self._halves = bound(_walk, plan, encode), self.size == _TUNED.few_walkers
 
     def at(self, states: State) -> Walkers:
         zero = np.zeros(n_rows(states))
@@ -74,37 +78,40 @@ class Stepper:
             raise ValueError(f"The exploration failed. {status.message}")
         if not np.isfinite(features[place == Place.BETWEEN]).all():
             raise ValueError("features gave NaN or infinity on a state of the chain; mend them.")
-        self.n_steps += float(n_taken.sum())
+        self.n_steps, self.n_moves = self.n_steps + float(n_taken.sum()), self.n_moves + len(level)
         peak = np.where(n_in_a, peak, np.maximum(peak, walkers.peak))
         return Walkers(state, features, level, peak, place, n_in_a, walkers.log_weight)
 
 
 def size_for(plan: Plan) -> int:
-    dear = profile_of(plan).operations > _DEAR
-    return 256 if dear or 1024 * n_bytes(plan.chain.point_like.state) > _BYTES else 1024
+    expensive = profile_of(plan).operations > _TUNED.expensive_operations and not has_lanes(plan)
+    large = _TUNED.n_walkers * n_bytes(plan.chain.point_like.state) > _TUNED.large_bytes
+    return _TUNED.few_walkers if expensive or large else _TUNED.n_walkers
 
 
 def _walk(
     plan: Plan, encode: Traced, words: Array, states: State, n_steps: Array, through_a: Array
 ) -> Any:
     markov, size = plan.chain, n_rows(states)
-    keys = noise.hashed(noise.Words(*words), jnp.arange(size), 0)
 
-    def moved(time: Array, go: Array, old: Point) -> Point:
-        drawn = once(lambda: jax.vmap(markov.draw, (0, None))(keys, time))
-        return choose(go, jax.vmap(markov.move)(old, drawn), old)
+    def walk(walker: tuple[noise.Words, State]) -> Any:
+        key, point = walker[0], Point(walker[1], {})
 
-    def step(time: Array, carry: Carry) -> Carry:
-        """The first trip only looks, so that the level and the sets are compiled once."""
-        old, _, peak, place, n_in_a, n_taken = carry
-        go = ((place == Place.BETWEEN) | ((place == Place.IN_A) & through_a)) & (time > 0)
-        point = lax.cond(go.any(), moved, lambda *given: given[-1], time, go, old)
-        level, place = jax.vmap(markov.level)(point), jax.vmap(markov.place)(point)
-        n_in_a += (place == Place.IN_A) & (go | ~through_a)
-        peak = jnp.where(place == Place.IN_A, level, jnp.maximum(peak, level))
-        return point, level, peak, place, n_in_a, n_taken + go
+        def step(time: Array, carry: Carry) -> Carry:
+            old, _, peak, place, n_in_a, n_taken = carry
+            go = (place == Place.BETWEEN) | ((place == Place.IN_A) & through_a)
+            point = choose(go, markov.move(old, once(lambda: markov.draw(key, time))), old)
+            level, place = markov.level(point), markov.place(point)
+            n_in_a += (place == Place.IN_A) & (go | ~through_a)
+            peak = jnp.where(place == Place.IN_A, level, jnp.maximum(peak, level))
+            return point, level, peak, place, n_in_a, n_taken + go
 
-    zero, lowest = jnp.zeros(size, jnp.int32), jnp.full(size, -jnp.inf, float)
-    start = (Point(states, {}), lowest, lowest, zero, zero, zero)
-    point, *found = lax.fori_loop(0, n_steps + 1, step, start)
-    return point.state, jax.vmap(encode)(point.state), *found
+        level, place = markov.level(point), markov.place(point)
+        n_in_a = ((place == Place.IN_A) & ~through_a).astype(jnp.int32)
+        start = (point, level, level, place, n_in_a, jnp.int32(0))
+        point, *found = lax.fori_loop(1, n_steps + 1, step, start)
+        return point.state, encode(point.state), *found
+
+    return mapped(
+        plan, walk, (noise.hashed(noise.Words(*words), jnp.arange(size), 0), states), size
+    )

@@ -67,6 +67,7 @@ def estimated(departures: Departures, runs: Study, n_rep: int, cause: str = "") 
         rate = _rescaled(rate, (rate.std_error / rate.mean) ** 2, summary) if few else rate
     poor = summary.nonzero_share < 0.5 or any(isinstance(x, Uneven) for x in summary.warnings)
     n_steps = sum(part.n_steps.sum() for part in (exits, legs) if part is not None)
+    doubts = tuple(_doubts(departures, chance))
     return dict(
         time=_inverse(rate),
         rate=rate,
@@ -74,7 +75,8 @@ def estimated(departures: Departures, runs: Study, n_rep: int, cause: str = "") 
         loop_time=loop_time,
         reactive_time=reactive_time,
         n_steps=int(n_steps + summary.steps_per_run * summary.n_runs),
-        warnings=(*[cause] * bool(cause and poor), *summary.warnings, *_doubts(departures, chance)),
+        warnings=(*[cause] * bool(cause and poor), *summary.warnings, *doubts),
+        _doubts_of_exits=doubts,
     )
 
 

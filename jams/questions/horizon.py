@@ -18,7 +18,8 @@ from jams.common.types import Noise, Witness
 from jams.dynamics.jumps import Jumps, censored
 from jams.dynamics.repeating import Repeated, repeated
 from jams.engine import Chain, GaussianStep
-from jams.gradients.densities import Transition, Witnessing, has_witness, transition, witnessed
+from jams.gradients.densities import Transition, Witnessing, has_witness, witnessed
+from jams.gradients.transitions import transition
 from jams.problem import ExternalProblem, Problem, State, as_problem
 from jams.remote import plain
 

@@ -76,6 +76,7 @@ class TransitionTime(Tabular):
     problem: Problem | None = None
     unit: str = STEPS
     _runs: Study | None = None
+    _doubts_of_exits: tuple[str, ...] = ()  # Those of the warnings that are not about the runs.
 
     def _table(self) -> tuple[Rows, Sequence[str]]:
         rows = [("", "mean", "95% interval")]

@@ -8,5 +8,6 @@
 | `primitives` | the list of JAX's operations that are covered |
 | `elementwise`, `shapes`, `indexing`, `reductions`, `matrices`, `draws`, `control` | their rules |
 | `interpreter` | a whole jaxpr |
+| `mapping` | a jaxpr for many rows, as `vmap` would run it |
 | `targets`, `launching` | machine code or PTX, and the call by XLA |
 """

@@ -1,38 +1,50 @@
-"""From a problem to a level, by an ensemble: what `jams.estimate` knows of learning."""
+"""From a problem to a level, by an ensemble. `jams.learn_level` and `jams.estimate` share it."""
 
 import dataclasses
+import functools
 import math
 import time
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
 from jams.common.rows import concatenate, rows
 from jams.common.types import Tell
-from jams.compiler import trace
-from jams.engine import Plan, draft_plan
+from jams.compiler import reusable, trace
+from jams.engine import Chain, Plan, draft_plan, noise
 from jams.learning.ensemble import Ensemble
 from jams.learning.learned import LearnedLevel
 from jams.learning.narrowing import narrowed, settled
-from jams.learning.network import WIDTHS, Features, drawn, encoder, untrained
-from jams.learning.refining import STEPS_PER_STATE, Refiner, log_q_of
-from jams.learning.rounds import Z_MAX, Round, starts_of
+from jams.learning.network import Features, Network, encoder, untrained
+from jams.learning.refining import Refiner, Round, log_q_of
 from jams.learning.surveying import Flux, Survey, flux_of, spread_out, survey
 from jams.learning.walking import Stepper, size_for
+from jams.policy import POLICY
 from jams.problem import Problem, State
 
-_LEAST_ROUNDS, _SETTLED = 5, 0.1
-ROUNDS = 8  # The most in one lesson.
+_TUNED = POLICY.training
+_DRAWN = 256  # Starts at a time.
 
 
-class Teacher:
-    """With `recurrent`, it is for a transition time: its level sees through A, and narrows it."""
+class EnsembleTrainer:
+    """With `recurrent`, it is for a transition time: its level sees through A, and narrows it.
+
+    The last three arguments are those of `jams.learn_level`.
+    """
 
     def __init__(
-        self, key: PRNGKeyArray, problem: Problem, features: Features | None, recurrent: bool
+        self,
+        key: PRNGKeyArray,
+        problem: Problem,
+        features: Features | None,
+        recurrent: bool = False,
+        network: Network | None = None,
+        optimizer: Any = None,
+        n_states: int | None = None,
     ) -> None:
         self.problem, self.plan = problem, draft_plan(problem, n_rep=100)
         self._features, self._began = features, time.monotonic()
@@ -45,12 +57,15 @@ class Teacher:
             self._seen = read if read.any() else self._seen
             encode = trace(jax.tree_util.Partial(_masked, encode, self._seen), like)
         self._encode, rng = encode, np.random.default_rng(np.asarray(jax.random.key_data(key)))
+        self._blank = functools.cache(lambda: untrained(rng, like, features, network))
+        if network is not None:  # A wrong one is refused before any work.
+            self._blank()
+        self._optimizer, self._n_states = optimizer, n_states
         self.stepper = stepper = Stepper(rng, self.plan, encode)
         self.starts = stepper.at(first_states(key, problem, self.plan, stepper.size))
         self.ensemble = Ensemble(stepper, self.starts, recurrent)
         self.leak = 1.0
         self.survey: Survey | None = None
-        self._refiner: Refiner | None = None
 
     @property
     def flux(self) -> Flux:
@@ -68,16 +83,28 @@ class Teacher:
         spread_out(self.ensemble, tell)
         self.survey = survey(self.ensemble, tell, self.leak)
 
-    def teach(self, tell: Tell, hurry: Callable[[], bool]) -> LearnedLevel:
-        """One lesson: rounds until the level has settled. A further one goes on from there."""
-        refiner = self._refiner = self._refiner or self._new_refiner()
+    @functools.cached_property
+    def refiner(self) -> Refiner:
+        assert self.survey is not None
+        settings = (self._seen, self.leak, self._optimizer, self._n_states)
+        return Refiner(self.plan, self.ensemble, self.survey, self._blank(), *settings)
+
+    def train(self, tell: Tell, hurry: Callable[[], bool]) -> LearnedLevel:
+        """One pass: rounds until the level has settled. A further pass makes as many again."""
+        refiner = self.refiner
         n_before = len(refiner.history)
-        for i in range(max(ROUNDS, n_before)):
-            tell(f"round {n_before + i + 1}")
+        for i in range(1, max(_TUNED.most_rounds, n_before) + 1):
+            tell(f"round {n_before + i}")
             refiner.one_round()
-            if hurry() or (not n_before and i + 1 >= _LEAST_ROUNDS and refiner.change < _SETTLED):
+            has_settled = i >= _TUNED.least_rounds and refiner.change < _TUNED.settled
+            if hurry() or (has_settled and not n_before):
                 break
-        problem = dataclasses.replace(self.problem, level=refiner.level, z_max=Z_MAX)
+        return self.learned()
+
+    def learned(self) -> LearnedLevel:
+        """The level as it is now."""
+        refiner = self.refiner
+        problem = dataclasses.replace(self.problem, level=refiner.level, z_max=_TUNED.z_max)
         if self.ensemble.recurrent:
             basin = self.ensemble.starts
             problem = narrowed(problem, log_q_of(refiner.level, basin.features), basin.place)
@@ -91,15 +118,10 @@ class Teacher:
             _given=self.problem,
         )
 
-    def _new_refiner(self) -> Refiner:
-        assert self.survey is not None
-        network = drawn(self.ensemble.rng, len(self._seen), *WIDTHS, 1)
-        blank = untrained(None, self.plan.chain.point_like.state, self._features, network)
-        return Refiner(self.plan, self.ensemble, self.survey, blank, self._seen, self.leak)
 
-
-def lesson_steps(plan: Plan) -> int:
-    return ROUNDS * 2 * size_for(plan) * STEPS_PER_STATE
+def training_steps(plan: Plan) -> int:
+    """Those of a first pass's trials, at most."""
+    return _TUNED.most_rounds * 2 * size_for(plan) * _TUNED.n_lanes * _TUNED.n_steps
 
 
 def first_states(key: PRNGKeyArray, problem: Problem, plan: Plan, n: int) -> State:
@@ -110,9 +132,16 @@ def first_states(key: PRNGKeyArray, problem: Problem, plan: Plan, n: int) -> Sta
             problem.x0,
             plan.chain.point_like.state,
         )
-    keys = jax.random.split(key, math.ceil(n / 256))
+    keys = jax.random.split(key, math.ceil(n / _DRAWN))
     return rows(concatenate([starts_of(plan.chain, key)[0] for key in keys]), slice(n))
 
 
-def _masked(encode: Features, seen: np.ndarray, x: State) -> jax.Array:
+@reusable
+def starts_of(markov: Chain, key: PRNGKeyArray) -> tuple[State, Array]:
+    """Some draws of x0, and where they lie."""
+    starts = jax.vmap(markov.start)(noise.hashed(noise.words_of(key), jnp.arange(_DRAWN), 0))
+    return starts.state, jax.vmap(markov.place)(starts)
+
+
+def _masked(encode: Features, seen: np.ndarray, x: State) -> Array:
     return jnp.where(seen, encode(x), 0)

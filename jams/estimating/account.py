@@ -1,0 +1,85 @@
+"""What was tried and chosen, in sentences."""
+
+import math
+from collections.abc import Callable, Iterator
+
+from jams.estimating.evidence import Evidence, Kind
+from jams.estimating.methods import DIRECT, Basis, Method
+from jams.estimating.subjects import Subject
+from jams.learning.narrowing import Narrowed
+from jams.policy import POLICY
+
+Shown = Callable[[float], str]
+
+
+def described(method: Method) -> str:
+    text = {
+        Basis.DIRECT: "direct simulation",
+        Basis.GIVEN: "the given level",
+        Basis.LEARNED: "a learned level"
+        if method.number == 1
+        else f"learned level {method.number}",
+        Basis.MOVES: f"{method.number} moves at each stage",
+        Basis.DISTANCE: "the distance from x0 as the level",
+        Basis.FEWER_RETIRED: "the given level and half as many replicas retired",
+    }[method.basis]
+    return text + (f" and a tilt of {method.tilt}" if method.tilt else "")
+
+
+def explorer(evidence: Evidence) -> str:
+    static = evidence.traits.kind is Kind.STATIC
+    return "a wider law of the inputs" if static else "the exploration"
+
+
+def account(evidence: Evidence, subject: Subject, used: Method | None, shown: Shown) -> list[str]:
+    """All but the sentence on the runs behind the answer."""
+    sentences = [*_pilots(evidence, shown, lambda x: x == DIRECT), *_exploration(evidence, shown)]
+    sentences += _pilots(evidence, shown, lambda x: x.basis not in (Basis.DIRECT, Basis.LEARNED))
+    for number, learned in subject.levels.items():
+        narrowed = ", and A was narrowed to where it is low"
+        source = f"in {len(learned.history['loss'])} rounds"
+        source = "from those paths" if evidence.traits.shoots else source
+        is_narrowed = isinstance(learned.problem.in_a, Narrowed)
+        sentences.append(f"A level was learned {source}{narrowed * is_narrowed}.")
+        own = (Basis.LEARNED, number)
+        sentences += _pilots(evidence, shown, lambda x, own=own: x[:2] == own)  # type: ignore[misc]
+    if used == DIRECT:
+        sentences.append("Direct simulation was quick enough, and it can miss no way to B.")
+    elif used and not subject.levels and not math.isnan(evidence.imbalance):
+        sentences.append("Learning a level would take longer than it could save, or than was left.")
+    return sentences
+
+
+def _pilots(evidence: Evidence, shown: Shown, chosen: Callable[[Method], bool]) -> Iterator[str]:
+    for method in filter(chosen, evidence.pilots):
+        pilot = evidence.pilots[method]
+        gave = f"gave {shown(pilot.log_mean)} ± {pilot.error:.0%}"
+        gave = gave if pilot.error < math.inf else "did not reach B"
+        yield f"A pilot with {described(method)} {gave}."
+
+
+def _exploration(evidence: Evidence, shown: Shown) -> Iterator[str]:
+    traits, tuned, imbalance = evidence.traits, POLICY.spending, evidence.imbalance
+    log_value = evidence.check.log_value
+    found = "did not reach B" if log_value == -math.inf else f"gave roughly {shown(log_value)}"
+    if traits.kind is Kind.EXTERNAL and not traits.has_distance:
+        yield "The state holds no numbers to explore by; features can give some."
+    if evidence.exploration is None:
+        return
+    if not evidence.exploration.is_whole:
+        yield "The exploration was given up, since it took longer than it was worth."
+    elif traits.kind is Kind.STATIC:
+        yield f"Inputs from a wider law {found}."
+    elif traits.shoots and math.isnan(imbalance):
+        yield "Heating and shooting found no way to B."
+    elif traits.shoots:
+        yield "Paths to B were found by heating, and cooled by shooting from the barrier."
+        yield from [f"A weighted ensemble {found}."] * (log_value > -math.inf)
+    else:
+        yield f"An exploration that does not follow the level {found}."
+        if imbalance > tuned.hiding_imbalance:
+            yield "The given level hides a way to B."
+        elif imbalance > tuned.poor_imbalance:
+            yield "The given level is only a rough guide to B."
+        elif imbalance > 0:
+            yield "The given level hides no way to B that was found."

@@ -1,0 +1,76 @@
+"""An estimate's folder; docs/store.md has the format. Without a folder, notes stay in memory."""
+
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+from jams.estimating.methods import folder_of
+from jams.store.folder import PathLike, publish
+
+FORMAT, VERSION, JOURNAL = "jams-estimate", 1, "estimate.json"
+_POLICY = 2  # The rules of choice that the folder's runs were made by. The first are not noted.
+
+
+class Journal:
+    def __init__(self, out: PathLike | None) -> None:
+        if out is not None and not isinstance(out, str | os.PathLike):
+            raise TypeError(f"out must be the path of a folder; got {out!r}.")
+        self.out = None if out is None else Path(out)
+        self._notes: dict[str, Any] = {}
+
+    def open(self, question: dict[str, Any]) -> None:
+        """Make the folder, or check that it is for this question."""
+        if self.out is None:
+            return
+        if (self.out / JOURNAL).exists():
+            self._notes = _read(self.out / JOURNAL)
+            if self._notes["question"] != question:
+                raise ValueError(
+                    f"{self.out} answers another question, {self._notes['question']}. "
+                    "Repeat the original call, or pass another folder as out."
+                )
+        elif self.out.exists() and (self.out.is_file() or any(self.out.glob("[!.]*"))):
+            raise ValueError(f"{self.out} is in use for something else. Pass a new folder as out.")
+        else:
+            self.out.mkdir(parents=True, exist_ok=True)
+            self._notes = {"format": FORMAT, "version": VERSION, "policy": _POLICY}
+            self.note("question", question)
+
+    def path(self, stage: str) -> Path | None:
+        return None if self.out is None else self.out / folder_of(stage)
+
+    def noted(self, name: str) -> Any:
+        """None if no earlier call got this far."""
+        return self._notes.get(name)
+
+    def note(self, name: str, value: Any) -> None:
+        self._notes[name] = value
+        if self.out is not None:
+            publish(self.out / JOURNAL, json.dumps(self._notes, indent=1).encode(), replace=True)
+
+    def noted_numbers(self, name: str) -> list[float] | None:
+        return None if (found := self.noted(name)) is None else [*map(float, found)]
+
+    def note_numbers(self, name: str, *numbers: float) -> list[float]:
+        """As text, since JSON has no infinity."""
+        self.note(name, [repr(float(x)) for x in numbers])
+        return [*map(float, numbers)]
+
+    def final_runs_of_other_rules(self) -> list[Path]:
+        """Today's rules might not choose their method again, and so would leave them unused."""
+        if self.out is None or self.noted("policy") == _POLICY:
+            return []
+        return sorted(x.parent for x in self.out.glob("final-runs-*/_manifest.json"))
+
+
+def _read(path: Path) -> dict[str, Any]:
+    try:
+        journal = json.loads(path.read_bytes())
+        known, newer = journal["format"] == FORMAT, journal["version"] > VERSION
+    except (ValueError, KeyError, TypeError):
+        known = newer = False
+    if not known or newer or "question" not in journal:
+        remedy = "Upgrade jams" if known and newer else "Restore it"
+        raise ValueError(f"{path} cannot be read. {remedy}, or pass another folder as out.")
+    return journal

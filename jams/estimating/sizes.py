@@ -1,0 +1,112 @@
+"""How many runs a method needs, of how many replicas, and what they cost."""
+
+import math
+from typing import NamedTuple
+
+from jams.estimating.evidence import Evidence, Kind
+from jams.estimating.methods import DIRECT, GIVEN, Basis, Method
+from jams.policy import Policy
+
+
+class Size(NamedTuple):
+    n_rep: int
+    n_runs: int
+
+
+def first_size(method: Method, evidence: Evidence, policy: Policy) -> Size:
+    tuned, traits = policy.sizing, evidence.traits
+    if traits.kind is Kind.EXTERNAL:
+        return Size(*tuned.first_external)
+    if traits.shoots and method.basis is Basis.LEARNED:
+        return Size(*tuned.first_after_shooting)
+    if traits.expensive:
+        return Size(*tuned.first_expensive)
+    return Size(*(tuned.first_static if traits.kind is Kind.STATIC else tuned.first))
+
+
+def runs_needed(method: Method, evidence: Evidence, policy: Policy) -> float:
+    """Of its pilot's size, with a margin."""
+    tuned, pilot = policy.sizing, evidence.pilots[method]
+    margin = tuned.margin + tuned.margin_of_few / math.sqrt(max(pilot.effective, 1))
+    margin = min(margin, tuned.largest_margin)
+    if pilot.is_heavy(policy) and method != DIRECT and not is_costly(method, evidence, policy):
+        margin *= tuned.heavy_margin
+    variance = margin * pilot.variance
+    if method == GIVEN and evidence.imbalance < math.inf:  # The exploration may have seen more.
+        variance = max(variance, (evidence.imbalance - 1) / pilot.n_rep)
+    return variance / evidence.target**2
+
+
+def seconds_needed(method: Method, evidence: Evidence, policy: Policy) -> float:
+    """A method whose pilot is clearly below another estimate counts as far slower."""
+    pilot = evidence.pilots[method]
+    if pilot.error == math.inf:
+        return math.inf
+    log_least = max(x.log_least(policy) for x in evidence.pilots.values())
+    is_low = pilot.is_below(max(log_least, evidence.check.log_least), policy)
+    seconds = runs_needed(method, evidence, policy) * pilot.seconds_per_run
+    return seconds * (policy.spending.too_low_factor if is_low else 1)
+
+
+def is_costly(method: Method, evidence: Evidence, policy: Policy) -> bool:
+    """Whether every run is felt, so that there should be few."""
+    seconds = evidence.pilots[method].seconds_per_run
+    return evidence.traits.expensive or seconds > policy.costs.expensive_run
+
+
+def next_batch(method: Method, evidence: Evidence, policy: Policy) -> Size | None:
+    """More runs, or more replicas, until the pilot's variance is known well enough."""
+    tuned, pilot, traits = policy.sizing, evidence.pilots[method], evidence.traits
+    needed, n_runs = runs_needed(method, evidence, policy), pilot.n_runs
+    heavy = pilot.is_heavy(policy) and method != DIRECT
+    shown = pilot.effective >= (tuned.enough_heavy_runs if heavy else tuned.enough_runs)
+    known = n_runs >= (tuned.least_share if shown else tuned.most_share) * needed
+    known &= not (traits.timed and pilot.n_batches == 1)  # Its time has the start-up in it.
+    late = tuned.pilot_reserve * n_runs * pilot.seconds_per_run > evidence.seconds_left
+    if (known and pilot.error <= tuned.rough_error) or late or pilot.n_batches > tuned.most_batches:
+        return None
+    largest = tuned.largest_external_pilot if traits.kind is Kind.EXTERNAL else tuned.largest_n_rep
+    may_grow = tuned.growth * pilot.n_rep <= largest and method != DIRECT
+    if may_grow and pilot.variance > tuned.growing_variance:
+        few = n_runs < tuned.many_runs
+        return Size(
+            tuned.growth * pilot.n_rep, tuned.first_expensive[1] if few else tuned.many_runs
+        )
+    if pilot.error == math.inf:
+        return None
+    more = min(2 * n_runs, tuned.most_share * needed - n_runs)
+    return Size(pilot.n_rep, max(2, n_runs // 2, math.ceil(more)))
+
+
+def final_size(method: Method, evidence: Evidence, policy: Policy) -> Size:
+    """It is fixed before any of those runs is made, so that their mean is unbiased."""
+    tuned, pilot = policy.sizing, evidence.pilots[method]
+    n_runs, n_rep = runs_needed(method, evidence, policy), pilot.n_rep
+    costly = is_costly(method, evidence, policy)
+    if costly and n_runs < tuned.trusted_runs:
+        factor = _merging(method, evidence, policy, n_runs / tuned.few_runs * 2, n_runs_left=3)
+        return Size(factor * n_rep, max(math.ceil(n_runs / factor), 2))
+    compiling = evidence.tilting if method.tilt else evidence.traits.compiling
+    if n_runs < tuned.many_runs:  # Fewer replicas will do, unless that takes long to compile.
+        even = max(pilot.replica_variance / tuned.even_variance, tuned.least_n_rep)
+        fewer = math.ceil(max(n_rep * n_runs / tuned.many_runs, even))
+        slow = compiling >= policy.costs.xla_compiling
+        return Size(n_rep if slow else min(fewer, n_rep), tuned.many_runs)
+    factor = 1
+    if method == DIRECT or n_runs * pilot.seconds_per_run > tuned.merging_pays * compiling:
+        most = min(2 * pilot.variance / tuned.even_variance, n_runs / (2 * tuned.many_runs))
+        factor = _merging(method, evidence, policy, most, n_runs_left=tuned.many_runs)
+    return Size(factor * n_rep, math.ceil(n_runs / factor))
+
+
+def _merging(
+    method: Method, evidence: Evidence, policy: Policy, most: float, n_runs_left: int
+) -> int:
+    """How many runs to make as one: a power of two, up to `most`. That takes the same steps, and
+    thins their tail. `n_runs_left` of the merged runs must fit in the time that is left.
+    """
+    tuned, pilot = policy.sizing, evidence.pilots[method]
+    external = evidence.traits.kind is Kind.EXTERNAL
+    largest = tuned.largest_external if external else tuned.largest_n_rep
+    fitting = evidence.seconds_left / (n_runs_left * pilot.seconds_per_run)
+    return 2 ** int(math.log2(max(min(most, largest / pilot.n_rep, fitting), 1)))

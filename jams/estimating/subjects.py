@@ -1,0 +1,87 @@
+"""What the loop needs of a problem, whatever its kind, and of the question that is asked of it."""
+
+import abc
+from typing import Any, NamedTuple
+
+from jaxtyping import PRNGKeyArray
+
+from jams.engine import draft_plan, profile_of
+from jams.estimating.evidence import Evidence, Exploration, Kind, Traits
+from jams.estimating.job import Job
+from jams.estimating.methods import Method
+from jams.learning import costs
+from jams.learning.learned import LearnedLevel
+from jams.policy import POLICY
+from jams.problem import Problem
+from jams.result import Result
+from jams.workers.spreading import n_threads
+
+
+class Batch(NamedTuple):
+    """One call's runs. Each `log_p` estimates what is asked: p, or the rate of transitions."""
+
+    result: Result | None  # None if no run has finished.
+    n_steps: float
+    stopped_by: str
+    relative_error: float = 0.0  # If there is more to it than the runs show.
+    warnings: tuple[str, ...] = ()  # The same.
+    found: Any = None  # What the call returned.
+
+
+class Question(abc.ABC):
+    @abc.abstractmethod
+    def sample(self, key: PRNGKeyArray, problem: Problem, **options: Any) -> Batch:
+        """With the options of `jams.study`."""
+
+    @abc.abstractmethod
+    def shown(self, log_value: float) -> str:
+        """An estimate as the user would read it."""
+
+    def options(self, method: Method, n_rep: int) -> dict[str, Any]:
+        """What it adds to the options of the runs."""
+        return {}
+
+
+class Subject(abc.ABC):
+    """A problem, and what can be made of it."""
+
+    traits: Traits
+
+    def __init__(self, job: Job) -> None:
+        self.job = job
+        self.levels: dict[int, LearnedLevel] = {}  # By the number of their pass.
+
+    @abc.abstractmethod
+    def problem_for(self, method: Method) -> Problem: ...
+
+    def max_iterations(self, method: Method, n_rep: int, evidence: Evidence) -> int | None:
+        """For a method that could split without end. Stopping it is no bias."""
+        return None
+
+    def explore(self, seconds: float, evidence: Evidence) -> Exploration:
+        raise NotImplementedError
+
+    def train(self, number: int, evidence: Evidence) -> Evidence:
+        raise NotImplementedError
+
+    def seconds_per_step(self, problem: Problem) -> float:
+        """Counted, for all cores together."""
+        cores = self.job.options.get("n_workers") or n_threads()
+        return costs.seconds_per_step(draft_plan(problem, n_rep=_N_REP, k=_K)) / cores
+
+    def counted_traits(self, kind: Kind, problem: Problem) -> Traits:
+        """Of a problem in JAX."""
+        plan = draft_plan(problem, n_rep=_N_REP, k=_K)
+        hosted = plan.chain.at_rest is not None
+        return Traits(
+            kind=kind,
+            expensive=hosted or profile_of(plan).operations > POLICY.costs.expensive_operations,
+            timed=costs.must_be_timed(plan),
+            compiling=costs.seconds_to_compile(plan),
+            seconds_per_step=self.seconds_per_step(problem),
+        )
+
+
+# Those of a first pilot, so that asking which engine it gets prepares its code.
+_N_REP = POLICY.sizing.first[0]
+_K = _N_REP // POLICY.sizing.per_retired

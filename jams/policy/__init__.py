@@ -1,0 +1,25 @@
+"""Every tuned number of `jams.estimate`, of learning and of tilting, with its unit and its reason.
+
+They decide what is tried and for how long. No estimate's mean depends on any of them.
+"""
+
+from typing import NamedTuple
+
+from jams.policy.learning import Classifying, Exploring, Shooting, Steering, Training
+from jams.policy.spending import Costs, Sizing, Spending, Tilting, Verdicts
+
+
+class Policy(NamedTuple):
+    costs: Costs = Costs()
+    spending: Spending = Spending()
+    sizing: Sizing = Sizing()
+    tilting: Tilting = Tilting()
+    verdicts: Verdicts = Verdicts()
+    exploring: Exploring = Exploring()
+    training: Training = Training()
+    shooting: Shooting = Shooting()
+    classifying: Classifying = Classifying()
+    steering: Steering = Steering()
+
+
+POLICY = Policy()
