@@ -4,6 +4,7 @@ from jams import analysis, coordinates, dynamics, external, models, observables,
 from jams._version import __version__
 from jams.analysis.sweeps import summarize
 from jams.estimating.answers import Answer, TimeAnswer
+from jams.estimating.averages import AverageAnswer, estimate_average
 from jams.estimating.probability import estimate
 from jams.estimating.times import estimate_time
 from jams.learning.driver import learn_level
@@ -25,6 +26,7 @@ from jams.studies.driver import Study, study
 
 __all__ = [
     "Answer",
+    "AverageAnswer",
     "Comparison",
     "ExternalProblem",
     "LearnedLevel",
@@ -48,6 +50,7 @@ __all__ = [
     "direct_mc",
     "dynamics",
     "estimate",
+    "estimate_average",
     "estimate_time",
     "external",
     "external_problem",

@@ -44,8 +44,8 @@ XLA_OPTIONS = {
 
 # The longest files start first, so that both workers end together.
 LONGEST = (
-    "notebooks docs learning estimate_time estimate gradients reference_values variants static "
-    "commands questions checkpoints external reuse faithful transformations tilting clocks "
+    "notebooks docs learning estimate_time estimate averages gradients reference_values variants "
+    "static commands questions checkpoints external reuse faithful transformations tilting clocks "
     "finite_chains compiled families static_inputs cli layout molecules adapters external_faults"
 )
 

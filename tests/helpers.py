@@ -14,6 +14,7 @@ from jax.tree_util import Partial
 
 import jams
 from jams.compiler import platforms
+from jams.policy import POLICY
 
 KEY = jax.random.key(0)
 N = 8
@@ -24,6 +25,13 @@ PLATFORMS = {x or "xla": platforms.CPU._replace(kernel=x) for x in ("lanes", "th
 def using(engine):
     """A block with the XLA engine, or with one of the kernel's forms where it can serve."""
     return mock.patch.object(platforms, "current", lambda: PLATFORMS[engine])
+
+
+def tune(monkeypatch, section, **numbers):
+    """Change some numbers of a section of the policy, for one test."""
+    for name, number in numbers.items():
+        assert hasattr(getattr(POLICY, section), name)
+        monkeypatch.setitem(vars(getattr(POLICY, section)), name, number)
 
 
 def _draw(cumulative, key):

@@ -113,8 +113,8 @@ def main() -> None:
                 tables.row(
                     name,
                     label,
-                    f"{ratio.mean():.3f} ± {1.96 * stats.sem(ratio):.3f}",
-                    f"{variance * evaluations:,.0f} ± {1.96 * doubt:.0%}",
+                    f"{ratio.mean():.3f} ± {stats.sem(ratio):.3f}",
+                    f"{variance * evaluations:,.0f} ± {doubt:.0%}",
                     f"{1e3 * variance * seconds:.3g}",
                     f"{evaluations:,.0f}",
                     f"{pilot:,}" if pilot else "",

@@ -12,7 +12,6 @@ from jax.tree_util import Partial
 import jams
 from experiments import tables
 from experiments.examples import speed
-from jams.analysis.summary import interval_text
 
 POINTS, KAPPA, DT = 64, 0.05, 0.02
 WARM, COLD = 40, 120
@@ -55,14 +54,14 @@ def main() -> None:
     if options.speed:
         return speed.report(problem(WARM), options.runs)
     direct = {"problem": problem(WARM), "n_rep": 4000, "level_rule": jams.rules.FixedLevels([])}
-    tables.header("β", "method", "p", "95% interval", "steps", "warned")
+    tables.header("β", "method", "p", "standard error", "steps", "warned")
     for beta, more in ((WARM, {"direct Monte Carlo": direct}), (COLD, {})):
         cases = {name: {"problem": problem(beta, name)} for name in LEVELS} | more
         found = jams.compare(jax.random.key(beta), cases, n_rep=100, n_runs=options.runs)
         for name, study in found.studies.items():
             s = study.summary
             steps, warned = f"{s.steps_per_run * s.n_runs:.1e}", "yes" if s.warnings else "no"
-            tables.row(beta, name, f"{s.mean:.3e}", interval_text(s), steps, warned)
+            tables.row(beta, name, f"{s.mean:.3e}", f"{s.relative_error:.1%}", steps, warned)
 
 
 if __name__ == "__main__":

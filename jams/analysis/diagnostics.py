@@ -29,14 +29,6 @@ class Uneven(str):
     """A warning that few runs or families carry the estimate."""
 
 
-class HeavyTail(Uneven):
-    """The same of many runs. It ends in advice for those who choose the number of runs."""
-
-    @property
-    def finding(self) -> str:
-        return self.partition(_NARROW)[0] + _NARROW
-
-
 def warnings(tally: Tally, spread: Spread | None) -> tuple[str, ...]:
     n, found = tally.n_runs, []
     if limited := tally.counts[Status.ITERATION_LIMIT]:
@@ -62,7 +54,7 @@ def warnings(tally: Tally, spread: Spread | None) -> tuple[str, ...]:
             f"sample size {tally.effective_runs:,.0f} of {n:,}{tail}). {_NARROW} "
             f"{_advice(tally)}, and compare with another coordinate."
         )
-        found.append(HeavyTail(text + _OR_LEARN * (tally.effective_runs < 10)))
+        found.append(Uneven(text + _OR_LEARN * (tally.effective_runs < 10)))
     for name, moments in tally.observables.items():
         if not np.all(np.isfinite(moments.mean)):
             found.append(f"The observable {name!r} was NaN or infinite on some path.")
@@ -115,9 +107,12 @@ def _advice(tally: Tally) -> str:
     # The normal half-width alone would ask too little. Skew fades faster, and would ask too much.
     needed = tally.n_runs * above * Z_95 * tally.relative_error / _SETTLED**2
     if above <= _SETTLED:
-        return f"With skew it is still within ±{_SETTLED:.0%}: use skewed_interval"
+        return f"With skew it is still within {_SETTLED:.0%} of the mean: use skewed_interval"
     rounded = float(f"{max(needed, 2 * tally.n_runs):.1g}")
-    return f"Make about {rounded:,.0f} runs for ±{_SETTLED:.0%}, or more if larger ones turn up"
+    return (
+        f"Make about {rounded:,.0f} runs for an interval within {_SETTLED:.0%} of the mean, "
+        "or more if larger ones turn up"
+    )
 
 
 def _is_concentrated(tally: Tally) -> bool:

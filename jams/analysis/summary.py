@@ -11,7 +11,7 @@ import numpy as np
 from jams.analysis import diagnostics, families
 from jams.analysis.skew import Z_95, differs, skewed_bounds
 from jams.analysis.sources import Source, pieces, refuse_failures
-from jams.analysis.tables import Rows, Tabular, from_log, numbers
+from jams.analysis.tables import Rows, Tabular, from_log, numbers, with_error
 from jams.analysis.tally import Moments, Tally
 from jams.result import Status
 
@@ -27,7 +27,7 @@ class Estimate:
     def __str__(self) -> str:
         if np.isnan(self.std_error).all() and not np.isnan(self.mean).all():
             return f"{numbers(self.mean)} (no interval from so few runs)"
-        return f"{numbers(self.mean)} ± {numbers(Z_95 * self.std_error, 2)}"
+        return f"{numbers(self.mean)} ± {numbers(self.std_error, 2)}"
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -37,7 +37,7 @@ class Summary(Tabular):
     Attributes:
         mean: The mean of the runs' estimates.
         std_error: Its standard error.
-        interval: The 95% interval, `mean ± 1.96 std_error` from 30 runs on.
+        interval: The 95% interval, 1.96 standard errors to each side from 30 runs on.
         log_mean: The logarithm of the mean, for values that underflow.
         relative_error: `std_error / mean`, also where both underflow.
         n_runs: The number of runs.
@@ -82,7 +82,7 @@ class Summary(Tabular):
     def _table(self) -> tuple[Rows, Sequence[str]]:
         statuses = ", ".join(f"{n:,} {status.name}" for status, n in sorted(self.counts.items()))
         rows = [
-            ("p", from_log(self.log_mean)),
+            ("p", mean_text(self)),
             ("95% interval", interval_text(self)),
             *([("with skew", skewed)] if (skewed := skew_note(self)) else []),
             ("runs", f"{self.n_runs:,} ({statuses})"),
@@ -144,6 +144,10 @@ def summary_of(tally: Tally) -> Summary:
     )
 
 
+def mean_text(summary: Summary) -> str:
+    return with_error(from_log(summary.log_mean), summary.relative_error)
+
+
 def interval_text(summary: Summary) -> str:
     half = Z_95 * summary.relative_error
     if math.isnan(half):
@@ -151,7 +155,7 @@ def interval_text(summary: Summary) -> str:
     if summary.effective_families > 0:
         return _skewed_text(summary)
     low, high = (from_log(summary.log_mean, 1 + side * half) for side in (-1, 1))
-    return f"[{low}, {high}] (±{100 * half:.3g}%)"
+    return f"[{low}, {high}]"
 
 
 def skew_note(summary: Summary) -> str:

@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jams.analysis.sources import Source, on_host
-from jams.analysis.summary import Summary, interval_text, skew_note, summarize_one
-from jams.analysis.tables import Rows, Tabular, from_log, numbers, without_empty_columns
+from jams.analysis.summary import Summary, interval_text, mean_text, skew_note, summarize_one
+from jams.analysis.tables import Rows, Tabular, numbers, without_empty_columns
 from jams.analysis.tally import Floats
 from jams.common.extras import require
 from jams.result import Result
@@ -84,7 +84,7 @@ class Sweep(Tabular):
         rows = [[*labels, "p", "95% interval", "with skew", "runs"]]
         for i, summary in enumerate(self.summaries.flat):
             cells = [_label(values[i]) for values in labels.values()]
-            found = [from_log(summary.log_mean), interval_text(summary), skew_note(summary)]
+            found = [mean_text(summary), interval_text(summary), skew_note(summary)]
             rows.append([*cells, *found, f"{summary.n_runs:,}"])
             where = ", ".join(map(" ".join, zip(labels, cells, strict=True)))
             notes += [f"Warning, {where}: {warning}" for warning in summary.warnings]

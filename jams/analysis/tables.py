@@ -24,6 +24,13 @@ def from_log(log_value: float, factor: float = 1.0) -> str:
     return f"{digits}e{math.floor(exponent) + int(carry):+03d}"
 
 
+def with_error(text: str, relative_error: float) -> str:
+    """Wherever jams prints a ±, one standard error follows it."""
+    if not relative_error < math.inf:
+        return text
+    return f"{text} ± {np.format_float_positional(100 * relative_error, 2, False, False, '-')}%"
+
+
 def numbers(values: Any, digits: int = 5) -> str:
     formatter: Any = {"all": lambda x: f"{x:.{digits}g}"}
     text = np.array2string(np.asarray(values), formatter=formatter, threshold=6, edgeitems=2)

@@ -158,8 +158,8 @@ def _add_learning(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("learning")
     group.add_argument("--out", metavar="FILE", required=True, help="where to save the coordinate")
     group.add_argument("--rounds", dest="n_rounds", type=whole, metavar="N", help="(12)")
-    group.add_argument("--n-rep", type=whole, help="replicas in a run (100)")
-    group.add_argument("--runs", dest="n_runs", type=whole, metavar="N", help="in a round (32)")
+    group.add_argument("--n-rep", type=whole, help="replicas in a run that checks it (100)")
+    group.add_argument("--runs", dest="n_runs", type=whole, metavar="N", help="that check it (32)")
     group.add_argument(
         "--states", dest="n_states", type=whole, metavar="N", help="to train on, a round (4096)"
     )

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 
+from jams.analysis.tables import with_error
 from jams.estimating.evidence import Evidence, Kind
 from jams.estimating.methods import DIRECT, Basis, Method
 from jams.estimating.subjects import Subject
@@ -53,7 +54,7 @@ def account(evidence: Evidence, subject: Subject, used: Method | None, shown: Sh
 def _pilots(evidence: Evidence, shown: Shown, chosen: Callable[[Method], bool]) -> Iterator[str]:
     for method in filter(chosen, evidence.pilots):
         pilot = evidence.pilots[method]
-        gave = f"gave {shown(pilot.log_mean)} ± {pilot.error:.0%}"
+        gave = f"gave {with_error(shown(pilot.log_mean), pilot.error)}"
         gave = gave if pilot.error < math.inf else "did not reach B"
         yield f"A pilot with {described(method)} {gave}."
 

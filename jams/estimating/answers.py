@@ -10,14 +10,14 @@ import jax
 from jaxtyping import PRNGKeyArray
 
 from jams import plots
-from jams.analysis.tables import Rows, Tabular, as_html, as_text, from_log
+from jams.analysis.tables import Rows, Tabular, as_html, as_text, from_log, with_error
 from jams.learning.learned import LearnedLevel
 from jams.problem import Problem
 from jams.questions.transitions import TransitionTime
 from jams.result import Record, Result
 from jams.sampling import run
 
-_DRAWN, _FIRST_LENGTH, _LONGEST = 256, 1000, 20_000  # The paths in a picture, and their steps.
+_DRAWN, _FIRST_LENGTH, _LONGEST = 128, 1000, 20_000  # The paths in a picture, and their steps.
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -40,9 +40,8 @@ class BaseAnswer(Tabular):
         raise NotImplementedError
 
     def _table(self) -> tuple[Rows, Sequence[str]]:
-        error = f"{self.relative_error:.1%}" if self.relative_error < math.inf else "unknown"
         cost = f"{self.n_steps:.2g} steps, {self.seconds:.0f} s"
-        return [*self._rows(), ("relative error", error), ("cost", cost)], self.account
+        return [*self._rows(), ("cost", cost)], self.account
 
     def __repr__(self) -> str:
         return "\n".join(filter(None, [as_text([], self._alarms), super().__repr__()]))
@@ -83,7 +82,10 @@ class Answer(BaseAnswer):
 
     def _rows(self) -> Rows:
         ends = ", ".join(map(from_log, self._log_interval))
-        return [("p", from_log(self.log_p)), ("95% interval", f"[{ends}]")]
+        return [
+            ("p", with_error(from_log(self.log_p), self.relative_error)),
+            ("95% interval", f"[{ends}]"),
+        ]
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -112,11 +114,10 @@ class TimeAnswer(BaseAnswer):
         if self.parts is None or self.parts.problem is None:
             raise ValueError("The call ended before its final runs, so there are no paths yet.")
         problem = dataclasses.replace(self.parts.problem, z_max=math.inf)
-        n_rep = min(self.options["n_rep"], _DRAWN)
 
         def recorded(length: int) -> Any:
             record = Record(paths=min(length, _LONGEST))
-            return run(self._key, problem, n_rep=n_rep, k=max(1, n_rep // 8), record=record)
+            return run(self._key, problem, n_rep=_DRAWN, k=_DRAWN // 8, record=record)
 
         result = recorded(_FIRST_LENGTH)
         if result.paths.truncated.any():  # The same run, with more room.
@@ -136,6 +137,6 @@ class TimeAnswer(BaseAnswer):
     def _rows(self) -> Rows:
         low, high = self.interval
         return [
-            ("time", f"{self.time:.5g} {self.unit}"),
+            ("time", with_error(f"{self.time:.5g} {self.unit}", self.relative_error)),
             ("95% interval", f"[{low:.5g}, {high:.5g}]"),
         ]

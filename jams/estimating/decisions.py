@@ -68,6 +68,7 @@ def best_method(evidence: Evidence, policy: Policy) -> Method:
         seconds = sizes.seconds_needed(method, evidence, policy)
         if method.basis in (Basis.DISTANCE, Basis.FEWER_RETIRED):
             seconds *= policy.spending.second_level_gain
+        seconds *= policy.tilting.least_gain if method.tilt else 1
         return seconds, method == DIRECT  # If nothing has reached B, splitting has more hope.
 
     return min(methods, key=cost)
@@ -144,7 +145,7 @@ def _train(evidence: Evidence, policy: Policy) -> Action | None:
         return None  # The last pass gained nothing.
     share = tuned.retraining_pays if n_levels else tuned.training_pays
     pays = _seconds(best, evidence, policy) > share * _training_seconds(evidence, policy)
-    return Train(n_levels + 1) if pays else None
+    return Train(n_levels + 1) if pays or sizes.is_too_low(best, evidence, policy) else None
 
 
 def _settle_the_best(evidence: Evidence, policy: Policy) -> Action | None:

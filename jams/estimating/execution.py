@@ -129,7 +129,7 @@ class _Execution:
         options = {"n_rep": n_rep, "k": method.k(n_rep, POLICY)}
         if (limit := self.subject.max_iterations(method, n_rep, self.evidence)) is not None:
             options["max_iterations"] = limit
-        options |= self.question.options(method, n_rep)
+        options |= self.question.options(n_rep)
         stage, seconds = stage_of(method, n_rep, number), job.seconds_left
         goal = {"n_runs": n_runs, "max_time": None if seconds == math.inf else max(seconds, 1e-6)}
         with Progress("pilot" if number else "final runs"):
@@ -142,7 +142,7 @@ class _Execution:
     def stored_finish(self) -> Finish | None:
         """Go on with the most precise final runs that earlier rules have left in the folder."""
         found = []
-        for folder in self.job.journal.final_runs_of_other_rules():
+        for folder in self.job.journal.final_runs_of_earlier_rules():
             named = final_runs_in(folder.name, POLICY)
             if named and 0 in Store(folder).firsts():
                 summary = summarize_one(folder)

@@ -57,9 +57,13 @@ class Journal:
         self.note(name, [repr(float(x)) for x in numbers])
         return [*map(float, numbers)]
 
-    def final_runs_of_other_rules(self) -> list[Path]:
+    @property
+    def has_earlier_rules(self) -> bool:
+        return self.out is not None and self.noted("policy") != _POLICY
+
+    def final_runs_of_earlier_rules(self) -> list[Path]:
         """Today's rules might not choose their method again, and so would leave them unused."""
-        if self.out is None or self.noted("policy") == _POLICY:
+        if self.out is None or not self.has_earlier_rules:
             return []
         return sorted(x.parent for x in self.out.glob("final-runs-*/_manifest.json"))
 

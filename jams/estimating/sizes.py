@@ -42,10 +42,13 @@ def seconds_needed(method: Method, evidence: Evidence, policy: Policy) -> float:
     pilot = evidence.pilots[method]
     if pilot.error == math.inf:
         return math.inf
-    log_least = max(x.log_least(policy) for x in evidence.pilots.values())
-    is_low = pilot.is_below(max(log_least, evidence.check.log_least), policy)
     seconds = runs_needed(method, evidence, policy) * pilot.seconds_per_run
-    return seconds * (policy.spending.too_low_factor if is_low else 1)
+    return seconds * (policy.spending.too_low_factor if is_too_low(method, evidence, policy) else 1)
+
+
+def is_too_low(method: Method, evidence: Evidence, policy: Policy) -> bool:
+    log_least = max(x.log_least(policy) for x in evidence.pilots.values())
+    return evidence.pilots[method].is_below(max(log_least, evidence.check.log_least), policy)
 
 
 def is_costly(method: Method, evidence: Evidence, policy: Policy) -> bool:

@@ -37,7 +37,7 @@ class Question(abc.ABC):
     def shown(self, log_value: float) -> str:
         """An estimate as the user would read it."""
 
-    def options(self, method: Method, n_rep: int) -> dict[str, Any]:
+    def options(self, n_rep: int) -> dict[str, Any]:
         """What it adds to the options of the runs."""
         return {}
 

@@ -16,7 +16,7 @@ from jams.estimating.chains import ChainSubject
 from jams.estimating.evidence import Check
 from jams.estimating.external import ExternalSubject
 from jams.estimating.job import Job, refuse_tracing
-from jams.estimating.methods import DIRECT, Method
+from jams.estimating.methods import DIRECT
 from jams.estimating.probability import answered
 from jams.estimating.subjects import Batch, Question, Subject
 from jams.learning.molecular import features_of
@@ -73,7 +73,8 @@ def estimate_time(
         else:
             subject = _RecurrentChain(job, problem, features, dt)
         job.open({"asked": "time", "dt": "a function" if callable(dt) else dt}, problem)
-        verdict, fields = answered(job, subject, _Rate(dt), problem)
+        rate = _Rate(dt, subject.traits.expensive or job.journal.has_earlier_rules)
+        verdict, fields = answered(job, subject, rate, problem)
     (low, high), runs, parts = verdict.log_interval, verdict.runs, None
     if runs is not None and runs.is_final and (parts := runs.batches[0].found) is not None:
         # Reactive paths are to be had from its problem, so that one must split.
@@ -116,10 +117,11 @@ class _RecurrentChain(ChainSubject):
 @dataclasses.dataclass(frozen=True)
 class _Rate(Question):
     dt: Any
+    more_exits: bool  # Otherwise their number stays the same, and so does their compiled code.
 
-    def options(self, method: Method, n_rep: int) -> dict[str, Any]:
-        """Splitting with many replicas would learn no more than its few exits hold."""
-        return {"n_exits": n_rep // 2} if n_rep // 2 > _EXITS and method != DIRECT else {}
+    def options(self, n_rep: int) -> dict[str, Any]:
+        """A few runs of many replicas would learn no more than their few exits hold."""
+        return {"n_exits": n_rep // 2} if self.more_exits and n_rep // 2 > _EXITS else {}
 
     def sample(self, key: PRNGKeyArray, problem: Problem, **options: Any) -> Batch:
         try:

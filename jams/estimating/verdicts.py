@@ -44,7 +44,8 @@ def verdict_on(outcome: Outcome, shown: Shown, is_stored: bool) -> Verdict:
     # Runs that happen to be low also look precise. The pilot's variance is independent of them.
     pilot, n_replicas = evidence.pilots.get(runs.method), summary.n_runs * runs.options["n_rep"]
     foreseen = math.sqrt(pilot.n_rep * math.log1p(pilot.variance) / n_replicas) if pilot else 0.0
-    low, high = _interval(summary, max(error, foreseen))
+    error = max(error, foreseen) if foreseen < math.inf else error
+    low, high = _interval(summary, error)
     checks = _checks(evidence, runs.method)
     conflicts = {name: x for name, x in checks.items() if x.log_least > high or x.log_most < low}
     warnings = [

@@ -40,7 +40,8 @@ class Ensemble:
         self.chart: Chart | None = None
         self._width, self._floor = 1.0, _TUNED.first_floor
         self._recent, self._next_chart = deque[Move](maxlen=_TUNED.looks_per_chart), 1
-        self._ending: list[float] = []  # The share of the rare walkers that ended in A.
+        self._ending: list[float] = []  # The share of the leading walkers that ended in A.
+        self.has_deadline = False
         self.batch = self.size = stepper.size
         self.walkers = rows(self.starts, slice(0))
 
@@ -91,7 +92,8 @@ class Ensemble:
         """Each walker's cell and share of the next look: the mean of two allotments."""
         log_weight, cell = walkers.log_weight, self.cells(walkers)
         if self.guide is None:
-            by_level = allotted(log_weight, bands(walkers.level), self._floor)
+            band = _bands_by_age(walkers) if self.has_deadline else bands(walkers.level)
+            by_level = allotted(log_weight, band, self._floor)
         else:
             log_q = np.clip(self.guide(walkers.features), self._floor, 0)
             by_level = allotted(log_weight + log_q, bands(log_q), self._floor)
@@ -110,10 +112,10 @@ class Ensemble:
         log_p = self.log_p
         sunk = self._floor - _TUNED.sinking
         self._floor = sunk if log_p == -math.inf else max(log_p - _TUNED.depth, sunk)
-        weights = move.after.log_weight
-        rare = weights < min(np.median(weights), weights.max() - _TUNED.depth)
-        if rare.any() and not self.recurrent:
-            self._ending.append(float(np.mean(move.after.place[rare] == Place.IN_A)))
+        weight, band = move.before.log_weight, bands(move.before.level)
+        leading = (weight < weight.max() - _TUNED.depth) & (band > _TUNED.n_bands // 2)
+        if leading.any() and not self.recurrent:
+            self._ending.append(float(np.mean(move.after.place[leading] == Place.IN_A)))
         some = np.flatnonzero(self._go_on(move.after))[:: self.size // self.batch]
         self._recent.append(rows(Move(*(x._replace(state=None) for x in move)), some))
         if self.n_looks < self._next_chart:
@@ -133,6 +135,7 @@ class Ensemble:
             factor = 2
         if self._ending and (ending := np.mean(self._ending)) > 0:
             factor = min(factor, max(_TUNED.ending_share / ending, 0.5))
+            self.has_deadline |= bool(ending > _TUNED.deadline_share)
         self._ending = []
         self.interval = int(np.clip(round(self.interval * factor), 1, _TUNED.longest_interval))
         wanted = 2 ** min((-self._floor - _TUNED.growth_from) / 2, 10)
@@ -166,6 +169,22 @@ def _finite(level: NDArray) -> NDArray:
 def bands(level: NDArray) -> NDArray[np.intp]:
     level = _finite(level).astype(np.float64)
     return ((level - level.min()) * (_TUNED.n_bands / (np.ptp(level) or 1))).astype(np.intp)
+
+
+def _bands_by_age(walkers: Walkers) -> NDArray[np.intp]:
+    """Bands of the level above its mean, for each band of ages.
+
+    At a given level old walkers outweigh young ones, but only the young have time to go further.
+    """
+    n, level, weight = _TUNED.n_ages, _finite(walkers.level), np.exp(walkers.log_weight) + 1e-300
+    centred = walkers.age - np.average(walkers.age, weights=weight)
+    trend = np.sum(weight * centred * level) / max(np.sum(weight * centred**2), 1e-300)
+    level = level - trend * centred  # A running sum may mostly count the steps.
+    age = (walkers.age * (n / (walkers.age.max() + 1))).astype(np.intp)
+    mean = (np.bincount(age, weight * level) / np.bincount(age, weight).clip(1e-300))[age]
+    above, highest = np.maximum(level - mean, 0), np.full(n, 1e-300)
+    np.maximum.at(highest, age, above)
+    return age + n * (above / highest[age] * (_TUNED.n_bands // 2)).astype(np.intp)
 
 
 def allotted(log_weight: NDArray, group: NDArray, log_floor: float) -> NDArray:

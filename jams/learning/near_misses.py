@@ -44,7 +44,7 @@ def near_misses(endings: Endings) -> NearMisses | None:
     level is Gaussian, that is the slope of its tail at B.
     """
     level, log_weight, in_b = rows(endings, endings.in_b | np.isfinite(endings.level))
-    if not math.isfinite(threshold := float(level[in_b].min())):
+    if not math.isfinite(threshold := float(level[in_b].min(initial=np.inf))):
         return None
     log_share = log_weight - np.logaddexp.reduce(log_weight)
     gap, log_p = np.maximum(threshold - level, 0), float(np.logaddexp.reduce(log_share[in_b]))

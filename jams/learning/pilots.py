@@ -68,7 +68,7 @@ class Pilot(NamedTuple):
     def is_heavy(self, policy: Policy) -> bool:
         """Whether larger runs than these are to be expected."""
         tuned = policy.sizing
-        return self.variance > tuned.heavy_variance or self.tail_index < tuned.heavy_index
+        return self.replica_variance > tuned.heavy_variance or self.tail_index < tuned.heavy_index
 
     def log_least(self, policy: Policy) -> float:
         """The lowest log p that it allows. Too few runs allow any."""

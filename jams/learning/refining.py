@@ -106,8 +106,12 @@ class Refiner:
         self.history.append(Round(self.ensemble.log_p, predicted, loss, n_steps))
         return self.history[-1]
 
+    def _log_q(self, level: LogCommittor, features: NDArray) -> NDArray:
+        """A fit that has diverged must not stop the round, whose loss then tells of it."""
+        return np.nan_to_num(log_q_of(level, features), nan=self.log_p)
+
     def _visited(self, level: LogCommittor) -> Walkers:
-        self.ensemble.guide = functools.partial(log_q_of, level)
+        self.ensemble.guide = functools.partial(self._log_q, level)
         return concatenate(
             [self.ensemble.look(adapting=False).before for _ in range(_TUNED.n_looks)]
         )
@@ -116,7 +120,7 @@ class Refiner:
         """From all cells that could matter. Were states drawn by q alone, a channel that the level
         undervalues would get too few to put that right.
         """
-        log_q = log_q_of(level, walkers.features).clip(self.log_p - _TUNED.depth, 0)
+        log_q = self._log_q(level, walkers.features).clip(self.log_p - _TUNED.depth, 0)
         log_flow, least = (
             walkers.log_weight + log_q - math.log(_TUNED.n_looks),
             self.ensemble.log_p - _TUNED.depth,

@@ -50,7 +50,7 @@ class ShootingTrainer(EnsembleTrainer):
             looks = shooting.watched(stepper, walkers, stride, lambda _: tell("the basin"))
             walkers = outside_b(rows(looks, -1), self.starts)
             basin.append(looks._replace(state=None))
-        features, place = (np.concatenate([x[i] for x in basin]) for i in (1, 4))
+        features, place = concatenate([(x.features, x.place) for x in basin])
         late = (np.arange(len(place))[:, None] >= len(place) // 4) & (place != Place.IN_B)
         self._basin, self._places, self.ensemble.starts = features[late], place[late], walkers
 

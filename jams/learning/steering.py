@@ -44,7 +44,7 @@ class Guide(Steering):
     def steer(self, step: Any, x: State, last: Tilt, normals: PyTree[Array]) -> Tilt:
         guess = jax.tree.map(lambda s, z: s + _TUNED.foresight * (z - s), last.shift, normals)
         shift, log_q = self._ideal_shift(step, x, guess)
-        arrived, survival = self._arrival(last, log_q, log_q)
+        arrived, survival = self._arrival(last, log_q)
         steered = self._is_steered(last, arrived, log_q)
         factor = jnp.where(steered, self.strength, 0)
         width = _TUNED.volume ** (1 / max(2, sum(z.size for z in jax.tree.leaves(normals))))
@@ -76,10 +76,10 @@ class Guide(Steering):
         shift = jax.tree.map(lambda g: bounded.astype(g.dtype) * g, slope)
         return shift, jnp.where(jnp.isnan(log_q), -jnp.inf, log_q)
 
-    def _arrival(self, last: Tilt, log_q: Array, ahead: Array) -> tuple[Array, Array]:
-        """Whether the path has arrived, as log q at `ahead` says, and its chance to go on."""
+    def _arrival(self, last: Tilt, log_q: Array) -> tuple[Array, Array]:
+        """Whether the path has arrived, and its chance to go on."""
         before = jnp.greater(last.level, Z_MAX_TILTED)
-        due = (ahead > POLICY.training.z_max) & ~before
+        due = (log_q > POLICY.training.z_max) & ~before
         excess = log_q + last.log_ratio - self.log_p - jnp.where(self.coarse, _TUNED.gate, 0)
         # One that is too light must first win a lottery, which makes it heavy enough.
         light = self.coarse & (excess < -0.5)
@@ -92,7 +92,7 @@ class Guide(Steering):
 
 
 class JumpGuide(Guide):
-    """It multiplies each jump's rate by the factor by which that jump would change q.
+    """It makes each jump likelier by the factor by which that jump would change q.
 
     Attributes:
         timed: Whether the clock counts. If not, the rates keep their sum, and waits weigh nothing.
@@ -112,16 +112,29 @@ class JumpGuide(Guide):
             self.strength * jnp.maximum(gain, 2 * _TUNED.held_back), None, _TUNED.urged
         )
         hurry = jnp.log((rates * jnp.exp(shift)).sum() / rates.sum())
-        shift = jnp.maximum(shift - jnp.where(self.timed, 0, hurry), _TUNED.held_back)
-        # One jump can go from a small q to B, which would be too late to split a heavy path.
-        ahead = jnp.where(self.coarse, jnp.where(rates > 0, found[1:], log_q).max(), log_q)
-        arrived, survival = self._arrival(last, log_q, ahead)
+        shift = jnp.maximum(shift - hurry + self._hurry(x, rates.sum(), hurry), _TUNED.held_back)
+        arrived, survival = self._arrival(last, log_q)
         steered = self._is_steered(last, arrived, log_q) & jnp.isfinite(hurry)
         return last._replace(
             shift=jnp.where(steered, shift, 0).astype(float),
             level=_level(last, arrived, log_q),
             survival=survival,
         )
+
+    def _hurry(self, state: State, total: Array, by_jumps: Array) -> Array:
+        """The logarithm of the factor on the total rate, which is all that a wait's weight sees.
+
+        With the true q, the total rises by the rate at which log q falls in time. The jumps'
+        factors say the same, but from a small error in one of them a fast reaction would get
+        waits with heavy-tailed weights. So they count only if the committor ignores the time.
+        """
+        x, time = state
+        span = jnp.maximum(1 / total, _TUNED.time_step * abs(time)).astype(time.dtype)
+        later = jax.tree.unflatten(jax.tree.structure(state), [x, time + span])
+        fall = (self(state) - self(later)) / span
+        by_time = jnp.log(jnp.maximum(1 + self.strength * fall / total, _TUNED.slowest))
+        ignored = (fall == 0) | ~jnp.isfinite(fall)
+        return jnp.where(self.timed, jnp.where(ignored, by_jumps, by_time), 0)
 
     def _with_sets(self, x: State) -> Array:
         log_q = jnp.where(self.in_b(x), 0, jnp.minimum(self(x), 0))

@@ -29,7 +29,8 @@ class Flux(NamedTuple):
 class Survey(NamedTuple):
     """`imbalance` is about the variance that one replica of AMS has at the worst level.
 
-    It is E[q²] / E[q]² among the states at which paths first pass that level, and is 1 at best.
+    It is E[q²] / E[q]² among the states at which paths cross that level upward, and is 1 at best.
+    Only first crossings matter to AMS, but few walkers show those of a hidden way.
     """
 
     imbalance: float
@@ -132,8 +133,8 @@ def _committor(
 
 
 def _imbalance(before: Walkers, after: Walkers, q: NDArray) -> float:
-    rose = (after.peak > before.peak) & (after.n_in_a == 0)
-    low, high, q = before.peak[rose], after.peak[rose], q[rose]
+    rose = (after.level > before.level) & (after.n_in_a == 0)
+    low, high, q = before.level[rose], after.level[rose], q[rose]
     if not rose.any():
         return math.inf  # The level does not lead to B at all.
     weight = np.exp(after.log_weight[rose])

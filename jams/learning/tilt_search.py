@@ -29,21 +29,19 @@ class Setting(NamedTuple):
 def next_setting(tried: Mapping[Setting, Pilot], log_p: float, policy: Policy) -> Setting | None:
     """Each variant at full strength, then the best one at lower strengths while those gain.
 
+    The weakest tilt is always tried. Its weights are about the roots of the full ones, and
+    splitting does the rest of the work, so it shows a tail that the others hide.
     `log_p` is the `consensus` of all pilots, with a tilt or without. None ends the search.
     """
     full, *weaker = policy.tilting.strengths
     if (first := tried.get(Setting(full, Variant.PLAIN))) is None:
         return Setting(full, Variant.PLAIN)
-    tight = first.replica_variance < policy.tilting.tight_variance
-    # The variant that splits heavy paths is always tried, since it shows a tail that others hide.
-    for variant in [Variant.COARSE] if tight and not first.is_below(log_p, policy) else Variant:
-        if Setting(full, variant) not in tried:
-            return Setting(full, variant)
-    best = best_setting(tried, log_p, policy)
-    lower = [x for x in weaker if x < best.strength]
-    if lower and not tight and (setting := best._replace(strength=lower[0])) not in tried:
-        return setting
-    return None
+    settings = [Setting(weaker[-1], Variant.PLAIN)]
+    if first.replica_variance > policy.tilting.tight_variance or first.is_below(log_p, policy):
+        best = best_setting(tried, log_p, policy)
+        settings += [Setting(full, variant) for variant in Variant]
+        settings += [best._replace(strength=x) for x in weaker if x < best.strength][:1]
+    return next((setting for setting in settings if setting not in tried), None)
 
 
 def best_setting(tried: Mapping[Setting, Pilot], log_p: float, policy: Policy) -> Setting:
@@ -59,6 +57,7 @@ def work(pilot: Pilot, setting: Setting | None, log_p: float, policy: Policy) ->
         steady = math.expm1(min(pilot.log_spread**2, 100))
         variance = variance ** (1 - tuned.steadiness) * steady**tuned.steadiness
     factor = policy.spending.too_low_factor if pilot.is_below(log_p, policy) else 1
-    if setting is not None and setting.variant is Variant.COARSE:
-        factor /= tuned.splitting_discount
+    if setting is not None:
+        factor *= tuned.least_gain
+        factor /= tuned.splitting_discount if setting.variant is Variant.COARSE else 1
     return (variance + 1e-12) * pilot.seconds_per_run * factor

@@ -102,17 +102,15 @@ def steered_by(
     log_p: float = _UNKNOWN_LOG_P,
 ) -> Problem:
     """`problem` is from `tiltable`. All of its tilts share their compiled code."""
-    (strength, variant), jumps = setting, isinstance(problem.step, JumpStep)
-    # A jump process arrives a step early, and must be steered for that step.
-    thins = variant is Variant.THINNED or (variant is Variant.COARSE and not jumps)
-    numbers = (max(log_p, _UNKNOWN_LOG_P), POLICY.tilting.kept if thins else 1.0)
+    strength, variant = setting
+    numbers = (max(log_p, _UNKNOWN_LOG_P), 1.0 if variant is Variant.PLAIN else POLICY.tilting.kept)
     parts: Any = (
         log_committor,
         np.asarray(strength) if isinstance(strength, float) else strength,
         *map(np.asarray, (*numbers, variant is Variant.COARSE)),
     )
     guide = Guide(*parts)
-    if jumps:
+    if isinstance(problem.step, JumpStep):
         timed = np.asarray(Chain(problem, {}).reads_clock)
         guide = JumpGuide(*(*parts, problem.in_a, problem.in_b, timed))
     return dataclasses.replace(problem, level=guide, z_max=Z_MAX_TILTED)

@@ -40,10 +40,10 @@ class Walkers(NamedTuple):
     state: State
     features: NDArray
     level: NDArray  # The problem's own.
-    peak: NDArray  # The highest level since it was last in A.
     place: NDArray
     n_in_a: NDArray  # Steps since the last look.
     log_weight: NDArray
+    age: NDArray  # Steps since its start.
 
 
 class Stepper:
@@ -56,7 +56,8 @@ class Stepper:
 
     def at(self, states: State) -> Walkers:
         zero = np.zeros(n_rows(states))
-        return self.walked(Walkers(states, zero, zero, zero - np.inf, zero, zero, zero), 0, False)
+        blank = Walkers(states, zero, zero, zero, zero, zero, zero)
+        return self.walked(blank, 0, False)
 
     def walked(self, walkers: Walkers, n_steps: int, through_a: bool) -> Walkers:
         """The walkers so many steps later, or where they reached B, or A."""
@@ -72,15 +73,15 @@ class Stepper:
         with original_errors():
             each = range(len(firsts))
             found = concatenate(map_on_cores(walk, each) if self._halves else [*map(walk, each)])
-        state, features, level, peak, place, n_in_a, n_taken = found
+        state, features, level, place, n_in_a, n_taken = found
         if place.max() >= Place.NOT_FINITE or np.isnan(level).any():
             status = Status(max(place.max(), Place.NOT_FINITE))
             raise ValueError(f"The exploration failed. {status.message}")
         if not np.isfinite(features[place == Place.BETWEEN]).all():
             raise ValueError("features gave NaN or infinity on a state of the chain; mend them.")
         self.n_steps, self.n_moves = self.n_steps + float(n_taken.sum()), self.n_moves + len(level)
-        peak = np.where(n_in_a, peak, np.maximum(peak, walkers.peak))
-        return Walkers(state, features, level, peak, place, n_in_a, walkers.log_weight)
+        age = walkers.age + n_taken
+        return Walkers(state, features, level, place, n_in_a, walkers.log_weight, age)
 
 
 def size_for(plan: Plan) -> int:
@@ -98,19 +99,17 @@ def _walk(
         key, point = walker[0], Point(walker[1], {})
 
         def step(time: Array, carry: Carry) -> Carry:
-            old, _, peak, place, n_in_a, n_taken = carry
+            old, place, n_in_a, n_taken = carry
             go = (place == Place.BETWEEN) | ((place == Place.IN_A) & through_a)
             point = choose(go, markov.move(old, once(lambda: markov.draw(key, time))), old)
-            level, place = markov.level(point), markov.place(point)
+            place = markov.place(point)
             n_in_a += (place == Place.IN_A) & (go | ~through_a)
-            peak = jnp.where(place == Place.IN_A, level, jnp.maximum(peak, level))
-            return point, level, peak, place, n_in_a, n_taken + go
+            return point, place, n_in_a, n_taken + go
 
-        level, place = markov.level(point), markov.place(point)
+        place = markov.place(point)
         n_in_a = ((place == Place.IN_A) & ~through_a).astype(jnp.int32)
-        start = (point, level, level, place, n_in_a, jnp.int32(0))
-        point, *found = lax.fori_loop(1, n_steps + 1, step, start)
-        return point.state, encode(point.state), *found
+        point, *found = lax.fori_loop(1, n_steps + 1, step, (point, place, n_in_a, jnp.int32(0)))
+        return point.state, encode(point.state), markov.level(point), *found
 
     return mapped(
         plan, walk, (noise.hashed(noise.Words(*words), jnp.arange(size), 0), states), size

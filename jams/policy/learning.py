@@ -29,9 +29,13 @@ class Exploring:
     # Principal components kept of a large state, and the states from which they are found.
     n_components: int = 32
     n_samples: int = 512
-    # Share of the rare walkers that may end in A at a look. A deadline ends more, if looks are
+    # Share of the leading walkers that may end in A at a look. A deadline ends more, if looks are
     # too far apart for the walkers to climb before it.
-    ending_share: float = 0.03
+    ending_share: float = 0.05
+    # The same share, from which there is a deadline, and the bands of ages that then get their own
+    # bands of the level.
+    deadline_share: float = 0.02
+    n_ages: int = 10
     # Steps between two looks, at most.
     longest_interval: int = 10_000
     # Looks behind a chart, and the share by which the looks so far must grow before the next one.
@@ -217,3 +221,8 @@ class Steering:
     # heavy, which costs far more than one that is urged wrongly.
     held_back: float = -3.0
     urged: float = 10.0
+    # The least factor on the total rate.
+    slowest: float = 0.25
+    # Share of the clock's reading over which the change of q in time is taken, at least. Over the
+    # wait for a fast reaction, rounding would hide it.
+    time_step: float = 1e-3

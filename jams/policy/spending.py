@@ -14,7 +14,7 @@ class Costs:
     """
 
     # Seconds of one core for a step of the native kernel, and for each of its operations.
-    kernel_step: float = 15e-9
+    kernel_step: float = 25e-9
     kernel_operation: float = 22e-12
     # The same for the XLA engine.
     xla_step: float = 60e-9
@@ -42,12 +42,12 @@ class Spending:
     # Imbalance (see `learning/surveying.py`) from which a level is poor, and hides a way to B.
     # Pilots of a level that hides one look precise and are wrong.
     poor_imbalance: float = 15.0
-    hiding_imbalance: float = 1000.0
+    hiding_imbalance: float = 300.0
     # Share of a training's time that a pilot may take to find out whether training is needed.
     deciding_share: float = 0.1
-    # Share of a training's time from which the final runs make it pay. It is below 1, because a
-    # pilot of a poor level understates their cost.
-    training_pays: float = 0.6
+    # Share of a training's time from which the final runs make it pay. It is below 1, since a
+    # learned level also gives a thinner tail.
+    training_pays: float = 0.9
     # The same for a further pass, which seldom gains as much, and the most passes.
     retraining_pays: float = 3.0
     most_passes: int = 3
@@ -98,8 +98,9 @@ class Sizing:
     # A run's variance above which a pilot takes more replicas, and their factor.
     growing_variance: float = 2.0
     growth: int = 4
-    # A run's variance above which, and Hill's index below which, larger runs are to be expected.
-    heavy_variance: float = 1.5
+    # A replica's variance above which, and Hill's index below which, larger runs are to be
+    # expected than a pilot has met. Their variance is then typically twice the pilot's.
+    heavy_variance: float = 100.0
     heavy_index: float = 2.0
     # Relative error that a pilot needs at most.
     rough_error: float = 0.3
@@ -115,17 +116,17 @@ class Sizing:
     # Factor of the pilot's variance that the final runs allow for, since it is more often too
     # low than too high: the first, plus the second over the root of its effective runs, up to
     # the third. With a heavy tail it is multiplied by the fourth.
-    margin: float = 1.1
+    margin: float = 1.2
     margin_of_few: float = 3.5
     largest_margin: float = 2.0
-    heavy_margin: float = 1.3
+    heavy_margin: float = 1.5
     # Final runs that give an interval from their spread, and the fewest replicas in one.
     many_runs: int = 32
     least_n_rep: int = 16
     # A run's variance at which the final runs are even. Uneven ones become fewer and larger.
     even_variance: float = 0.3
     # Multiple of the time to compile that the final runs must take for that to pay.
-    merging_pays: float = 1.0
+    merging_pays: float = 0.3
     # Expensive runs. From the first number on they stay as they are. Fewer are merged down to the
     # second, since their error comes from their family trees, which want many replicas.
     trusted_runs: int = 200
@@ -142,6 +143,9 @@ class Tilting:
     kept: float = 0.125
     # A replica's variance below which a tilt has no tail to be tamed.
     tight_variance: float = 12.0
+    # Factor by which a tilt must be quicker than runs without one. An error in the level gives a
+    # few paths large weights, and so a pilot understates a tilt's variance more than any other.
+    least_gain: float = 3.0
     # Factor in favour of the variant that splits heavy paths. Where it comes close, the others
     # have a tail that their pilots seldom see.
     splitting_discount: float = 3.0

@@ -76,15 +76,19 @@ def with_horizon(
     )
 
 
-def _until(problem: Problem, state: State, time: Any, level: Any, z_max: ArrayLike) -> Problem:
+def check_clock(state: State) -> None:
     clock = state[1] if isinstance(state, tuple) and len(state) == 2 else None
     if getattr(clock, "shape", None) != () or not jnp.issubdtype(clock.dtype, jnp.floating):  # type: ignore[union-attr]
         raise ValueError(
-            "time is a deadline for a state (x, time) whose time is a float, as with gillespie; "
+            "time is for a state (x, time) whose time is a float, as with gillespie; "
             f"got {describe(state)}. For other chains, pass n_steps."
         )
+
+
+def _until(problem: Problem, state: State, time: Any, level: Any, z_max: ArrayLike) -> Problem:
+    check_clock(state)
     return Problem(
-        step=_ending_at(problem.step, time),
+        step=ending_at(problem.step, time),
         x0=problem.x0,
         level=problem.level if level is None else Partial(_of_both, level),
         in_a=Closing(problem.in_a, problem.in_b, time),
@@ -114,9 +118,9 @@ def _of_external(problem: Any, n_steps: Any, time: Any, level: Any, z_max: Any) 
     return dataclasses.replace(problem, **parts, z_max=z_max)
 
 
-def _ending_at(step: Any, time: Any) -> Any:
+def ending_at(step: Any, time: Any) -> Any:
     if isinstance(step, Repeated):
-        return repeated(_ending_at(step.step, time), step.n)
+        return repeated(ending_at(step.step, time), step.n)
     return step.until(time) if isinstance(step, Jumps) else Partial(_censored_step, step, time)
 
 

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
-from jams.analysis.summary import Z_95, Estimate, Summary, summarize_one
-from jams.analysis.tables import Rows, Tabular, from_log, numbers
+from jams.analysis.summary import Z_95, Estimate, Summary, mean_text, summarize_one
+from jams.analysis.tables import Rows, Tabular, numbers
 from jams.analysis.tally import Floats
 from jams.common.arguments import as_count
 from jams.common.types import Tree
@@ -56,13 +56,13 @@ class Sensitivity(Tabular):
         estimates = (self.gradient, self.log_gradient, self.elasticity)
         columns = [(_joined(x.mean), _joined(x.std_error)) for x in estimates]
         values, shown = _joined(self._parameters), np.arange(len(names))
-        notes = [f"p = {from_log(self.summary.log_mean)}. Each ± is that of a 95% interval."]
+        notes = [f"p = {mean_text(self.summary)}. Each ± is one standard error."]
         if len(names) > _ROWS_SHOWN:
             shown = np.sort(np.argsort(-np.abs(columns[2][0]))[:_ROWS_SHOWN])
             notes.append(f"These are the {_ROWS_SHOWN} largest elasticities of {len(names):,}.")
         rows = [("parameter", "value", "dp / dθ", "d log p / dθ", "elasticity")]
         for i in shown:
-            a, b, c = (f"{numbers(x[i], 4)} ± {numbers(Z_95 * e[i], 2)}" for x, e in columns)
+            a, b, c = (f"{numbers(x[i], 4)} ± {numbers(e[i], 2)}" for x, e in columns)
             rows.append((names[i], numbers(values[i]), a, b, c))
         return rows, [*notes, *(f"Warning: {warning}" for warning in self.summary.warnings)]
 

@@ -9,8 +9,8 @@ from typing import Any
 import jax
 from jaxtyping import PRNGKeyArray
 
-from jams.analysis.summary import Z_95, Summary, interval_text, skew_note
-from jams.analysis.tables import Rows, Tabular, from_log, without_empty_columns
+from jams.analysis.summary import Z_95, Summary, interval_text, mean_text, skew_note
+from jams.analysis.tables import Rows, Tabular, without_empty_columns
 from jams.analysis.tally import FEW_RUNS
 from jams.common.arguments import as_key
 from jams.problem import Problem
@@ -37,7 +37,7 @@ class Comparison(Tabular):
         rows = [("case", "p", "95% interval", "with skew", "runs", "variance × cost")] + [
             (
                 name,
-                from_log(s.log_mean),
+                mean_text(s),
                 interval_text(s),
                 skew_note(s),
                 f"{s.n_runs:,}",

@@ -13,8 +13,8 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from jams.analysis.summary import Z_95, Summary, summary_of
-from jams.analysis.tables import Rows, Tabular, from_log
+from jams.analysis.summary import Summary, summary_of
+from jams.analysis.tables import Rows, Tabular, from_log, with_error
 from jams.analysis.tally import FEW_RUNS, Tally
 from jams.common.arguments import INT32_MAX, as_count, as_key, as_scalar
 from jams.common.rows import concatenate
@@ -293,7 +293,7 @@ def _drive(
 def show_estimate(watch: Watch, tally: Tally) -> None:
     if tally.n_runs >= FEW_RUNS and tally.n_nonzero and not tally.failed:
         p = from_log(tally.log_unit, float(tally.p.mean))
-        watch.estimate = f"p = {p} ±{100 * Z_95 * tally.relative_error:.2g}%"
+        watch.estimate = with_error(f"p = {p}", tally.relative_error)
 
 
 def _count(ledger: Ledger, goal: _Goal) -> Reason | None:

@@ -39,9 +39,8 @@ MENDED = dict.fromkeys(
 )
 STEP, X0, _LEVEL = "the problem's step", "the problem's x0", "the problem's level"
 
-# The version of how a tilt steers. In version 1, which a manifest does not mention, a path that had
-# arrived was steered like any other.
-_STEERING, _TILTED_Z_MAX = 2, "500.0"
+# The version of how a tilt steers. A manifest of version 1 does not mention it.
+_STEERING, _TILTED_Z_MAX = 3, "500.0"
 
 
 def describe_study(

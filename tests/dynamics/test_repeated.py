@@ -82,9 +82,9 @@ def test_jumps_before_a_deadline_count_even_within_a_repeat():
     assert_mean(result.p, stats.poisson.sf(6, 4), power=0.07)
 
 
-def test_a_step_without_a_density_is_refused_as_before():
+def test_a_step_without_a_density_is_refused():
     def p(push):
-        step = dynamics.repeated(lambda key, x: x - push + jax.random.normal(key), 3)
+        step = dynamics.repeated(lambda key, x: x - push + jax.random.laplace(key), 3)
         assert Chain(walk(step=step, x0=1), {}).point_like.state.dtype == jnp.float32
         return jams.run(KEY, walk(step=step), n_rep=2).p.mean()
 

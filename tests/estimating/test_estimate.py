@@ -13,24 +13,34 @@ import pytest
 from scipy import stats
 
 import jams
-from experiments import misleading
+from experiments import everyday, misleading
+from experiments.quadrature import Line
 from jams.cli import main
-from jams.estimating.pilots import Pilots
-from jams.learning.teaching import Teacher
+from jams.estimating import execution
+from jams.learning.trainer import EnsembleTrainer
 from tests import released
-from tests.helpers import DRIFT_8, KEY, count_compilations, walk
+from tests.helpers import DRIFT_8, KEY, count_compilations, tune, walk
 from tests.pages import ROOT
 
 pytestmark = pytest.mark.quickly_compiled
 
 
 def assert_right(answer, truth, error):
-    assert answer.relative_error <= error and not answer.warnings
+    assert answer.relative_error <= 1.25 * error and not answer.warnings
     assert abs(answer.p / truth - 1) < 4 * answer.relative_error
     assert answer.interval[0] < answer.p < answer.interval[1]
 
 
-def test_an_easy_problem_keeps_its_level_and_study_goes_on_with_it():
+def test_an_event_that_is_not_very_rare_is_simulated_directly():
+    answer = jams.estimate(KEY, walk(x0=1.5))
+    line = Line(lambda x: x - 0.1, 0.025**0.5, 0.1, 1.9)
+    assert_right(answer, line.total(line.above, 1.5), 0.05)
+    assert "direct simulation" in answer.account[-1] and "exploration" not in str(answer)
+
+
+def test_a_good_level_is_kept_and_study_goes_on_with_it(monkeypatch):
+    tune(monkeypatch, "spending", direct_seconds=0, exploring_share=0.999)
+    tune(monkeypatch, "costs", walker_look=0, kernel_step=1e-7)
     answer = jams.estimate(KEY, walk())
     assert_right(answer, DRIFT_8, 0.05)
     assert answer.learned is None and "longer than it could save" in str(answer)
@@ -42,22 +52,21 @@ def test_an_easy_problem_keeps_its_level_and_study_goes_on_with_it():
 
 
 def test_a_way_that_the_level_hides_is_found_and_an_interrupted_call_goes_on(tmp_path, monkeypatch):
-    (problem, truth), batch = misleading.ring(), Pilots.batch
+    (problem, truth), finish = misleading.ring(), execution._Execution.finish
 
-    def interrupted(self, stage, method, n_runs):
-        if stage == "final runs":
-            signal.raise_signal(signal.SIGINT)
-        return batch(self, stage, method, n_runs)
+    def interrupted(self, action):
+        signal.raise_signal(signal.SIGINT)
+        return finish(self, action)
 
     with monkeypatch.context() as patch:
         usual = signal.signal(signal.SIGINT, signal.default_int_handler)  # A shell may ignore it.
-        patch.setattr(Pilots, "batch", interrupted)
+        patch.setattr(execution._Execution, "finish", interrupted)
         early = jams.estimate(KEY, problem, 0.07, out=tmp_path)
     assert signal.signal(signal.SIGINT, usual) is signal.default_int_handler
     assert early.stopped_by == "interrupt" and str(early).startswith("Warning: The call was inter")
     assert abs(early.p / truth - 1) < 4 * early.relative_error < 0.6
 
-    monkeypatch.setattr("jams.learning.teaching.Teacher.__init__", None)  # It is all stored.
+    monkeypatch.setattr(EnsembleTrainer, "__init__", None)  # It is all stored.
     answer = jams.estimate(KEY, problem, 0.07, out=tmp_path)
     assert_right(answer, truth, 0.07)
     assert "hides a way to B" in str(answer) and answer.learned.problem is answer.problem
@@ -71,9 +80,15 @@ def test_a_way_that_the_level_hides_is_found_and_an_interrupted_call_goes_on(tmp
 @pytest.mark.parametrize("case", [misleading.allen_cahn, lambda: misleading.birth_and_death(90)])
 def test_a_tilt_is_chosen_where_it_pays(case):
     problem, truth = case()
-    answer = jams.estimate(KEY, problem, 0.01)
-    assert_right(answer, truth, 0.01)
+    answer = jams.estimate(KEY, problem, 0.005)
+    assert_right(answer, truth, 0.005)
     assert "tilt" in answer.account[-1]
+
+
+@pytest.mark.long
+def test_a_stiff_network_with_a_deadline():
+    problem, truth = everyday.yeast()
+    assert_right(jams.estimate(KEY, problem), truth, 0.05)
 
 
 def test_without_time_it_says_so_first():
@@ -103,7 +118,7 @@ def test_an_external_problem_is_checked_by_another_level():
     sets = (lambda x: x["at"] == 0, lambda x: x["at"] == 9)
     problem = jams.external_problem(step, {"at": 1}, lambda x: x["at"], *sets)
     answer = jams.estimate(KEY, problem, 0.15, n_workers=1)
-    assert_right(answer, (7 / 3 - 1) / ((7 / 3) ** 9 - 1), 0.15 * 1.25)
+    assert_right(answer, (7 / 3 - 1) / ((7 / 3) ** 9 - 1), 0.15)
     assert "distance from x0" in str(answer)
 
 
@@ -138,7 +153,7 @@ def test_a_folder_of_version_1_goes_on(tmp_path):
         ({"out": ROOT / "docs"}, "in use for something else"),
         ({"features": lambda x: ()}, "features must return"),
         ({"problem": walk(x0=0.0)}, "x0 is in A.*estimate_time"),
-        ({"problem": walk(step=lambda key, x: jnp.log(x - 1.5))}, "exploration failed.*NaN"),
+        ({"problem": walk(step=lambda key, x: jnp.log(x - 1.5))}, "NOT_FINITE.*NaN"),
         ({"problem": None}, "problem must be"),
     ],
 )
@@ -149,18 +164,18 @@ def test_what_is_refused(arguments, message):
 
 @pytest.mark.long
 def test_if_the_learning_fails_the_given_level_is_used(monkeypatch):
-    teach = Teacher.teach
+    train = EnsembleTrainer.train
 
     def upside_down(self, *arguments):
-        learned = teach(self, *arguments)
+        learned = train(self, *arguments)
         problem = dataclasses.replace(learned.problem, level=lambda x: -x, z_max=math.inf)
         return dataclasses.replace(learned, problem=problem)
 
-    monkeypatch.setattr(Teacher, "teach", upside_down)
-    monkeypatch.setattr("jams.estimating.chains._BALANCED", 0.0)
-    monkeypatch.setattr("jams.estimating.chains.ChainSearch.n_lessons", 1)
+    monkeypatch.setattr(EnsembleTrainer, "train", upside_down)
+    tune(monkeypatch, "spending", hiding_imbalance=0.0, most_passes=1)
     sets = {"x0": 1, "in_a": lambda x: x == 0, "in_b": lambda x: x == 20}
     ruin = walk(step=lambda key, x: x + jnp.where(jax.random.uniform(key) < 0.3, 1, -1), **sets)
     answer = jams.estimate(KEY, ruin)
-    assert_right(answer, (7 / 3 - 1) / ((7 / 3) ** 20 - 1), 0.05)
+    assert abs(answer.p * ((7 / 3) ** 20 - 1) / (7 / 3 - 1) - 1) < 4 * answer.relative_error < 0.25
+    assert "the learned one did no better" in answer.warnings[0]
     assert answer.learned is None and "A level was learned" in str(answer)

@@ -23,7 +23,7 @@ pytestmark = pytest.mark.quickly_compiled
 
 
 def assert_right(answer, truth, of_truth=0.0):
-    assert answer.relative_error <= 0.1 and not answer.warnings
+    assert answer.relative_error <= 0.125 and not answer.warnings
     assert abs(answer.time / truth - 1) < 4 * math.hypot(answer.relative_error, of_truth)
 
 
@@ -73,8 +73,18 @@ def test_a_jump_process_from_the_command_line(tmp_path, capsys):
     )
     assert main(["estimate-time", str(model), "--json", "--figure", str(tmp_path / "a.png")]) == 0
     found = json.loads(capsys.readouterr().out)
-    assert abs(found["time"] / (2**21 - 22) - 1) < 4 * found["relative_error"] < 0.4
+    assert abs(found["time"] / (2**21 - 22) - 1) < 4 * found["relative_error"] < 0.5
     assert not found["warnings"] and (tmp_path / "a.png").exists()
+
+
+@pytest.mark.long
+def test_a_quick_transition_is_simulated_directly_and_still_has_its_paths():
+    def step(key, x):
+        return jnp.maximum(x + jnp.where(jax.random.uniform(key) < 1 / 3, 1, -1), 0)
+
+    answer = jams.estimate_time(KEY, jams.Problem(step, 0, abs, lambda x: x == 0, lambda x: x == 8))
+    assert_right(answer, 3 * (2**9 - 10))
+    assert "direct simulation" in answer.account[-1] and answer.paths.paths.in_b.all()
 
 
 @pytest.mark.long

@@ -57,7 +57,11 @@ def given(step, log_density):
 
 
 def shifted(t):
-    return lambda key, x: x + t + jax.random.normal(key)
+    return lambda key, x: x + t + jax.random.laplace(key)
+
+
+def own(update):
+    return walk(step=lambda key, x: update(x, jax.random.normal(key)))
 
 
 def jumping(x0, change=1.0):
@@ -80,7 +84,12 @@ def logsumexp(x):
 REFUSED = {
     "enters step. step has no known density.*with_density": lambda t: walk(step=shifted(t)),
     "step has no known density": lambda t: jams.with_horizon(walk(step=shifted(t)), 5),
-    "enters x0, and so the first step": lambda t: walk(x0=t),
+    "enters x0, and so the first step": lambda t: walk(x0=t, step=shifted(0.0)),
+    "not a mean plus a scale": lambda t: own(lambda x, z: abs(x + t + z)),
+    "is not a mean plus": lambda t: own(lambda x, z: x + t * z * z),
+    "a scale times the normals": lambda t: own(lambda x, z: jnp.where(z > 0, x + t, x) + z),
+    "next state is not": lambda t: own(lambda x, z: x + t + z.astype(int)),
+    "or rounded in the step": lambda t: own(lambda x, z: x + jnp.sign(x - t) + z),
     "x0, which is a function": lambda t: drifting(jnp.sin, x0=lambda k: t + jax.random.normal(k)),
     "enters in_a": lambda t: jams.models.drift(a=t),
     "enters in_b": lambda t: drifting(lambda x: t, in_b=lambda x: x > 1 + t),
@@ -119,6 +128,8 @@ def test_what_is_refused(message, no_runs):
     "case",
     [
         lambda t: with_inertia(1.0, t),
+        lambda t: own(lambda x, z: x + jnp.sin(t * x) + jnp.exp(t * x) * z / 3),
+        lambda t: walk(x0=t),
         lambda t: drifting(lambda x: t, in_b=lambda x: x > 1 + stop_gradient(t)),
         lambda t: drifting(lambda x: jax.nn.relu(x - t) + jax.nn.leaky_relu(t * x) + x**t),
         lambda t: in_potential(

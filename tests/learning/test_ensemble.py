@@ -11,31 +11,32 @@ import pytest
 import jams
 from experiments import misleading
 from jams.learning.charting import charted
+from jams.learning.near_misses import Endings, near_misses
 from jams.learning.refining import Refiner
-from jams.learning.teaching import Teacher
+from jams.learning.trainer import EnsembleTrainer
 from tests.helpers import DRIFT_8, KEY, walk
 
 
 def explored(problem):
-    teacher = Teacher(KEY, problem, None, recurrent=False)
-    teacher.explore(lambda text: None)
-    return teacher
+    trainer = EnsembleTrainer(KEY, problem, None, recurrent=False)
+    trainer.explore(lambda text: None)
+    return trainer
 
 
 def test_the_flux_is_p_and_a_good_level_is_balanced():
-    teacher = explored(walk())
-    assert teacher.flux.log_p == pytest.approx(math.log(DRIFT_8), abs=0.3)
-    assert teacher.imbalance < 6
-    x, log_q = teacher.survey.walkers.features[:, 0], teacher.survey.log_q
+    trainer = explored(walk())
+    assert trainer.flux.log_p == pytest.approx(math.log(DRIFT_8), abs=0.3)
+    assert trainer.imbalance < 6
+    x, log_q = trainer.survey.walkers.features[:, 0], trainer.survey.log_q
     assert np.polyfit(x[x > 0.5], log_q[x > 0.5], 1)[0] == pytest.approx(8, rel=0.15)
 
 
 @pytest.mark.parametrize(("near", "far", "hides"), [(17.0, 14.0, True), (10.0, 30.0, False)])
 def test_a_level_that_leads_the_wrong_way_is_not(near, far, hides):
     problem, truth = misleading.ring(near, far)
-    teacher = explored(problem)
-    assert teacher.flux.log_p == pytest.approx(math.log(truth), abs=0.7)
-    assert teacher.imbalance > 1e4 if hides else teacher.imbalance < 15
+    trainer = explored(problem)
+    assert trainer.flux.log_p == pytest.approx(math.log(truth), abs=0.7)
+    assert trainer.imbalance > 1e4 if hides else trainer.imbalance < 15
 
 
 def test_a_chart_drops_what_is_fast_or_conserved_whatever_its_units():
@@ -54,9 +55,9 @@ def test_a_periodic_chain_shows_all_its_states():
         return x + jnp.array([jnp.where(jax.random.uniform(key) < 0.48, 1, -1), 1 - 2 * x[1]])
 
     sets = (lambda x: x[0] == 0, lambda x: x[0] == 120)
-    teacher = explored(jams.Problem(step, jnp.array([1, 0]), lambda x: x[0], *sets))
-    teacher.ensemble.interval = 20
-    moves = [teacher.ensemble.look(adapting=False) for _ in range(60)]
+    trainer = explored(jams.Problem(step, jnp.array([1, 0]), lambda x: x[0], *sets))
+    trainer.ensemble.interval = 20
+    moves = [trainer.ensemble.look(adapting=False) for _ in range(60)]
     assert 0.3 < np.mean([x.before.state[:, 1] != x.after.state[:, 1] for x in moves]) < 0.7
 
 
@@ -67,19 +68,36 @@ def test_a_level_does_not_sink_while_no_trial_has_reached_b(monkeypatch):
 
     def none_in_b(self, level, walkers):
         found = trials(self, level, walkers)
-        return found._replace(usable=found.usable & ~found.in_b.any(axis=1))
+        return found._replace(usable=found.usable & ~found.ended.any(axis=1))
 
     monkeypatch.setattr(Refiner, "_trials", none_in_b)
-    refiner = explored(problem)._new_refiner()
+    refiner = explored(problem).refiner
     refiner.one_round()
     assert abs(refiner.history[0].predicted_log_p - math.log(truth)) < 2
 
 
 @pytest.mark.long
 def test_the_level_does_not_sink_at_a_pass_that_the_ensemble_stops_crossing():
-    """With this key it did, and the answer was 15% low. At the top of a pass, q is about 1/2."""
+    """At the top of a pass, q is about 1/2."""
     key = jax.random.fold_in(jax.random.key(29), zlib.crc32(b"estimate: exploring"))
-    teacher = Teacher(key, misleading.ring()[0], None, False)
-    teacher.explore(lambda text: None)
-    level = teacher.teach(lambda text: None, lambda: False).problem.level
+    trainer = EnsembleTrainer(key, misleading.ring()[0], None, False)
+    trainer.explore(lambda text: None)
+    level = trainer.train(lambda text: None, lambda: False).problem.level
     assert abs(level(np.array([18, 18])) - np.log(0.5)) < 1
+
+
+def test_near_misses_get_the_slope_of_a_gaussian_tail():
+    level = np.linspace(-6, 8, 2000)
+    found = near_misses(Endings(2 * level + 7, -(level**2) / 2, level > 5))
+    assert found.threshold == pytest.approx(17, abs=0.02)
+    assert found.slope == pytest.approx(5 / 2, rel=0.1)
+
+
+def test_no_miss_is_near_if_the_level_misleads_about_the_ends():
+    level = np.linspace(-6, 8, 2000)
+    assert near_misses(Endings(-abs(level - 2.5), -(level**2) / 2, level > 5)) is None
+
+
+def test_an_end_in_a_that_is_far_from_b_counts_for_nothing_beside_p():
+    found = near_misses(Endings(np.array([0.0, 3.0]), np.log([1, 1e-6]), np.array([False, True])))
+    assert found.log_q(0.0) == pytest.approx(2 * math.log(1e-6), rel=1e-3)

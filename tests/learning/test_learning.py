@@ -16,11 +16,11 @@ import jams
 from experiments.quadrature import Line
 from jams.cli import main
 from jams.engine import make_plan
-from jams.learning import fitting, rounds
+from jams.learning import fitting
 from jams.learning.network import untrained
 from jams.learning.probing import Probes, probe
-from jams.learning.spreading import loneliest
-from tests.helpers import DRIFT_8, KEY, N, assert_mean, ladder
+from jams.learning.refining import Refiner
+from tests.helpers import DRIFT_8, KEY, N, assert_mean, ladder, made_up
 from tests.pages import ROOT, run_page
 
 pytestmark = pytest.mark.quickly_compiled
@@ -108,24 +108,16 @@ def test_log_q_does_not_sink_where_every_trial_ends_in_a():
 @pytest.mark.unoptimized
 def test_trials_also_spread_where_the_level_does_not_point():
     plan = make_plan(jams.models.drift(beta=24.0), n_rep=2)
-    steep = untrained(KEY, plan.chain.point_like.state, None, Partial(jnp.dot, jnp.ones(1)))
+    steep = untrained(None, plan.chain.point_like.state, None, Partial(jnp.dot, jnp.ones(1)))
     steep = dataclasses.replace(steep, scale=jnp.array(100.0))
-    _, ends = probe(plan, KEY, steep, jnp.array([1.0] * 50 + [2.0]), 1.0, None)
+    _, ends = probe(plan, KEY, steep, jnp.array([1.0] * 50 + [2.0]), None)
     moves = ends.state[ends.usable] - 1
     assert len(moves) == 400 and np.all(ends.state[400:] == 2)
     assert np.quantile(moves, 0.25) < -0.05 < 0.05 < np.quantile(moves, 0.75)
 
 
-def test_lonely_candidates_are_preferred_and_ended_ones_are_not():
-    rng = np.random.default_rng(0)
-    known = rng.normal(size=(1000, 2))
-    candidates = np.concatenate([rng.normal(size=(990, 2)), rng.normal(size=(10, 2)) + 20])
-    chosen = loneliest(rng, candidates, np.arange(1000) < 995, known, 5)
-    assert sorted(chosen) == list(range(990, 995))
-
-
 def test_it_says_when_b_is_never_seen_or_a_run_fails():
-    with pytest.raises(ValueError, match=r"None of the first 8 runs reached B.*raise n_rep"):
+    with pytest.raises(ValueError, match=r"did not reach B.*better level"):
         jams.learn_level(KEY, jams.models.drift(mu=50), **SMALL)
     with pytest.raises(ValueError, match="PATH_TOO_LONG"):
         jams.learn_level(KEY, jams.models.drift(), max_path_length=3, **SMALL)
@@ -144,27 +136,33 @@ def test_it_says_when_training_diverges():
         (KeyboardInterrupt, "interrupted", 1),
         ({"loss": np.nan}, "diverged; this is round 1's", 1),
         ({"predicted_log_p": -1.0}, "has not converged", 4),
-        ({"log_p": -np.inf}, "No run of the last round reached B", 4),
     ],
 )
 def test_later_trouble_keeps_the_last_good_level(monkeypatch, change, message, n_kept):
-    one_round, first = rounds.Learner.one_round, []
+    one_round, first = Refiner.one_round, []
 
-    def troubled(learner, key):
+    def troubled(refiner):
         if not first:
-            first.extend([one_round(learner, key), learner.level])
+            first.extend([one_round(refiner), refiner.level])
             return first[0]
-        learner.level = dataclasses.replace(learner.level)
+        refiner.level = dataclasses.replace(refiner.level)
         if change is KeyboardInterrupt:
             raise change
-        return first[0]._replace(**change)
+        refiner.history.append(first[0]._replace(**change))
+        return refiner.history[-1]
 
-    monkeypatch.setattr(rounds.Learner, "one_round", troubled)
+    monkeypatch.setattr(Refiner, "one_round", troubled)
     with pytest.warns(UserWarning, match=message):
         learned = jams.learn_level(KEY, jams.models.drift(), **SMALL)
     assert len(learned.history["loss"]) == n_kept
     assert (learned.problem.level is first[1]) == (n_kept == 1)
     assert message in repr(learned)
+
+
+def test_it_says_when_no_run_with_the_level_reaches_b(monkeypatch):
+    monkeypatch.setattr("jams.learning.driver.run", lambda *_, **__: made_up([-np.inf] * 8))
+    with pytest.warns(UserWarning, match="No run with the learned level reached B"):
+        jams.learn_level(KEY, jams.models.drift(), **SMALL | {"n_rounds": 1})
 
 
 @pytest.mark.parametrize(
@@ -266,7 +264,7 @@ def test_it_takes_a_problem_that_starts_in_a():
 )
 def test_an_optimizer_may_want_the_loss(optimizer):
     """Here q(x) = q(end) / 5 for an end in B, and the network is one number."""
-    level = untrained(KEY, jnp.zeros(()), None, Partial(lambda a, u: a, jnp.zeros(())))
+    level = untrained(None, jnp.zeros(()), None, Partial(lambda a, u: a, jnp.zeros(())))
     probes = Probes(
         *(
             jnp.full(s, x)

@@ -49,3 +49,20 @@ def test_a_jump_that_is_urged_for_nothing_loses_no_long_waits():
     once = jams.Problem(step, (0, 0.0), lambda s: s[0], lambda s: s[1] > 3, lambda s: s[0] == 1)
     fast = jams.tilted(once, lambda s: -3.0 + 0 * s[1], strength=1.0)
     assert_mean(jams.run(KEY, fast, n_rep=100, k=20, n_runs=2000).p, -np.expm1(-3), power=0.06)
+
+
+def test_an_error_in_the_guess_gives_a_fast_reaction_no_heavy_waits():
+    """Each arrival is followed at once by another reaction, before which the guess is too low."""
+
+    def rates(x):
+        return jnp.array([1.0 * (x[1] == 0), 1e4 * x[1]])
+
+    def log_q(state):
+        (n, pending), time = state
+        return (12 - n) * jnp.log(jnp.maximum(2 - time, 1e-3) / 12) - 1.5 * pending
+
+    step, x0 = jams.dynamics.gillespie(rates, [[1, 1], [0, -1]]), (jnp.array([0, 0]), 0.0)
+    sets = (lambda s: s[1] > 2, lambda s: s[0][0] >= 12)
+    fast = jams.tilted(jams.Problem(step, x0, lambda s: s[0][0], *sets), log_q, strength=1.0)
+    result = jams.run(KEY, fast, n_rep=100, k=20, n_runs=1000)
+    assert_mean(result.p, stats.gamma.cdf(2 - 11e-4, 12), power=0.1)

@@ -14,11 +14,11 @@ import jams
 from experiments.quadrature import Line
 from jams.cli import main
 from jams.engine import Tilt, make_plan
-from jams.learning import trials
 from jams.learning.steering import Guide
+from jams.learning.tilt_search import Setting, Variant
 from jams.learning.tilting import steered_by
 from jams.studies.identity import describe_study
-from tests.helpers import DRIFT_8, KEY, assert_mean, made_up, walk
+from tests.helpers import DRIFT_8, KEY, assert_mean, walk
 from tests.pages import ROOT
 
 pytestmark = pytest.mark.quickly_compiled
@@ -88,7 +88,7 @@ def test_a_well_on_the_way_to_b_does_not_spread_the_weights():
     step = jams.dynamics.gaussian_step(lambda x, normal: mean(x, jnp) + 0.17 * normal)
     problem = jams.Problem(step, 1.0, lambda x: x, lambda x: x < 0.1, lambda x: x > 3.5)
     truth = line.total(line.above, 1.0)
-    fast = steered_by(problem, log_q, np.asarray(1.0), ", thinned", np.log(truth))
+    fast = steered_by(problem, log_q, Setting(1.0, Variant.THINNED), np.log(truth))
     result = jams.run(KEY, fast, n_rep=64, k=16, n_runs=2000)
     assert_mean(result.p, truth, power=0.15)
     assert result.p.max() < 10 * truth
@@ -163,7 +163,7 @@ def test_every_gaussian_step_can_be_tilted():
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ((walk(), committor(8)), "Only Gaussian noise.*gaussian_step"),
+        ((walk(step=lambda k, x: x + jax.random.laplace(k)), committor(8)), "Only Gaussian noise"),
         ((jams.models.drift(),), "or a jams.Problem and its log_committor"),
         ((jams.models.drift(), lambda x: jnp.ones(2)), "log_committor must return a scalar"),
     ],
@@ -173,21 +173,7 @@ def test_what_is_refused(arguments, message):
         jams.tilted(*arguments)
 
 
-def winner(monkeypatch, **runs):
-    contest = trials.Contest(KEY)
-    for name, log_p in runs.items():
-        monkeypatch.setattr(trials, "run", lambda *a, log_p=log_p, **k: made_up(log_p))
-        contest.enter(name, jams.models.drift(), 128)
-    return contest.outcome()[1].tried[0].name
-
-
-def test_runs_that_look_precise_and_are_low_do_not_win(monkeypatch):
-    noise = np.random.default_rng(0).normal(size=(4, 128))
-    others = dict(zip("abc", noise[1:] - 0.5, strict=True))
-    assert winner(monkeypatch, low=noise[0] * 0.3 - 1, **others) != "low"
-
-
-def test_one_huge_run_does_not_make_the_others_look_low(monkeypatch):
-    noise = np.random.default_rng(0).normal(size=(3, 128))
-    lucky = np.append(noise[0, 1:] - 0.5, np.log(400))
-    assert winner(monkeypatch, lucky=lucky, best=noise[1] * 0.3, fair=noise[2] - 0.5) == "best"
+def test_a_users_own_step_is_tilted_as_one_of_jams_is():
+    fast = jams.tilted(walk(), committor(8), strength=1.0)
+    result = jams.run(KEY, fast, n_rep=100, n_runs=200)
+    assert_mean(result.p, DRIFT_8, power=0.05)

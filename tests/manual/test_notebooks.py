@@ -7,17 +7,15 @@ import shutil
 import matplotlib.pyplot as plt
 import pytest
 
+from tests.helpers import tune
 from tests.pages import ROOT
 
 # The smallest size at which each still has a few runs.
 SIZES = {"1": 0.004, "2": 0.001, "3": 0.004, "4": 0.004, "5": 0.006, "6": 0.001, "7": 0.1}
-SHORT_LESSON = {
-    "learning.reversing._CROSSINGS": 256,
-    "learning.reversing._LOOKS": 16,
-    "learning.shooting._LOOKS": 32,
-    "learning.shooting._COOLING": 1,
-    "learning.classifying._UPDATES": 320,
-    "estimating.times._LARGE_PILOT": (64, 8),
+SHORT_TRAINING = {
+    "shooting": {"n_crossings": 256, "climb_looks": 16, "n_looks": 32, "cooling": 1},
+    "classifying": {"n_updates": 320},
+    "sizing": {"first_after_shooting": (64, 8)},
 }
 
 # In three of them, even a few runs take too many steps for unoptimized code.
@@ -38,8 +36,8 @@ def test_notebook(file, tmp_path, monkeypatch):
     code, n_sizes = re.subn(r"(?m)^SIZE = 1 ", f"SIZE = {SIZES[file.name[0]]} ", code)
     assert n_sizes == 1
     code, names = re.sub("temperature=[37]00", "temperature=2000", code), {"__name__": __name__}
-    for name, size in SHORT_LESSON.items():
-        monkeypatch.setattr(f"jams.{name}", size)
+    for section, numbers in SHORT_TRAINING.items():
+        tune(monkeypatch, section, **numbers)
     try:
         exec(compile(code, file.name, "exec"), names)
         if file.name[0] == "7":  # At that heat, 400 direct transitions in OpenMM took 7.8 ± 0.4 ps.
