@@ -153,8 +153,8 @@ def _mean_above(move: Any, x0: Any, observable: Any, n: int, threshold: float) -
     """As a user would write it without `estimate_average`."""
 
     def step(key: jax.Array, state: Any) -> Any:
-        x, mean, time = move(key, state[0]), *state[1:]
-        return x, mean + observable(x) / n, time + 1
+        x = move(key, state[0])
+        return x, state[1] + observable(x) / n, state[2] + 1
 
     sets = (lambda s: (s[2] == n) & (s[1] <= threshold), lambda s: s[2] == n)
     return jams.Problem(step, lambda key: (x0(key), 0.0, 0), lambda s: s[1], *sets)

@@ -18,6 +18,7 @@ from jams.questions.tails import TailCurve, tail_curve
 from jams.questions.transitions import TransitionTime, transition_time
 from jams.result import Record, Result, Status
 from jams.sampling import direct_mc, run
+from jams.sbml.network import Network, from_sbml
 from jams.static.problem import StaticProblem, static_problem
 from jams.stepping import System, init, step
 from jams.store.folder import load
@@ -30,6 +31,7 @@ __all__ = [
     "Comparison",
     "ExternalProblem",
     "LearnedLevel",
+    "Network",
     "Observable",
     "Problem",
     "Record",
@@ -54,6 +56,7 @@ __all__ = [
     "estimate_time",
     "external",
     "external_problem",
+    "from_sbml",
     "init",
     "learn_level",
     "load",

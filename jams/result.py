@@ -25,6 +25,9 @@ class Status(enum.IntEnum):
     NEIGHBOR_OVERFLOW = 8
     COARSE_CLOCK = 9
     RATE_ABOVE_BOUND = 10
+    INVALID_RATE = 11
+    INVALID_COUNT = 12
+    ENDLESS_EVENTS = 13
 
     @property
     def failed(self) -> bool:
@@ -74,6 +77,18 @@ _MESSAGES = {
     Status.RATE_ABOVE_BOUND: (
         "The rates given to gillespie added up to more than their bound. Raise bound; for rates "
         "that keep growing, let it return a pair (bound, until)."
+    ),
+    Status.INVALID_RATE: (
+        "A reaction's rate was negative, infinite or NaN. Check its kinetic law; if that is a "
+        "forward minus a backward rate, mark the reaction as reversible."
+    ),
+    Status.INVALID_COUNT: (
+        "A count of molecules became negative, fractional or too large. A rate must be 0 when its "
+        "reactants are missing, as k*A*(A-1) is for two of A, and events must assign whole numbers."
+    ),
+    Status.ENDLESS_EVENTS: (
+        "Events kept triggering each other at one instant, or one was triggered again before it "
+        "had fired. Change their triggers or priorities."
     ),
 }
 

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import re
+import shutil
 import tempfile
 from pathlib import Path
 
@@ -14,6 +15,7 @@ PAGES = ["README.md", *(str(x.relative_to(ROOT)) for x in sorted((ROOT / "docs")
 def run_page(page):
     names = {}
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        shutil.copy(ROOT / "docs/burst.xml", folder)
         for block in re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL):
             exec(compile(block, page, "exec"), names)
     return names

@@ -4,9 +4,8 @@ import subprocess
 import sys
 import time
 
-ON_ONE_CORE = (
-    "speed own_models molecule calling growth scaling gradients static fast_paths checking"
-)
+ON_ONE_CORE = """speed own_models molecule calling growth scaling gradients static reactions
+    fast_paths checking"""
 ON_ALL_CORES = "waits studies external"
 
 for name in sys.argv[1:] or f"{ON_ONE_CORE} {ON_ALL_CORES}".split():

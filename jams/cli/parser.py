@@ -9,6 +9,7 @@ from jams._version import __version__
 
 MODELS = ("drift", "bichannel", "allen_cahn", "bridge")
 OBSERVABLES = ("duration", "max_level", "final_state", "upper", "lower")
+QUESTION = ("target", "time", "in_a")  # A model's function gets these too, as its own.
 PARAMETERS = ("beta", "gamma", "dt", "coordinate", "length", "height")
 
 
@@ -38,7 +39,8 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
     while waiting:
         flag, equals, value = (word := waiting.pop(0)).partition("=")
         name = flag[2:].replace("-", "_")
-        if "--set" not in known or flag in known or flag[:2] != "--" or not name.isidentifier():
+        is_name = name.replace(".", "_").isidentifier()  # SBML's local parameters have a dot.
+        if "--set" not in known or flag in known or flag[:2] != "--" or not is_name:
             kept.append(word)
             taken |= {name} if flag in known else set()
         elif equals or not waiting or waiting[0].startswith("--"):
@@ -48,6 +50,8 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
     options = parser.parse_args(kept)
     given = {name: x for name in PARAMETERS if (x := getattr(options, name, None)) is not None}
     options.parameters = given | own | dict(getattr(options, "set", None) or ())
+    asked = {name: getattr(options, name, None) for name in QUESTION}
+    options.question = {name: Text(x) for name, x in asked.items() if x is not None}
     options.taken = taken
     return options
 
@@ -100,7 +104,7 @@ def make_parser() -> argparse.ArgumentParser:
 def _add_problem(parser: argparse.ArgumentParser, many: dict[str, Any]) -> None:
     model = parser.add_argument_group("the problem")
     model.add_argument(
-        "model", metavar="MODEL", help=f"{', '.join(MODELS)} or FILE.py:NAME", **many
+        "model", metavar="MODEL", help=f"{', '.join(MODELS)}, FILE.py:NAME or FILE.xml", **many
     )
     model.add_argument("--beta", type=float, help="inverse temperature")
     model.add_argument("--gamma", type=float, help="coupling of allen_cahn")
@@ -108,6 +112,9 @@ def _add_problem(parser: argparse.ArgumentParser, many: dict[str, Any]) -> None:
     model.add_argument("--coordinate", help="from_a, to_b, abscissa or magnetization", **many)
     model.add_argument("--length", type=whole, help="points in the bridge")
     model.add_argument("--height", type=float, help="height that the bridge must pass")
+    model.add_argument("--target", metavar="FORMULA", help='for an SBML file, such as "S5 <= 25"')
+    model.add_argument("--time", metavar="T", help="the deadline for that target")
+    model.add_argument("--in-a", metavar="FORMULA", help="or the set A that the network returns to")
     model.add_argument(
         "--set",
         type=_assignment,
@@ -225,7 +232,7 @@ def whole(text: str) -> int:
 
 def _assignment(text: str) -> tuple[str, Text]:
     name, equals, value = text.partition("=")
-    if not equals or not (name := name.replace("-", "_")).isidentifier():
+    if not equals or not (name := name.replace("-", "_")).replace(".", "_").isidentifier():
         raise argparse.ArgumentTypeError(f"expected NAME=VALUE such as k=2.5, got {text!r}")
     return name, Text(value)
 

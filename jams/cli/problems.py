@@ -14,6 +14,7 @@ import cloudpickle
 
 from jams import models
 from jams.analysis.tables import printable
+from jams.cli.networks import sbml_problem
 from jams.cli.parameters import arguments_for
 from jams.cli.parser import MODELS, UsageError
 from jams.problem import Problem
@@ -22,14 +23,18 @@ _MODULE = "_jams_model"
 
 
 def load_problem(model: str, options: argparse.Namespace, **parameters: Any) -> Problem:
-    """A built-in model, or NAME in FILE.py: a problem, or a function of the parameters."""
+    """A built-in model, an SBML file, or NAME in FILE.py: a problem or a function for one."""
     built_in = model.replace("-", "_")
     sys.modules.pop(_MODULE, None)
+    if model.lower().endswith((".xml", ".sbml")):
+        return sbml_problem(model, options, parameters)
     found = getattr(models, built_in) if built_in in MODELS else _from_file(model)
     if not isinstance(found, Problem) and not callable(found):
         raise UsageError(f"{model} must be a jams.Problem or a function that returns one.")
     function = None if isinstance(found, Problem) else found
-    given = arguments_for(model, function, options.parameters | parameters, options.taken)
+    given = arguments_for(
+        model, function, options.question | options.parameters | parameters, options.taken
+    )
     problem = found if function is None else function(**given)
     if not isinstance(problem, Problem):
         raise UsageError(f"{model} must return a jams.Problem; got {type(problem).__name__}.")
@@ -55,7 +60,7 @@ def _from_file(model: str) -> Any:
     file, _, name = (f"{model}:problem" if _is_python(model) else model).rpartition(":")
     if not _is_python(file):
         raise UsageError(
-            f"MODEL must be one of {', '.join(MODELS)} or FILE.py:NAME; got {model!r}."
+            f"MODEL must be one of {', '.join(MODELS)}, FILE.py:NAME or FILE.xml; got {model!r}."
         )
     path = Path(file).absolute()
     loader = importlib.machinery.SourceFileLoader(_MODULE, str(path))

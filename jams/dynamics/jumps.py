@@ -46,7 +46,7 @@ def gillespie(rates: Callable[..., ArrayLike], changes: Any, *, bound: Any = Non
     if changes.ndim == 0 or len(changes) == 0:
         raise ValueError(f"changes must have a row for each kind of jump; got {describe(changes)}.")
     if bound is None:
-        return _Gillespie(as_function("rates", rates, "x -> array"), changes, None)
+        return Gillespie(as_function("rates", rates, "x -> array"), changes, None)
     if not callable(bound):
         bound = Partial(_always, as_scalar("bound", bound, positive=True))
     bound = as_function("bound", bound, "(x, time) -> rate")
@@ -89,7 +89,7 @@ class Jumps(HasDensity):
         return taken, x_next
 
 
-class _Gillespie(Jumps, JumpStep):
+class Gillespie(Jumps, JumpStep):
     def __call__(self, key: PRNGKeyArray, state: State) -> tuple[Array, Array]:
         rates = self._rates_at(as_timed(state)[0])
         return self._after(state, rates, _waits(key, rates))

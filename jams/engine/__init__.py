@@ -34,7 +34,7 @@ from jams.engine.request.chain import (
     Stages,
     StartByRun,
 )
-from jams.engine.request.clock import TICK, UNBOUNDED_TIME, tick
+from jams.engine.request.clock import TICK, UNBOUNDED_TIME, failed_clock, tick
 from jams.engine.request.gaussian import as_gaussian
 from jams.engine.request.plan import (
     MAX_PATH_LENGTH,

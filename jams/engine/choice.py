@@ -9,7 +9,7 @@ import jax
 from jaxtyping import PRNGKeyArray
 
 from jams.common.types import Shapes, Tree
-from jams.compiler import unless_exported
+from jams.compiler import platforms, unless_exported
 from jams.compiler.native import targets
 from jams.engine.kernels.noise import words_of
 from jams.engine.native import choice as native
@@ -94,9 +94,16 @@ def has_lanes(plan: Plan) -> bool:
     return not _may_need_xla(plan)
 
 
-def mapped(plan: Plan, function: Callable[[Tree], Tree], rows: Tree, batch: int) -> Tree:
-    """`jax.vmap` of a function that takes the plan's steps. XLA takes `batch` rows at a time."""
-    found = mapping.mapped(function, rows, profile_of(plan)) if has_lanes(plan) else None
+def mapped(plan: Plan | None, function: Callable[[Tree], Tree], rows: Tree, batch: int) -> Tree:
+    """`jax.vmap` of a function that takes steps, and those of the plan if there is one.
+
+    Where it has no native code, XLA takes `batch` rows at a time.
+    """
+    platform, found = platforms.current(), None
+    if plan is not None and has_lanes(plan):
+        found = mapping.mapped(function, rows, profile_of(plan).cheap)
+    elif plan is None and platform.kernel == "lanes" and targets.vector_bytes():
+        found = None if _failure(platform) else mapping.mapped(function, rows, is_short=True)
     return jax.lax.map(function, rows, batch_size=batch) if found is None else found
 
 
@@ -127,5 +134,10 @@ def _may_need_xla(plan: Plan) -> bool:
 
 
 def _refusal(plan: Plan) -> str | None:
-    tested = plan.platform.kernel == "lanes" and targets.is_known_cpu()
-    return native.refusal(plan) or (None if tested else trial.failure(plan.platform))
+    return native.refusal(plan) or _failure(plan.platform)
+
+
+def _failure(platform: platforms.Platform) -> str | None:
+    return (
+        None if platform.kernel == "lanes" and targets.is_known_cpu() else trial.failure(platform)
+    )

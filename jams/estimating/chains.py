@@ -54,8 +54,8 @@ class ChainSubject(Subject):
             try:
                 self._explore(trainer, seconds)
             except OutOfTime:
-                self._count(trainer.stepper.n_steps)
-                return Exploration()
+                self.job.n_steps += trainer.stepper.n_steps
+                return Exploration(allowed=seconds)
             self.trainer, steps = trainer, (trainer.stepper.n_steps, trainer.ensemble.interval)
             noted = journal.note_numbers("exploration", trainer.imbalance, *steps, *self.check())
         self._count(noted[1])

@@ -83,15 +83,19 @@ def _directly(evidence: Evidence, policy: Policy) -> Action | None:
     is_quick = _seconds(DIRECT, evidence, policy) <= policy.spending.direct_seconds
     # An exploration that took too long says that splitting would be no quick way either.
     explored = evidence.exploration
-    if is_quick or (explored and not explored.is_whole and _fits(DIRECT, evidence, policy)):
+    given_up = explored and not explored.is_whole and _explore(evidence, policy) is None
+    if is_quick or (given_up and _fits(DIRECT, evidence, policy)):
         return _settle(DIRECT, evidence, policy) or _finish(DIRECT, evidence, policy)
     return None
 
 
 def _explore(evidence: Evidence, policy: Policy) -> Action | None:
-    if evidence.exploration is not None:
+    """It is repeated if it was given up for direct simulation, and that now looks much slower."""
+    explored, tuned = evidence.exploration, policy.spending
+    seconds = tuned.exploring_share * _seconds(DIRECT, evidence, policy)
+    if explored and (explored.is_whole or seconds <= tuned.exploring_again * explored.allowed):
         return None
-    return Explore(policy.spending.exploring_share * _seconds(DIRECT, evidence, policy))
+    return Explore(seconds)
 
 
 def _try_the_given_level(evidence: Evidence, policy: Policy) -> Action | None:

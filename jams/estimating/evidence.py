@@ -55,12 +55,13 @@ class Check(NamedTuple):
 class Exploration(NamedTuple):
     """The default is one that was given up. For `imbalance`, see `learning/surveying.py`.
 
-    That is NaN if there is nothing to learn from.
+    That is NaN if there is nothing to learn from. `allowed` are the seconds that it was given.
     """
 
     check: Check = Check()
     imbalance: float = math.nan
     is_whole: bool = False
+    allowed: float = math.inf
 
 
 @dataclasses.dataclass(frozen=True)

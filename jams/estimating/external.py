@@ -12,8 +12,6 @@ from jams.policy import POLICY
 from jams.problem import ExternalProblem, Problem, a_start
 from jams.remote import plain
 
-_DEEPEST = 30.0  # In -log p. It stands in if the given level has not reached B.
-
 
 class ExternalSubject(Subject):
     def __init__(self, job: Job, problem: ExternalProblem, features: Any) -> None:
@@ -33,5 +31,5 @@ class ExternalSubject(Subject):
         if method.basis is not Basis.DISTANCE:
             return None
         tuned, log_p = POLICY.spending, evidence.pilots[GIVEN].log_mean
-        depth = tuned.second_level_depth * min(-log_p, _DEEPEST) + tuned.second_level_margin
+        depth = tuned.second_level_depth * min(-log_p, tuned.deepest) + tuned.second_level_margin
         return math.ceil(depth * POLICY.sizing.per_retired)

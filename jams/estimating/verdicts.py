@@ -140,10 +140,9 @@ def _of_runs(summary: Summary, error: float, target: float, stopped_by: str) -> 
             f"pilot's.{advice}"
         )
     above = math.expm1(min(summary.log_skewed_interval[1] - summary.log_mean, 9))
+    reach = max(_TUNED.least_reach, _TUNED.skew_reach * target)
     # The interval has the skew in it already.
-    allowed_for = summary.effective_runs >= _TUNED.skew_runs and above <= max(
-        0.1, _TUNED.skew_reach * target
-    )
+    allowed_for = summary.effective_runs >= _TUNED.skew_runs and above <= reach
     if any(isinstance(x, Uneven) for x in summary.warnings) and not allowed_for:
         effective = np.fmin(summary.effective_families, summary.effective_runs)
         yield (

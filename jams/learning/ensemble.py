@@ -56,8 +56,7 @@ class Ensemble:
             fresh = rows(self.starts, self.rng.integers(self.batch, size=n))
             walkers = concatenate([walkers, fresh._replace(log_weight=np.full(n, -math.log(n)))])
         before = self._resampled(walkers)
-        # At a fixed interval, a periodic chain would show only some of its states.
-        most = math.ceil(self.interval / 4) if self.interval > 1 else 0
+        most = math.ceil(_TUNED.jitter * self.interval) if self.interval > 1 else 0
         n_steps = self.interval + int(self.rng.integers(-most, most + 1))
         after = self.stepper.walked(before, n_steps, self.recurrent)
         log_flux = float(np.logaddexp.reduce(after.log_weight[after.place == Place.IN_B]))

@@ -53,13 +53,15 @@ class Refiner:
         n_states: int | None,
     ) -> None:
         self.plan, self.ensemble, self.rng = plan, ensemble, ensemble.rng
-        self.n_states, self.log_p = n_states or 2 * ensemble.batch, ensemble.log_p - math.log(leak)
+        self.n_states, self.log_p = (
+            n_states or _TUNED.states_per_walker * ensemble.batch,
+            ensemble.log_p - math.log(leak),
+        )
         self._leak, self.n_steps = leak, 0  # Those of the trials.
         self.history: list[Round] = []
         self.change = math.inf  # By the last round, of log q along the ways to B.
         features = survey.walkers.features
-        # A feature that seldom differs would otherwise be huge when it does.
-        spread = np.maximum(features.std(axis=0), np.ptp(features, axis=0) / 12)
+        spread = np.maximum(features.std(axis=0), np.ptp(features, axis=0) / _TUNED.widest_range)
         usable = seen & (spread > 1e-6 * np.abs(features).max(axis=0))
         self.level = dataclasses.replace(
             blank,
@@ -125,10 +127,11 @@ class Refiner:
             walkers.log_weight + log_q - math.log(_TUNED.n_looks),
             self.ensemble.log_p - _TUNED.depth,
         )
-        evenly = allotted(log_flow / 4, self.ensemble.cells(walkers), least / 4 + 3)
-        chance = _TUNED.evenly * evenly + (1 - _TUNED.evenly) * allotted(
-            log_flow / 2, bands(log_q), least / 2
-        )
+        in_cells, in_bands = _TUNED.flow_powers
+        cells = self.ensemble.cells(walkers)
+        evenly = allotted(in_cells * log_flow, cells, in_cells * least + _TUNED.cell_margin)
+        by_level = allotted(in_bands * log_flow, bands(log_q), in_bands * least)
+        chance = _TUNED.evenly * evenly + (1 - _TUNED.evenly) * by_level
         states = rows(walkers.state, self.rng.choice(len(chance), self.n_states, p=chance))
         if self._outposts is not None:
             states = rows(concatenate([self._outposts, states]), slice(self.n_states))

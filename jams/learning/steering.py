@@ -82,7 +82,7 @@ class Guide(Steering):
         due = (log_q > POLICY.training.z_max) & ~before
         excess = log_q + last.log_ratio - self.log_p - jnp.where(self.coarse, _TUNED.gate, 0)
         # One that is too light must first win a lottery, which makes it heavy enough.
-        light = self.coarse & (excess < -0.5)
+        light = self.coarse & (excess < -_TUNED.gate_margin)
         least, factor = (
             jnp.where(light, _TUNED.least_survival, self.kept),
             jnp.where(light, 1, self.kept),

@@ -121,7 +121,13 @@ class EnsembleTrainer:
 
 def training_steps(plan: Plan) -> int:
     """Those of a first pass's trials, at most."""
-    return _TUNED.most_rounds * 2 * size_for(plan) * _TUNED.n_lanes * _TUNED.n_steps
+    return (
+        _TUNED.most_rounds
+        * _TUNED.states_per_walker
+        * size_for(plan)
+        * _TUNED.n_lanes
+        * _TUNED.n_steps
+    )
 
 
 def first_states(key: PRNGKeyArray, problem: Problem, plan: Plan, n: int) -> State:

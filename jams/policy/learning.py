@@ -36,6 +36,9 @@ class Exploring:
     # bands of the level.
     deadline_share: float = 0.02
     n_ages: int = 10
+    # Share by which the steps between two looks vary. At a fixed number, a periodic chain would
+    # show only some of its states.
+    jitter: float = 0.25
     # Steps between two looks, at most.
     longest_interval: int = 10_000
     # Looks behind a chart, and the share by which the looks so far must grow before the next one.
@@ -98,6 +101,10 @@ class Training:
     # Adam's first rate, and the rounds after which it is half of that.
     learning_rate: float = 1e-2
     halving_rounds: int = 4
+    # New states in a round of `estimate`, for each walker of the ensemble.
+    states_per_walker: int = 2
+    # A feature's range over its spread, at most. One that seldom differs would otherwise be huge.
+    widest_range: float = 12.0
     # Rounds whose trials are kept.
     rounds_kept: int = 8
     # Looks of the ensemble in a round, from which the trials start.
@@ -110,6 +117,11 @@ class Training:
     sunk_margin: float = 2.0
     # Share of the trials' starts that is spread over the cells, whatever their q.
     evenly: float = 0.7
+    # Powers of a walker's flow to B that weigh it within a cell, and within a band of the level.
+    # Low ones give the starts of a channel that the level undervalues a fair chance.
+    flow_powers: tuple[float, float] = (0.25, 0.5)
+    # In log weight. It makes up for the many walkers of a cell, when that is held to the floor.
+    cell_margin: float = 3.0
     # Starts for each one that is a far end of the last round's trials. With more features than
     # the second number, every end is far, and none is taken.
     per_outpost: int = 16
@@ -212,9 +224,11 @@ class Steering:
     weight_in_level: float = 1.2
     # In log weight below log p. Lighter paths hold too little of p to be worth steering.
     negligible: float = 15.0
-    # Where steps are coarse: the log worth that a path needs to arrive, the least chance of a
-    # lighter one, and the factor by which an unshifted step spreads its normals' volume.
+    # Where steps are coarse: the log worth that a path needs to arrive, how far it may fall short
+    # of that, the least chance of a lighter one, and the factor by which an unshifted step spreads
+    # its normals' volume.
     gate: float = 4.5
+    gate_margin: float = 0.5
     least_survival: float = 1e-3
     volume: float = 4.0
     # Bounds on the logarithm of a rate's factor. A jump that is held back wrongly comes late and

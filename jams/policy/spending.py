@@ -39,6 +39,9 @@ class Spending:
     direct_seconds: float = 1.5
     # Share of what direct simulation would take, and of the time left, that exploring may take.
     exploring_share: float = 0.4
+    # Factor by which that allowance must have grown for an exploration that was given up to be
+    # repeated. One lucky path makes direct simulation look far too quick.
+    exploring_again: float = 3.0
     # Imbalance (see `learning/surveying.py`) from which a level is poor, and hides a way to B.
     # Pilots of a level that hides one look precise and are wrong.
     poor_imbalance: float = 15.0
@@ -71,6 +74,8 @@ class Spending:
     second_level_runs: int = 16
     second_level_depth: float = 3.0
     second_level_margin: float = 10.0
+    # In -log p. It stands in there if the given level has not reached B.
+    deepest: float = 30.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -181,6 +186,7 @@ class Verdicts:
     # The error over its target, from which that is a warning.
     missed_target: float = 1.25
     # Effective runs with which the skewed interval allows for a heavy tail, if it reaches no
-    # higher than this multiple of the target.
+    # higher than this multiple of the target, or this share of the mean.
     skew_runs: float = 60.0
     skew_reach: float = 3.5
+    least_reach: float = 0.1

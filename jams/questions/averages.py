@@ -42,7 +42,7 @@ class Window(eqx.Module):
 
     @property
     def end(self) -> Any:
-        return self.start + self.length  # type: ignore[operator]
+        return self.start + self.length
 
 
 def averaging(

@@ -39,7 +39,9 @@ def played(variances, traits=LIGHT, imbalance=2.0, *, steps=300, low=(), tilting
             news = {"pilots": {**evidence.pilots, method: pilot}}
         elif isinstance(action, Explore):
             whole = Exploration(Check(LOG_P, LOG_P - 1, LOG_P + 4), imbalance, True)
-            news = {"exploration": Exploration() if imbalance is None else whole}
+            news = {
+                "exploration": Exploration(allowed=action.seconds) if imbalance is None else whole
+            }
         else:
             news = {"n_levels": evidence.n_levels + 1, "tilting": tilting}
         evidence = dataclasses.replace(evidence, **news)
@@ -120,6 +122,17 @@ def test_exploring_may_cost_a_part_of_direct_simulation_which_takes_over_if_it_i
     actions = played({DIRECT: 1000}, imbalance=None, steps=3000)
     (explore,) = (x for x in actions if isinstance(x, Explore))
     assert 1 < explore.seconds < 1000 / 0.05**2 * 3000e-8 and actions[-1].method == DIRECT
+
+
+def test_one_lucky_path_does_not_commit_it_to_direct_simulation():
+    def after(n_runs):
+        lucky = Pilot(128, n_runs, -math.log(128 * n_runs), 1.0, 1.0, 128 * 30, 2e-8)
+        given_up = Exploration(allowed=1.5)
+        return next_action(
+            Evidence(LIGHT, 0.05, pilots={DIRECT: lucky}, exploration=given_up), POLICY
+        )
+
+    assert after(48).method == DIRECT and after(48 * 9).seconds > 10
 
 
 def test_expensive_steps_get_a_few_large_runs_and_no_direct_pilot():

@@ -31,6 +31,7 @@ def in_a_folder_with_models(monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", [*sys.path])
     shutil.copytree(ROOT / "notebooks", "notebooks")
+    shutil.copy(ROOT / "docs/burst.xml", tmp_path)
     for name in ("model.py", "my_model.py"):
         (tmp_path / name).write_text(MODEL)
 

@@ -8,14 +8,13 @@ import numpy as np
 import pytest
 
 import jams
-from experiments import misleading
 from tests.helpers import DRIFT_8, assert_mean
 from tests.pages import PAGES, ROOT, run_page
 
 # These are run by the tests of their topic, which share their compilations.
 RUN_ELSEWHERE = {
     f"docs/{name}.md"
-    for name in ["averages", "dynamics", "gradients", "questions", "static", "times"]
+    for name in ["averages", "dynamics", "gradients", "questions", "reactions", "static", "times"]
 }
 
 
@@ -52,15 +51,10 @@ def test_runs_by_hand_show_a_poor_level_and_a_better_one():
     assert not better.warnings and better.variance_times_cost < poor.variance_times_cost / 3
 
 
-def test_the_first_answer_and_the_reaction_network():
-    burst = misleading.birth_and_death(65)[1]
-    for page, truth in (
-        ("README.md", DRIFT_8),
-        ("docs/guide.md", DRIFT_8),
-        ("docs/reactions.md", burst),
-    ):
+def test_the_first_answer():
+    for page in ("README.md", "docs/guide.md"):
         answer = run_page(page)["answer"]
-        assert abs(answer.p / truth - 1) < 4 * answer.relative_error < 0.2 and not answer.warnings
+        assert abs(answer.p / DRIFT_8 - 1) < 4 * answer.relative_error < 0.2 and not answer.warnings
 
 
 def test_the_variant():

@@ -299,6 +299,7 @@ class Chain(eqx.Module):
         for leaf in (x for x in floats if self.has_clock and x.shape == ()):
             place = jnp.where(leaf == clock.COARSE_TIME, Status.COARSE_CLOCK.value, place)
             place = jnp.where(leaf == clock.UNBOUNDED_TIME, Status.RATE_ABOVE_BOUND.value, place)
+            place = clock.marked_status(leaf, place)
         for fault, leaf in itertools.product((x for x in nodes if isinstance(x, Fault)), floats):
             place = jnp.where((leaf == -jnp.inf).all(), fault.status.value, place)
         return place

@@ -24,11 +24,14 @@ from jaxtyping import Array
 from jams import compiler
 from jams.compiler import Traced, equations
 from jams.problem import State
+from jams.result import Status
 
 # The spacing of floats, over the mean wait, up to which rounding is harmless: its bias is about
 # the square of this over 24.
 _COARSE = 1 / 128
 COARSE_TIME, UNBOUNDED_TIME = -np.inf, np.inf  # What a failed step leaves on the clock.
+# Other failures leave their status, times this.
+_FAILURE = -(2.0**120)
 
 TICK = core.Primitive("jams_tick")
 
@@ -36,6 +39,18 @@ TICK = core.Primitive("jams_tick")
 def tick(later: Array, time: Any, wait: Array, rates: Array, *, strict: bool = False) -> Array:
     """`later`, which is `time + wait`. A `strict` clock sets the rates, and is never rounded."""
     return TICK.bind(later, time, wait, rates, strict=strict)
+
+
+def failed_clock(status: Array, time: Array) -> Array:
+    """The time or, unless `status` is 0, a mark that fails the run with that `Status`."""
+    return jnp.where(status == 0, time, status.astype(time.dtype) * _FAILURE)
+
+
+def marked_status(time: Array, place: Array) -> Array:
+    """The status that such a mark stands for, or else `place`."""
+    status = time.astype(float) * (1 / _FAILURE)
+    is_mark = (status >= Status.INVALID_RATE.value) & (status <= max(Status).value)
+    return jnp.where(is_mark, status.astype(place.dtype), place)
 
 
 def has_clock(step: Traced) -> bool:

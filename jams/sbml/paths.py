@@ -1,0 +1,139 @@
+"""Many plain paths of a network, by Gillespie's direct method.
+
+`gillespie` lets its jumps race, with a draw for each, which is right in float32 for the rarest
+jump. Here one draw serves a whole step, and float64 keeps the sum of the rates exact enough.
+"""
+
+import functools
+import itertools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, PRNGKeyArray
+from numpy.typing import NDArray
+
+from jams.common.rows import concatenate, rows
+from jams.compiler import Traced, reusable, trace
+from jams.engine import choose, mapped, noise
+from jams.result import Status
+from jams.sbml.events import Events
+from jams.sbml.formulas import Values
+from jams.sbml.reactions import Jump
+from jams.sbml.steps import failure_of
+from jams.workers.progress import Progress
+from jams.workers.spreading import map_on_cores, n_threads
+
+# Rates that a thread computes in one call, after which it shows progress and can be interrupted.
+_RATES_PER_CALL, _LEAST_STEPS = 10**8, 16
+_BATCH = 4096  # Paths side by side, where XLA takes the steps.
+
+
+class _Path(NamedTuple):
+    key: noise.Words
+    x: Array
+    time: Array
+    n_steps: Array
+    failure: Array
+
+
+class Simulator(NamedTuple):
+    jumps: Sequence[Jump]
+    events: Events
+    n_counted: int
+
+    def states(self, key: PRNGKeyArray, x0: NDArray, times: NDArray, n_paths: int) -> NDArray:
+        """x as `[paths, times, entries]`. Path i depends only on the key, i and the times."""
+        found, n_parts = np.empty((n_paths, len(times), len(x0))), min(n_threads(), n_paths)
+        size = -(-n_paths // n_parts)  # The parts share their code.
+        budget = np.uint32(max(_RATES_PER_CALL // (size * len(self.jumps)), _LEAST_STEPS))
+        with jax.enable_x64(True), Progress("simulating") as line:
+            start = trace(self._start, noise.host_words_of(key), x0.astype(float), np.int32(0))
+            step = trace(self._step, start.shapes, np.float64(0))
+            numbers = np.arange(n_parts * size, dtype=np.int32).reshape(n_parts, size)
+            parts = [
+                _started(start, noise.host_words_of(key), x0.astype(float), x) for x in numbers
+            ]
+            for i, time in enumerate(times):
+                advance = functools.partial(_advanced, step, np.asarray(time), np.asarray(budget))
+                while True:
+                    parts = map_on_cores(lambda x, go=advance: jax.device_get(go(x)), parts)  # type: ignore[misc]
+                    paths = rows(concatenate(parts), slice(n_paths))
+                    self._refuse_failures(paths)
+                    now = float(paths.time.min())
+                    line.say(f"time {now:.3g} of {times[-1]:.3g}", now / (times[-1] or 1))
+                    if now >= time:
+                        break
+                found[:, i] = paths.x
+        return found
+
+    def _start(self, words: noise.Words, x: Array, number: Array) -> _Path:
+        key, time, failure = noise.hashed(words, number, 0), jnp.zeros(()), jnp.int32(0)
+        if self.events:
+            before = self.events.before_the_start
+            x, failure = self.events.fired(noise.hashed(key, 0, 2), before, x, time)
+        return _Path(key, x, time, jnp.uint32(0), failure)
+
+    def _step(self, path: _Path, until: Array) -> _Path:
+        """A jump, unless it would come after `until` or after a trigger changes."""
+        values, events = Values(jnp, path.x, None), self.events
+        rates = [values(jump.rate) for jump in self.jumps]
+        sums = [*itertools.accumulate(rates)]
+        first, second = noise.hashed(path.key, path.n_steps, 0)
+        wait = -jnp.log((first.astype(jnp.float32) + 0.5) * 2.0**-32).astype(float) / sums[-1]
+        # The last bits of the first word are lost in the wait, and refine the choice.
+        point = (second.astype(float) + ((first & 255).astype(float) + 0.5) / 256) * 2.0**-32
+        stop = jnp.minimum(until, events.next_stop(path.x, path.time)) if events else until
+        happens = path.time + wait < stop
+        point = jnp.where(happens & (sums[-1] > 0), point * sums[-1], -1)
+        passed = [point >= 0, *(point >= x for x in sums[:-1]), jnp.asarray(False)]
+        entries = [*path.x]
+        for jump, (reached, left) in zip(self.jumps, itertools.pairwise(passed), strict=True):
+            for i, n in jump.change.items():
+                entries[i] = jnp.where(reached & ~left, entries[i] + n, entries[i])
+        x, time = jnp.stack(entries), jnp.where(passed[0], path.time + wait, stop)
+        failure = failure_of(jnp.stack(rates), x[: self.n_counted])
+        if events:
+            before, ties = (
+                events.triggers(path.x, path.time),
+                noise.hashed(path.key, path.n_steps, 1),
+            )
+            x, failure = choose(failure == 0, events.fired(ties, before, x, time), (x, failure))
+        x = jnp.where(failure == Status.INVALID_RATE.value, path.x, x)
+        return _Path(path.key, x, time, path.n_steps + 1, failure)
+
+    def _refuse_failures(self, paths: _Path) -> None:
+        if not paths.failure.any():
+            return
+        i = int(np.argmax(paths.failure))
+        status, values = Status(int(paths.failure[i])), Values(np, paths.x[i], None)
+        with np.errstate(all="ignore"):
+            wrong = [
+                (x.name, rate) for x in self.jumps if not 0 <= (rate := values(x.rate)) < np.inf
+            ]
+        cause = (
+            "The rate of {} was {:g}. ".format(*wrong[0])
+            if status is Status.INVALID_RATE and wrong
+            else ""
+        )
+        raise ValueError(f"Path {i} failed as {status.name}. {cause}{status.message}")
+
+
+@reusable
+def _started(start: Traced, words: noise.Words, x: Array, numbers: Array) -> _Path:
+    return jax.vmap(start, (None, None, 0))(words, x, numbers)
+
+
+@reusable
+def _advanced(step: Traced, until: Array, budget: Array, paths: _Path) -> _Path:
+    def advance(start: _Path) -> _Path:
+        def goes_on(path: _Path) -> Array:
+            is_early = (path.time < until) & (path.n_steps - start.n_steps < budget)
+            return is_early & (path.failure == 0)
+
+        return lax.while_loop(goes_on, lambda path: step(path, until), start)
+
+    return mapped(None, advance, paths, _BATCH)
