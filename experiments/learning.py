@@ -22,7 +22,7 @@ from experiments import quadrature, tables
 from experiments.examples.large import hidden_allen_cahn, spectral_field
 from jams.cli.timing import per_step, race, timed, use_one_core
 
-SEEDS = range(100, 110)
+SEEDS = range(100, 105)
 
 
 class Model(NamedTuple):
@@ -41,15 +41,15 @@ _BICHANNEL = functools.partial(jams.models.bichannel, 8.67)
 _ALLEN_CAHN = functools.partial(jams.models.allen_cahn, 80.0, 0.1)
 _BOTH = ("abscissa", "from_a")
 MODELS = (
-    Model("bi-channel", _BICHANNEL, 1.6739e-9, _BOTH, (20_000, 3000, 20_000), (10, 3)),
-    Model("allen-cahn", _ALLEN_CAHN, 7.9048e-9, _BOTH, (2000, 600, 2000), (10, 3)),
+    Model("bi-channel", _BICHANNEL, 1.6739e-9, _BOTH, (20_000, 3000, 5000), (5, 2)),
+    Model("allen-cahn", _ALLEN_CAHN, 7.9048e-9, _BOTH, (2000, 600, 2000), (5, 2)),
     Model(
         "drift",
         lambda _: jams.models.drift(24),
         1.20315e-10,
         ("x",),
         (10_000, 4000, 20_000),
-        (10, 1),
+        (5, 1),
     ),
     Model("hidden", hidden_allen_cahn, 7.9048e-9, _BOTH[:1], (500, 200, 600), (1, 1)),
     Model("field", spectral_field, None, ("mean",), (200, 200, 200), (1, 1), k=10),

@@ -17,7 +17,7 @@ from jams.questions.transitions import TransitionTime
 from jams.result import Record, Result
 from jams.sampling import run
 
-_DRAWN, _FIRST_LENGTH, _LONGEST = 128, 1000, 20_000  # The paths in a picture, and their steps.
+_DRAWN, _FIRST_LENGTH, _LONGEST = 256, 1000, 20_000  # The paths in a picture, and their steps.
 
 
 @dataclasses.dataclass(frozen=True, repr=False)

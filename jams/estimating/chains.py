@@ -58,6 +58,8 @@ class ChainSubject(Subject):
                 return Exploration(allowed=seconds)
             self.trainer, steps = trainer, (trainer.stepper.n_steps, trainer.ensemble.interval)
             noted = journal.note_numbers("exploration", trainer.imbalance, *steps, *self.check())
+        elif journal.has_earlier_rules and noted[0] > POLICY.spending.poor_imbalance:
+            noted[0] = math.inf  # Their measure was lower, and they learned a level from here on.
         self._count(noted[1])
         return Exploration(Check(*noted[3:]), noted[0], is_whole=True)
 

@@ -126,11 +126,14 @@ class _Execution:
         """`number` is that of a pilot's batch, or None for the final runs."""
         job, (n_rep, n_runs), problem = self.job, size, self.subject.problem_for(method)
         job.go_on()
-        options = {"n_rep": n_rep, "k": method.k(n_rep, POLICY)}
+        stage, options = (
+            stage_of(method, n_rep, number),
+            {"n_rep": n_rep, "k": method.k(n_rep, POLICY)},
+        )
         if (limit := self.subject.max_iterations(method, n_rep, self.evidence)) is not None:
-            options["max_iterations"] = limit
+            options["max_iterations"] = job.journal.stored_max_iterations(stage) or limit
         options |= self.question.options(n_rep)
-        stage, seconds = stage_of(method, n_rep, number), job.seconds_left
+        seconds = job.seconds_left
         goal = {"n_runs": n_runs, "max_time": None if seconds == math.inf else max(seconds, 1e-6)}
         with Progress("pilot" if number else "final runs"):
             batch = self.question.sample(

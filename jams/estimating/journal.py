@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from jams.estimating.methods import folder_of
-from jams.store.folder import PathLike, publish
+from jams.store.folder import MANIFEST, PathLike, Store, publish
 
 FORMAT, VERSION, JOURNAL = "jams-estimate", 1, "estimate.json"
 _POLICY = 2  # The rules of choice that the folder's runs were made by. The first are not noted.
@@ -40,6 +40,12 @@ class Journal:
     def path(self, stage: str) -> Path | None:
         return None if self.out is None else self.out / folder_of(stage)
 
+    def stored_max_iterations(self, stage: str) -> int | None:
+        """That limit follows from pilots, which a call with another target may have extended."""
+        if (folder := self.path(stage)) is None or not (folder / MANIFEST).exists():
+            return None
+        return Store(folder).manifest["settings"]["max_iterations"]
+
     def noted(self, name: str) -> Any:
         """None if no earlier call got this far."""
         return self._notes.get(name)
@@ -65,7 +71,7 @@ class Journal:
         """Today's rules might not choose their method again, and so would leave them unused."""
         if self.out is None or not self.has_earlier_rules:
             return []
-        return sorted(x.parent for x in self.out.glob("final-runs-*/_manifest.json"))
+        return sorted(x.parent for x in self.out.glob(f"final-runs-*/{MANIFEST}"))
 
 
 def _read(path: Path) -> dict[str, Any]:

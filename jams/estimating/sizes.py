@@ -32,8 +32,9 @@ def runs_needed(method: Method, evidence: Evidence, policy: Policy) -> float:
     if pilot.is_heavy(policy) and method != DIRECT and not is_costly(method, evidence, policy):
         margin *= tuned.heavy_margin
     variance = margin * pilot.variance
-    if method == GIVEN and evidence.imbalance < math.inf:  # The exploration may have seen more.
-        variance = max(variance, (evidence.imbalance - 1) / pilot.n_rep)
+    if method == GIVEN and evidence.imbalance > 1:  # The exploration may have seen more.
+        imbalance = min(evidence.imbalance, policy.spending.hiding_imbalance)
+        variance = max(variance, (imbalance - 1) / pilot.n_rep)
     return variance / evidence.target**2
 
 

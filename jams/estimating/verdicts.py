@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 
 from jams.analysis.diagnostics import Uneven
-from jams.analysis.skew import Z_95
 from jams.analysis.summary import Summary, summarize_one
 from jams.estimating.account import Shown, described, explorer
 from jams.estimating.decisions import best_method
@@ -89,7 +88,7 @@ def _interval(summary: Summary, error: float) -> tuple[float, float]:
         return -math.inf, math.inf
     few = summary.effective_families > 0
     with np.errstate(divide="ignore"):
-        ends = np.array([-1, 1]) * Z_95 * error
+        ends = np.array([-1, 1]) * _TUNED.interval_errors * error
         low, high = summary.log_mean + (ends if few else np.log1p(ends.clip(-1)))
     least, most = summary.log_skewed_interval
     return float(np.fmin(low, least)), float(np.fmax(high, most))

@@ -53,10 +53,8 @@ class Refiner:
         n_states: int | None,
     ) -> None:
         self.plan, self.ensemble, self.rng = plan, ensemble, ensemble.rng
-        self.n_states, self.log_p = (
-            n_states or _TUNED.states_per_walker * ensemble.batch,
-            ensemble.log_p - math.log(leak),
-        )
+        self.n_states = n_states or _TUNED.states_per_walker * ensemble.batch
+        self.log_p = ensemble.log_p - math.log(leak)
         self._leak, self.n_steps = leak, 0  # Those of the trials.
         self.history: list[Round] = []
         self.change = math.inf  # By the last round, of log q along the ways to B.

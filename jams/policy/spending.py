@@ -170,8 +170,11 @@ class Tilting:
 
 @dataclasses.dataclass(frozen=True)
 class Verdicts:
-    """When an answer gets a warning."""
+    """An answer's interval, and when it gets a warning."""
 
+    # Standard errors to each side of a 95% interval. With 1.96 it holds only 93 to 95 times in
+    # 100, since the runs of a rare event show too little spread more often than too much.
+    interval_errors: float = 2.1
     # Factors by which the exploration's p may be too high and too low, beyond this many of its
     # standard errors.
     flux_too_high: float = 2.5
