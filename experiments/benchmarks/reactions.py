@@ -7,6 +7,7 @@ import functools
 import tempfile
 import time
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
@@ -14,7 +15,7 @@ import rebop
 
 import jams
 from experiments import networks, tables
-from jams.cli.timing import race, use_one_core
+from jams.cli.timing import race, timed, use_one_core
 
 # The rate constant, the reactants and the products of each reaction.
 Reactions = list[tuple[float, list[str], list[str]]]
@@ -38,46 +39,49 @@ def large_network() -> tuple[dict[str, int], Reactions]:
     return {f"{kind}{i}": 20 for kind in "AC" for i in range(25)}, reactions
 
 
-def compared(species: dict[str, int], reactions: Reactions, end: float, n_paths: int) -> list[str]:
-    """rebop makes a few long paths, so that its calls from Python do not count."""
+def compared(
+    species: dict[str, int], reactions: Reactions, end: float, n_paths: int, n_looks: int
+) -> list[str]:
+    """Both look at the counts equally often. rebop makes one long path, since a call of it from
+    Python costs as much as thousands of reactions.
+    """
     texts = [
         f"{' + '.join(taken)} -> {' + '.join(made)}; {' * '.join([str(k), *taken])}"
         for k, taken, made in reactions
     ]
     with tempfile.TemporaryDirectory() as folder:
-        network = jams.from_sbml(
-            networks.written(networks.document(species, texts), Path(folder, "a"))
-        )
-    theirs = rebop.Gillespie()
+        file = networks.written(networks.document(species, texts), Path(folder, "model.xml"))
+        network, theirs = jams.from_sbml(file), rebop.Gillespie()
     for reaction in reactions:
         theirs.add_reaction(*reaction)
 
-    def n_reactions(counts: dict[str, np.ndarray], span: float) -> float:
-        """For one path, from the mean of the total rate along them."""
+    def total_rate(counts: Any) -> float:
         rates = (k * np.prod([counts[x] for x in taken], axis=0) for k, taken, _ in reactions)
-        return span * float(sum(rate.mean() for rate in rates))
+        return float(sum(rate.mean() for rate in rates))
+
+    middles = (np.arange(50) + 0.5) * end / 50
+    per_path = end * total_rate(network.simulate(jax.random.key(0), middles, n_paths=200))
 
     def by_jams(seed: int) -> float:
-        began = time.perf_counter()
-        counts = network.simulate(
-            jax.random.key(seed), np.linspace(0, end, 11)[1:], n_paths=n_paths
-        )
-        return 1e9 * (time.perf_counter() - began) / n_reactions(counts, end) / n_paths
+        times, key = np.linspace(0, end, n_looks + 1)[1:], jax.random.key(seed)
+        seconds = timed(lambda: network.simulate(key, times, n_paths=n_paths))[0]
+        return 1e9 * seconds / (per_path * n_paths)
 
     def by_rebop(sparse: bool, seed: int) -> float:
-        began, span = time.perf_counter(), end * n_paths / 4
-        found = theirs.run(species, tmax=span, nb_steps=2000, rng=seed, sparse=sparse)
+        span, sizes = end * n_paths, {"nb_steps": n_looks * n_paths, "rng": seed, "sparse": sparse}
+        began, found = time.perf_counter(), theirs.run(species, tmax=span, **sizes)
         seconds = time.perf_counter() - began
-        return 1e9 * seconds / n_reactions({x: found[x].to_numpy() for x in species}, span)
+        return 1e9 * seconds / (span * total_rate(found))
 
     rivals = {f"rebop {x}": functools.partial(by_rebop, x) for x in (False, True)}
-    ns = race({"jams": by_jams, **rivals}, 5)
+    ns = race({"jams": by_jams, **rivals}, 3)
     best = min(ns[name] for name in rivals)
     return [f"{ns['jams']:.1f}", f"{best:.1f}", f"{ns['jams'] / best:.2f}"]
 
 
 if __name__ == "__main__":
     use_one_core()
-    tables.header("network", "jams, ns for a reaction", "rebop", "ratio")
-    tables.row("the futile cycle", *compared(*futile_cycle(), 100.0, 10_000))
-    tables.row("100 reactions of 50 species", *compared(*large_network(), 2.0, 2000))
+    tables.header("network", "looks at a path", "jams, ns for a reaction", "rebop", "ratio")
+    for n in (1, 10, 100):
+        tables.row("the futile cycle", n, *compared(*futile_cycle(), 100.0, 10_000, n))
+    tables.row("100 reactions of 50 species", 1, *compared(*large_network(), 2.0, 512, 1))

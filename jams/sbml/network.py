@@ -121,14 +121,17 @@ class Network:
             raise TypeError("simulate works from the host; call it outside jit and vmap.")
         symbols = self._symbols
         with Progress(show=progress):
-            simulator = Simulator(self._jumps, self._events, len(symbols.counted))
-            x = simulator.states(key, np.asarray(self._x0), times, n_paths)
+            x = self._simulator.states(key, times, n_paths)
         values, found = Values(np, x, times), {}
         for name in dict.fromkeys([*symbols.species, *symbols.rules, *self.names]):
             with np.errstate(all="ignore"):
                 value = np.broadcast_to(values(symbols.amount(name)), x.shape[:2])
             found[name] = value.astype(np.int64 if name in symbols.counted else float)
         return found
+
+    @functools.cached_property
+    def _simulator(self) -> Simulator:
+        return Simulator(self._jumps, self._events, self._x0, len(self._symbols.counted))
 
     def _start(self) -> State | Callable[[PRNGKeyArray], State]:
         """After the events that are due at the time 0. Only ties of priorities make that random."""

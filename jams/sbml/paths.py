@@ -16,7 +16,7 @@ from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 from numpy.typing import NDArray
 
-from jams.common.rows import concatenate, rows
+from jams.common.rows import concatenate
 from jams.compiler import Traced, reusable, trace
 from jams.engine import choose, mapped, noise
 from jams.result import Status
@@ -40,35 +40,42 @@ class _Path(NamedTuple):
     failure: Array
 
 
-class Simulator(NamedTuple):
-    jumps: Sequence[Jump]
-    events: Events
-    n_counted: int
+class Simulator:
+    """For a network whose x starts as `x0`, and begins with `n_counted` counts."""
 
-    def states(self, key: PRNGKeyArray, x0: NDArray, times: NDArray, n_paths: int) -> NDArray:
+    def __init__(self, jumps: Sequence[Jump], events: Events, x0: NDArray, n_counted: int) -> None:
+        self.jumps, self.events, self.n_counted = jumps, events, n_counted
+        self._x0, words = np.asarray(x0, float), noise.Words(*jnp.zeros(2, jnp.uint32))
+        with jax.enable_x64(True):
+            self._traced_start = trace(self._start, words, self._x0, np.int32(0))
+            self._traced_step = trace(self._step, self._traced_start.shapes, np.float64(0))
+
+    def states(self, key: PRNGKeyArray, times: NDArray, n_paths: int) -> NDArray:
         """x as `[paths, times, entries]`. Path i depends only on the key, i and the times."""
-        found, n_parts = np.empty((n_paths, len(times), len(x0))), min(n_threads(), n_paths)
+        n_parts, words = min(n_threads(), n_paths), noise.host_words_of(key)
         size = -(-n_paths // n_parts)  # The parts share their code.
-        budget = np.uint32(max(_RATES_PER_CALL // (size * len(self.jumps)), _LEAST_STEPS))
+        found = np.empty((len(times), n_parts * size, len(self._x0)))
+        budget = np.asarray(
+            max(_RATES_PER_CALL // (size * len(self.jumps)), _LEAST_STEPS), np.uint32
+        )
+
+        def advanced(until: float, paths: _Path) -> _Path:
+            return jax.device_get(_advanced(self._traced_step, np.asarray(until), budget, paths))
+
         with jax.enable_x64(True), Progress("simulating") as line:
-            start = trace(self._start, noise.host_words_of(key), x0.astype(float), np.int32(0))
-            step = trace(self._step, start.shapes, np.float64(0))
-            numbers = np.arange(n_parts * size, dtype=np.int32).reshape(n_parts, size)
-            parts = [
-                _started(start, noise.host_words_of(key), x0.astype(float), x) for x in numbers
-            ]
+            numbers = (
+                np.arange(n_parts * size, dtype=np.int32).clip(max=n_paths - 1).reshape(-1, size)
+            )
+            parts = [_started(self._traced_start, words, self._x0, x) for x in numbers]
             for i, time in enumerate(times):
-                advance = functools.partial(_advanced, step, np.asarray(time), np.asarray(budget))
-                while True:
-                    parts = map_on_cores(lambda x, go=advance: jax.device_get(go(x)), parts)  # type: ignore[misc]
-                    paths = rows(concatenate(parts), slice(n_paths))
-                    self._refuse_failures(paths)
-                    now = float(paths.time.min())
+                now = -np.inf
+                while now < time:
+                    parts = map_on_cores(functools.partial(advanced, time), parts)
+                    self._refuse_failures(paths := concatenate(parts))
+                    now = paths.time.min()
                     line.say(f"time {now:.3g} of {times[-1]:.3g}", now / (times[-1] or 1))
-                    if now >= time:
-                        break
-                found[:, i] = paths.x
-        return found
+                found[i] = paths.x
+        return found[:, :n_paths].swapaxes(0, 1)
 
     def _start(self, words: noise.Words, x: Array, number: Array) -> _Path:
         key, time, failure = noise.hashed(words, number, 0), jnp.zeros(()), jnp.int32(0)
