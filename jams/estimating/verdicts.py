@@ -95,11 +95,11 @@ def _interval(summary: Summary, error: float) -> tuple[float, float]:
 
 
 def _checks(evidence: Evidence, used: Method) -> dict[str, Check]:
-    """The other estimates, by their names in a warning."""
+    """The other estimates, by their names in a warning. A few lucky plain paths are none."""
     checks = {
         f"the pilot with {described(method)}": Check(pilot.log_mean, pilot.log_least(POLICY))
         for method, pilot in evidence.pilots.items()
-        if method != used
+        if method != used and (method != DIRECT or pilot.log_least(POLICY) > -math.inf)
     }
     return {explorer(evidence): evidence.check} | checks
 
