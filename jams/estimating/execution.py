@@ -99,10 +99,10 @@ class _Execution:
             self.pilots[method] = runs = runs._replace(batches=(*earlier, batch))
             if self.subject.traits.timed:
                 per_step = min(self.timed(runs, seconds), old.seconds_per_step if old else math.inf)
+            elif old:
+                per_step = old.seconds_per_step
             else:
-                per_step = (
-                    old.seconds_per_step if old else self.subject.seconds_per_step(runs.problem)
-                )
+                per_step = self.subject.seconds_per_step(runs.problem)
             pilot = Pilot.of(runs.result, size.n_rep, per_step)
             pilot = pilot._replace(n_batches=1 + (old.n_batches if old else 0))
             self.update(pilots={**self.evidence.pilots, method: pilot})
@@ -115,9 +115,8 @@ class _Execution:
         """The seconds for a step of the last batch. They are noted for a repeated call."""
         journal, batch = self.job.journal, runs.batches[-1]
         n_steps = np.asarray(batch.result.n_steps, float)  # type: ignore[union-attr]
-        name = (
-            f"seconds, {runs.method.identifier}, {runs.options['n_rep']}, {len(runs.batches) - 1}"
-        )
+        number = len(runs.batches) - 1
+        name = f"seconds, {runs.method.identifier}, {runs.options['n_rep']}, {number}"
         if journal.noted(name) is None and batch.stopped_by == "n_runs":
             journal.note(name, seconds / len(n_steps))
         return float(journal.noted(name) or seconds / len(n_steps)) / max(float(n_steps.mean()), 1)
@@ -126,10 +125,8 @@ class _Execution:
         """`number` is that of a pilot's batch, or None for the final runs."""
         job, (n_rep, n_runs), problem = self.job, size, self.subject.problem_for(method)
         job.go_on()
-        stage, options = (
-            stage_of(method, n_rep, number),
-            {"n_rep": n_rep, "k": method.k(n_rep, POLICY)},
-        )
+        stage = stage_of(method, n_rep, number)
+        options = {"n_rep": n_rep, "k": method.k(n_rep, POLICY)}
         if (limit := self.subject.max_iterations(method, n_rep, self.evidence)) is not None:
             options["max_iterations"] = job.journal.stored_max_iterations(stage) or limit
         options |= self.question.options(n_rep)

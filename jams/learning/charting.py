@@ -31,9 +31,8 @@ def charted(rng: np.random.Generator, before: NDArray, after: NDArray) -> Chart:
     basis = np.divide(1, spread, out=np.zeros_like(spread), where=varies)
     if len(basis) > 2 * _TUNED.n_components:
         sample = (after[rng.integers(len(after), size=_TUNED.n_samples)] - centre) * basis
-        basis = (
-            basis[:, None] * np.linalg.svd(sample, full_matrices=False)[2][: _TUNED.n_components].T
-        )
+        components = np.linalg.svd(sample, full_matrices=False)[2][: _TUNED.n_components]
+        basis = basis[:, None] * components.T
     else:
         basis = np.diag(basis)
     places, moves = (after - centre) @ basis, (after - before) @ basis

@@ -124,7 +124,6 @@ def probe(
     lanes, end = jax.tree.map(lambda x: x.reshape(n_states, LANES, *x.shape[1:]), found)
     n_trials = lanes.n_trials.sum(axis=1, keepdims=True)
     start = jax.vmap(level.encode)(states)
-    log_weight = (
-        lanes.log_total - jnp.where(lanes.kept.ended, 0, lanes.kept.log_q) - jnp.log(n_trials)
-    )
+    log_q_at_end = jnp.where(lanes.kept.ended, 0, lanes.kept.log_q)
+    log_weight = lanes.log_total - log_q_at_end - jnp.log(n_trials)
     return Probes(start, end, log_weight, lanes.kept.ended, jax.vmap(between)(states)), ends

@@ -88,9 +88,8 @@ class Refiner:
             self.level = self._fit(imitation)[0]
         old, found = self.level, self._trials(self.level, self._visited(self.level))
         self._probes.append(found)
-        kept = (list(self._probes) * _TUNED.rounds_kept)[
-            -_TUNED.rounds_kept :
-        ]  # The shapes stay the same.
+        n_kept = _TUNED.rounds_kept
+        kept = (list(self._probes) * n_kept)[-n_kept:]  # The shapes stay the same.
         if len(self.history) < _TUNED.anchored_rounds or self.has_sunk:
             kept[0] = self._anchors
         self.level, loss = self._fit(concatenate(kept))
@@ -99,10 +98,10 @@ class Refiner:
         moved = log_q_of(self.level, start) - log_q_of(old, start)
         self.change = float(np.subtract(*np.percentile(moved, [84, 16])) / 2)
         at_start = log_q_of(self.level, self.ensemble.starts.features)
-        predicted = float(np.logaddexp.reduce(at_start)) - math.log(len(at_start))
-        n_steps = (
-            self.ensemble.stepper.n_steps + self.n_steps - sum(x.n_steps for x in self.history)
-        )
+        with np.errstate(invalid="ignore"):  # NaN tells of a fit that has diverged.
+            predicted = float(np.logaddexp.reduce(at_start)) - math.log(len(at_start))
+        earlier = sum(x.n_steps for x in self.history)
+        n_steps = self.ensemble.stepper.n_steps + self.n_steps - earlier
         self.history.append(Round(self.ensemble.log_p, predicted, loss, n_steps))
         return self.history[-1]
 
@@ -121,10 +120,8 @@ class Refiner:
         undervalues would get too few to put that right.
         """
         log_q = self._log_q(level, walkers.features).clip(self.log_p - _TUNED.depth, 0)
-        log_flow, least = (
-            walkers.log_weight + log_q - math.log(_TUNED.n_looks),
-            self.ensemble.log_p - _TUNED.depth,
-        )
+        log_flow = walkers.log_weight + log_q - math.log(_TUNED.n_looks)
+        least = self.ensemble.log_p - _TUNED.depth
         in_cells, in_bands = _TUNED.flow_powers
         cells = self.ensemble.cells(walkers)
         evenly = allotted(in_cells * log_flow, cells, in_cells * least + _TUNED.cell_margin)

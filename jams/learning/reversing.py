@@ -41,11 +41,8 @@ class ShootingTrainer(EnsembleTrainer):
 
     def explore(self, tell: Tell) -> None:
         step, stepper, hot = self.problem.step, self.stepper, list[Stepper]()
-        stride, walkers, basin = (
-            max(1, round(thermal.memory_of(step) / _TUNED.looks_in_memory)),
-            self.starts,
-            [],
-        )
+        stride = max(1, round(thermal.memory_of(step) / _TUNED.looks_in_memory))
+        walkers, basin = self.starts, []
         for _ in range(2):
             looks = shooting.watched(stepper, walkers, stride, lambda _: tell("the basin"))
             walkers = outside_b(rows(looks, -1), self.starts)

@@ -83,10 +83,8 @@ class Guide(Steering):
         excess = log_q + last.log_ratio - self.log_p - jnp.where(self.coarse, _TUNED.gate, 0)
         # One that is too light must first win a lottery, which makes it heavy enough.
         light = self.coarse & (excess < -_TUNED.gate_margin)
-        least, factor = (
-            jnp.where(light, _TUNED.least_survival, self.kept),
-            jnp.where(light, 1, self.kept),
-        )
+        least = jnp.where(light, _TUNED.least_survival, self.kept)
+        factor = jnp.where(light, 1, self.kept)
         survival = jnp.clip(factor * jnp.exp(excess), least, 1)
         return before | (due & ~light), jnp.where(due, survival, 1).astype(float)
 
@@ -129,7 +127,8 @@ class JumpGuide(Guide):
         waits with heavy-tailed weights. So they count only if the committor ignores the time.
         """
         x, time = state
-        span = jnp.maximum(1 / total, _TUNED.time_step * abs(time)).astype(time.dtype)
+        span = jnp.maximum(_TUNED.wait_step / total, _TUNED.time_step * abs(time))
+        span = span.astype(time.dtype)
         later = jax.tree.unflatten(jax.tree.structure(state), [x, time + span])
         fall = (self(state) - self(later)) / span
         by_time = jnp.log(jnp.maximum(1 + self.strength * fall / total, _TUNED.slowest))

@@ -237,6 +237,7 @@ class Steering:
     urged: float = 10.0
     # The least factor on the total rate.
     slowest: float = 0.25
-    # Share of the clock's reading over which the change of q in time is taken, at least. Over the
-    # wait for a fast reaction, rounding would hide it.
+    # The change of q in time is taken over this share of a mean wait, since a whole one can cross
+    # a deadline, or over this share of the clock's reading, below which rounding would hide it.
+    wait_step: float = 1 / 32
     time_step: float = 1e-3

@@ -56,10 +56,8 @@ class _Stepper:
         self._session, self.model, stream = session, session.model, session.stream(_FIRST)
         state = pickle.loads(start) if start else self.model.start(stream.rng)
         self.draws, self.uses_globals = False, stream.mark()[3] is not None
-        self.first, self.is_program = (
-            self._point(state),
-            getattr(state, "always_differs", 0) is True,
-        )
+        self.first = self._point(state)
+        self.is_program = getattr(state, "always_differs", 0) is True
 
     def step(self, point: _Point, number: int) -> _Point:
         stream, state = self._session.stream(_FIRST + number), pickle.loads(point.data)

@@ -55,24 +55,23 @@ class Simulator:
         n_parts, words = min(n_threads(), n_paths), noise.host_words_of(key)
         size = -(-n_paths // n_parts)  # The parts share their code.
         found = np.empty((len(times), n_parts * size, len(self._x0)))
-        budget = np.asarray(
-            max(_RATES_PER_CALL // (size * len(self.jumps)), _LEAST_STEPS), np.uint32
-        )
+        most = max(_RATES_PER_CALL // (size * len(self.jumps)), _LEAST_STEPS)
+        budget = np.asarray(most, np.uint32)
+        numbers = np.arange(n_parts * size, dtype=np.int32).clip(max=n_paths - 1)
 
         def advanced(until: float, paths: _Path) -> _Path:
             return jax.device_get(_advanced(self._traced_step, np.asarray(until), budget, paths))
 
         with jax.enable_x64(True), Progress("simulating") as line:
-            numbers = (
-                np.arange(n_parts * size, dtype=np.int32).clip(max=n_paths - 1).reshape(-1, size)
-            )
-            parts = [_started(self._traced_start, words, self._x0, x) for x in numbers]
+            parts = [
+                _started(self._traced_start, words, self._x0, x) for x in np.split(numbers, n_parts)
+            ]
             for i, time in enumerate(times):
                 now = -np.inf
                 while now < time:
                     parts = map_on_cores(functools.partial(advanced, time), parts)
                     self._refuse_failures(paths := concatenate(parts))
-                    now = paths.time.min()
+                    now = float(paths.time.min())
                     line.say(f"time {now:.3g} of {times[-1]:.3g}", now / (times[-1] or 1))
                 found[i] = paths.x
         return found[:, :n_paths].swapaxes(0, 1)
@@ -104,10 +103,8 @@ class Simulator:
         x, time = jnp.stack(entries), jnp.where(passed[0], path.time + wait, stop)
         failure = failure_of(jnp.stack(rates), x[: self.n_counted])
         if events:
-            before, ties = (
-                events.triggers(path.x, path.time),
-                noise.hashed(path.key, path.n_steps, 1),
-            )
+            before = events.triggers(path.x, path.time)
+            ties = noise.hashed(path.key, path.n_steps, 1)
             x, failure = choose(failure == 0, events.fired(ties, before, x, time), (x, failure))
         x = jnp.where(failure == Status.INVALID_RATE.value, path.x, x)
         return _Path(path.key, x, time, path.n_steps + 1, failure)
@@ -116,16 +113,11 @@ class Simulator:
         if not paths.failure.any():
             return
         i = int(np.argmax(paths.failure))
-        status, values = Status(int(paths.failure[i])), Values(np, paths.x[i], None)
-        with np.errstate(all="ignore"):
-            wrong = [
-                (x.name, rate) for x in self.jumps if not 0 <= (rate := values(x.rate)) < np.inf
-            ]
-        cause = (
-            "The rate of {} was {:g}. ".format(*wrong[0])
-            if status is Status.INVALID_RATE and wrong
-            else ""
-        )
+        status, values, cause = Status(int(paths.failure[i])), Values(np, paths.x[i], None), ""
+        for jump in self.jumps if status is Status.INVALID_RATE else ():
+            with np.errstate(all="ignore"):
+                if not 0 <= (rate := values(jump.rate)) < np.inf:
+                    cause = f"The rate of {jump.name} was {rate:g}. "
         raise ValueError(f"Path {i} failed as {status.name}. {cause}{status.message}")
 
 

@@ -65,4 +65,4 @@ def test_an_error_in_the_guess_gives_a_fast_reaction_no_heavy_waits():
     sets = (lambda s: s[1] > 2, lambda s: s[0][0] >= 12)
     fast = jams.tilted(jams.Problem(step, x0, lambda s: s[0][0], *sets), log_q, strength=1.0)
     result = jams.run(KEY, fast, n_rep=100, k=20, n_runs=1000)
-    assert_mean(result.p, stats.gamma.cdf(2 - 11e-4, 12), power=0.1)
+    assert_mean(result.p, stats.gamma.cdf(2 - 11e-4, 12), power=0.025)
