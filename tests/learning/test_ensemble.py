@@ -14,11 +14,12 @@ from jams.learning.charting import charted
 from jams.learning.near_misses import Endings, near_misses
 from jams.learning.refining import Refiner
 from jams.learning.trainer import EnsembleTrainer
+from jams.policy import POLICY
 from tests.helpers import DRIFT_8, KEY, walk
 
 
-def explored(problem):
-    trainer = EnsembleTrainer(KEY, problem, None, recurrent=False)
+def explored(problem, key=KEY):
+    trainer = EnsembleTrainer(key, problem, None, recurrent=False)
     trainer.explore(lambda text: None)
     return trainer
 
@@ -31,12 +32,20 @@ def test_the_flux_is_p_and_a_good_level_is_balanced():
     assert np.polyfit(x[x > 0.5], log_q[x > 0.5], 1)[0] == pytest.approx(8, rel=0.15)
 
 
-@pytest.mark.parametrize(("near", "far", "hides"), [(17.0, 14.0, True), (10.0, 30.0, False)])
-def test_a_level_that_leads_the_wrong_way_is_not(near, far, hides):
-    problem, truth = misleading.ring(near, far)
+def test_a_level_that_leads_the_wrong_way_is_not():
+    problem, truth = misleading.ring(near=17.0, far=14.0)
     trainer = explored(problem)
     assert trainer.flux.log_p == pytest.approx(math.log(truth), abs=0.7)
-    assert trainer.imbalance > 1e4 if hides else trainer.imbalance < 15
+    assert trainer.imbalance > 1e4
+
+
+def test_a_second_way_that_carries_nothing_does_not_count_against_a_level():
+    """One exploration's figure is noisy: it ranges from 5 to 25."""
+    problem, truth = misleading.ring(near=10.0, far=30.0)
+    trainers = [explored(problem, key) for key in jax.random.split(KEY, 7)]
+    assert [x.flux.log_p for x in trainers] == pytest.approx([math.log(truth)] * 7, abs=0.7)
+    assert np.median([x.imbalance for x in trainers]) < 15
+    assert max(x.imbalance for x in trainers) < POLICY.spending.hiding_imbalance
 
 
 def test_a_chart_drops_what_is_fast_or_conserved_whatever_its_units():
