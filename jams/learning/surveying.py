@@ -81,7 +81,7 @@ def survey(ensemble: Ensemble, tell: Callable[[str], None], leak: float = 1.0) -
     cell = cells(np.concatenate([here, there, ensemble.places(walkers)]), width)
     start, end, of_sample = cell[:n], cell[n : 2 * n], cell[2 * n :]
     in_b = (after.place == Place.IN_B).astype(float)
-    committor = functools.partial(_committor, start, end, cell.max() + 1, after)
+    committor = functools.partial(_committor, start, end, int(cell.max()) + 1, after)
     q = committor(1.0, in_b)
     imbalance = _imbalance(before, after, np.where(in_b, 1, q[end]))
     misses = None if ensemble.recurrent else near_misses(concatenate(endings))
