@@ -7,6 +7,7 @@ launches on its own stream. Either way it works under `jit`, `vmap` and `shard_m
 import functools
 import hashlib
 import re
+import threading
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
@@ -30,6 +31,8 @@ _BLOCK = 64  # Threads. Small blocks spread a small job over all of a GPU.
 # Offsets, in words of 8 bytes, within the structures of xla/ffi/api/c_api.h.
 _FRAME_EXTENSION, _FRAME_ARGUMENTS, _FRAME_RESULTS, _BUFFER_DATA = 1, 9, 14, 3
 _EXTENSION_METADATA, _METADATA_VERSION, _METADATA = 3, 3, 1
+
+_registering = threading.Lock()
 
 
 class Kernel:
@@ -97,7 +100,8 @@ class Kernel:
 
     @functools.cached_property
     def _cpu_target(self) -> str:
-        return _registered(self.cpu_module)
+        with _registering:  # XLA refuses a second copy, and the cache lets two threads make one.
+            return _registered(self.cpu_module)
 
     def _written_for_cpu(self) -> str:
         with writing() as code:
