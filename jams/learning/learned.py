@@ -20,8 +20,8 @@ class LearnedLevel(Tabular):
     Attributes:
         problem: The problem with the new `level`, an estimate of the logarithm
             of the committor, and a `z_max` that fits it.
-        history: Arrays with an entry per round: `log_p` from the round's
-            simulation, `predicted_log_p` from the network after it, the `loss`, and `n_steps`.
+        history: Arrays with an entry per round: `log_p`, a rough value from the
+            ensemble, `predicted_log_p` from the network after it, the `loss`, and `n_steps`.
         n_steps: The transitions that learning took.
         seconds: Its wall time.
         warnings: Reasons to think that the level is poor, with remedies.
@@ -40,7 +40,7 @@ class LearnedLevel(Tabular):
         files.write(path, files.Contents(**vars(self)))
 
     def _table(self) -> tuple[Rows, Sequence[str]]:
-        rows = [("round", "p by simulation", "p by the network", "loss")]
+        rows = [("round", "rough p", "p by the network", "loss")]
         columns = (self.history[name] for name in ("log_p", "predicted_log_p", "loss"))
         for i, (log_p, predicted, loss) in enumerate(zip(*columns, strict=True), 1):
             rows.append((str(i), from_log(log_p), from_log(predicted), f"{loss:.3f}"))
