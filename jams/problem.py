@@ -147,7 +147,7 @@ def a_start(problem: Problem) -> PlainState:
 def refuse_external(problem: Problem) -> None:
     if isinstance(problem, ExternalProblem):
         raise TypeError(
-            "problem is external, and this needs one that JAX can trace: jit, vmap, grad, tilts, "
-            "learning and jams.init all compile the step, but workers run an external one as plain "
+            "problem is external, and this needs one that JAX can trace: jit, vmap, grad, tilts "
+            "and jams.init all compile the step, but workers run an external one as plain "
             "Python. Use jams.run or jams.study outside of them, or write the step in JAX."
         )

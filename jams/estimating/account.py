@@ -7,7 +7,7 @@ from jams.analysis.tables import with_error
 from jams.estimating.evidence import Evidence, Kind
 from jams.estimating.methods import DIRECT, Basis, Method
 from jams.estimating.subjects import Subject
-from jams.learning.narrowing import Narrowed
+from jams.learning.narrowing import threshold_of
 from jams.policy import POLICY
 
 Shown = Callable[[float], str]
@@ -40,7 +40,7 @@ def account(evidence: Evidence, subject: Subject, used: Method | None, shown: Sh
         narrowed = ", and A was narrowed to where it is low"
         source = f"in {len(learned.history['loss'])} rounds"
         source = "from those paths" if evidence.traits.shoots else source
-        is_narrowed = isinstance(learned.problem.in_a, Narrowed)
+        is_narrowed = threshold_of(learned.problem, learned._given) is not None
         sentences.append(f"A level was learned {source}{narrowed * is_narrowed}.")
         own = (Basis.LEARNED, number)
         sentences += _pilots(evidence, shown, lambda x, own=own: x[:2] == own)  # type: ignore[misc]
@@ -63,8 +63,10 @@ def _exploration(evidence: Evidence, shown: Shown) -> Iterator[str]:
     traits, tuned, imbalance = evidence.traits, POLICY.spending, evidence.imbalance
     log_value = evidence.check.log_value
     found = "did not reach B" if log_value == -math.inf else f"gave roughly {shown(log_value)}"
-    if traits.kind is Kind.EXTERNAL and not traits.has_distance:
+    if not traits.n_features:
         yield "The state holds no numbers to explore by; features can give some."
+    if traits.slow and evidence.exploration is None:
+        yield "Exploring would take longer than it could save, or than was left."
     if evidence.exploration is None:
         return
     if not evidence.exploration.is_whole:

@@ -1,63 +1,81 @@
-"""A chain in JAX: exploring it, training a level for it, and tilting it."""
+"""A chain, whoever takes its steps: timing it, exploring it, and training a level for it."""
 
 import dataclasses
-import functools
 import math
+from typing import Any
 
-import numpy as np
-
-from jams.engine import JumpStep, Place, draft_plan
-from jams.estimating.evidence import Check, Evidence, Exploration, Kind
+from jams.engine import Place
+from jams.estimating.evidence import Check, Evidence, Exploration, Traits
 from jams.estimating.job import Job, OutOfTime
+from jams.estimating.learning_costs import shooting_sizes
 from jams.estimating.methods import Basis, Method
 from jams.estimating.subjects import Subject
+from jams.learning import measuring
 from jams.learning.learned import load_level
-from jams.learning.network import Features, encoder
-from jams.learning.tilting import plain_problem, steered_by, tiltable
-from jams.learning.trainer import EnsembleTrainer, training_steps
+from jams.learning.molecular import default_features
+from jams.learning.network import Features
+from jams.learning.reversing import ShootingTrainer
+from jams.learning.steppers import stepper_for
+from jams.learning.trainer import EnsembleTrainer
 from jams.policy import POLICY
-from jams.problem import Problem
+from jams.problem import ExternalProblem, Problem
 
 
 class ChainSubject(Subject):
-    def __init__(self, job: Job, problem: Problem, features: Features | None) -> None:
+    """With a `dt`, a time is asked for. The level then sees through A, and narrows it."""
+
+    def __init__(self, job: Job, problem: Problem, features: Features | None, dt: Any) -> None:
         super().__init__(job)
-        self.problem, self.features = plain_problem(problem), features
-        self.plan = draft_plan(self.problem, n_rep=100)
+        self.problem, self.recurrent, self._dt = problem, dt is not None, dt
+        if features is None and (self.recurrent or isinstance(problem, ExternalProblem)):
+            features = default_features(problem)
+        self.features = features
         # Wrong features are refused now, although they may never be needed.
-        self.n_features = encoder(self.plan.chain.point_like.state, features).shapes.size
-        traits = self.counted_traits(Kind.CHAIN, self.problem)
-        self.traits = traits._replace(training_steps=training_steps(self.plan))
+        self.stepper = job.contexts.enter_context(stepper_for(problem, features, **job.options))
+        self.stepper.between_tasks = job.go_on
+        self._trainer: EnsembleTrainer | None = None
         self._n_trained = self._counted_steps = 0
+
+    def with_learning(self, traits: Traits) -> Traits:
+        n_features, memory = len(self.stepper.seen), self.stepper.memory or 0.0
+        pays = traits.slow or n_features > POLICY.shooting.from_features
+        shoots = self.recurrent and memory > 0 and pays
+        return traits._replace(
+            n_features=n_features, n_walkers=self.stepper.size, memory=memory, shoots=shoots
+        )
 
     def problem_for(self, method: Method) -> Problem:
         if method.basis is Basis.DIRECT:
             return dataclasses.replace(self.problem, z_max=-math.inf)
-        if method.basis is Basis.GIVEN:
-            return self.problem
-        learned = self.levels[method.number].problem
-        if method.tilt is None:
-            return learned
-        assert self.tiltable is not None
-        return steered_by(self.tiltable, learned.level, method.tilt, self._log_p(method))
+        return self.levels[method.number].problem if method.basis is Basis.LEARNED else self.problem
 
-    def max_iterations(self, method: Method, n_rep: int, evidence: Evidence) -> int | None:
-        if method.tilt is None:
-            return None
-        depth = POLICY.tilting.depth_margin - POLICY.tilting.depth * self._log_p(method)
-        return math.ceil(depth / -math.log1p(-1 / POLICY.sizing.per_retired_tilted))
+    def measure(self) -> Traits:
+        if (noted := self.job.journal.noted_numbers("cost")) is None:
+            stepper = self.stepper.seeded(self.job.key("timing"), POLICY.slow.n_walkers)
+            with self.job.stage("timing the step") as tell:
+                cost = measuring.measured(stepper, self.recurrent, tell)
+            self.job.n_steps += stepper.n_steps
+            noted = self.job.journal.note_numbers("cost", *cost)
+        seconds, cycle = noted
+        traits = self.traits._replace(to_measure=False, slow=not math.isnan(cycle))
+        self.traits = self.with_learning(
+            traits._replace(seconds_per_step=seconds, steps_per_cycle=cycle)
+        )
+        return self.traits
 
     def explore(self, seconds: float, evidence: Evidence) -> Exploration:
         journal = self.job.journal
         if (noted := journal.noted_numbers("exploration")) is None:
-            trainer = self.new_trainer()
+            trainer = self._new_trainer(evidence)
             try:
                 self._explore(trainer, seconds)
             except OutOfTime:
                 self.job.n_steps += trainer.stepper.n_steps
                 return Exploration(allowed=seconds)
-            self.trainer, steps = trainer, (trainer.stepper.n_steps, trainer.ensemble.interval)
-            noted = journal.note_numbers("exploration", trainer.imbalance, *steps, *self.check())
+            self._trainer, steps = trainer, (trainer.stepper.n_steps, trainer.ensemble.interval)
+            noted = journal.note_numbers(
+                "exploration", trainer.imbalance, *steps, *self._check(trainer)
+            )
         elif journal.has_earlier_rules and noted[0] > POLICY.spending.poor_imbalance:
             noted[0] = math.inf  # Their measure was lower, and they learned a level from here on.
         self._count(noted[1])
@@ -68,48 +86,57 @@ class ChainSubject(Subject):
         if path is not None and path.exists():
             learned = load_level(path, self.problem, features=self.features)
         else:
-            trainer, reserve = self.trainer, job.seconds_left / POLICY.spending.training_reserve
+            if self._trainer is None:  # A resumed call must repeat the exploration to train.
+                self._trainer = self._new_trainer(evidence)
+                self._explore(self._trainer, math.inf)
+            trainer, reserve = self._trainer, job.seconds_left / POLICY.spending.training_reserve
             with job.stage("learning") as tell:
                 while self._n_trained < number:  # Earlier passes too, if the call was resumed.
                     learned = trainer.train(tell, lambda: job.seconds_left < reserve)
                     self._n_trained += 1
-            job.journal.note_numbers(f"flux {number}", *self.check())
+            job.journal.note_numbers(f"flux {number}", *self._check(trainer))
             if path is not None:
                 learned.save(path)
         self.levels[number] = learned
         self._count(learned.n_steps)
         check = Check(*job.journal.noted_numbers(f"flux {number}") or ())
         explored = (evidence.exploration or Exploration())._replace(check=check)
-        news = {"exploration": explored, "n_levels": number, "tilting": self._tilting_seconds()}
+        news = {"exploration": explored, "n_levels": number, "tilting": self.tilting_seconds()}
         return dataclasses.replace(evidence, **news)  # type: ignore[arg-type]
 
-    @functools.cached_property
-    def tiltable(self) -> Problem | None:
-        return tiltable(self.problem)
+    def tilting_seconds(self) -> float:
+        return math.inf
 
-    @functools.cached_property
-    def trainer(self) -> EnsembleTrainer:
-        """A resumed call knows what the exploration found, but must repeat it to train."""
-        self._explore(trainer := self.new_trainer(), math.inf)
-        return trainer
-
-    def new_trainer(self) -> EnsembleTrainer:
-        trainer = EnsembleTrainer(self.job.key("exploring"), self.problem, self.features)
-        if (trainer.starts.place == Place.IN_A).all():
+    def _new_trainer(self, evidence: Evidence) -> EnsembleTrainer:
+        key = self.job.key("exploring")
+        if self.traits.shoots:
+            tuned = shooting_sizes(evidence, POLICY)
+            size = min(tuned.n_walkers, self.stepper.size)
+            return ShootingTrainer(self.stepper.seeded(key, size), tuned)
+        trainer = EnsembleTrainer(self.stepper.seeded(key), self.recurrent)
+        if not self.recurrent and (trainer.starts.place == Place.IN_A).all():
             raise ValueError(
                 "x0 is in A, where a path ends at once. Start just outside A, or use "
                 "jams.estimate_time for the time that the chain takes from A to B."
             )
         return trainer
 
-    def check(self) -> Check:
-        """From the trainer's ensemble."""
-        (log_value, error), tuned = self.trainer.flux, POLICY.verdicts
+    def _check(self, trainer: EnsembleTrainer) -> Check:
+        """From the trainer's ensemble. Its rate is that from the basin, and for a step."""
+        (log_value, error), tuned = trainer.flux, POLICY.verdicts
+        if (dt := self._dt) is not None:
+            dt = trainer.stepper.mean_of(dt, trainer.ensemble.starts.state) if callable(dt) else dt
+            if not 0 < dt < math.inf:
+                raise ValueError(
+                    "dt must be positive and finite in every state that the chain leaves."
+                )
+            log_value -= math.log(dt)
         if log_value == -math.inf:
             return Check()
         least = log_value - tuned.flux_errors * error - math.log(tuned.flux_too_high)
         most = log_value + tuned.flux_errors * error + math.log(tuned.flux_too_low)
-        return Check(log_value, least, most)
+        is_from_x0 = not self.recurrent or (trainer.starts.n_in_a > 0).all()
+        return Check(log_value, least, most if is_from_x0 else math.inf)
 
     def _explore(self, trainer: EnsembleTrainer, seconds: float) -> None:
         """The seconds are counted, and not timed, so that a key always gives the same answer."""
@@ -123,17 +150,6 @@ class ChainSubject(Subject):
                     raise OutOfTime
 
             trainer.explore(within_budget)
-
-    def _tilting_seconds(self) -> float:
-        if self.tiltable is None:
-            return math.inf
-        seconds = POLICY.tilting.search_compilations * self.traits.compiling
-        # A tilted jump evaluates the network for each outcome, which is too much for the kernel.
-        return seconds + POLICY.costs.xla_compiling * isinstance(self.problem.step, JumpStep)
-
-    def _log_p(self, method: Method) -> float:
-        history = self.levels[method.number].history
-        return float(np.maximum(history["log_p"][-1], history["predicted_log_p"][-1]))
 
     def _count(self, n_steps: float) -> None:
         """From the trainer's total so far."""

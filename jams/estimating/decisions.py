@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from jams.estimating import sizes
 from jams.estimating.evidence import Evidence, Kind
+from jams.estimating.learning_costs import learning_seconds, training_seconds
 from jams.estimating.methods import DIRECT, GIVEN, Basis, Method
 from jams.estimating.sizes import Size
 from jams.learning.pilots import Pilot, consensus
@@ -17,6 +18,10 @@ class Try(NamedTuple):
 
     method: Method
     size: Size
+
+
+class Measure(NamedTuple):
+    """Time some plain steps."""
 
 
 class Explore(NamedTuple):
@@ -42,15 +47,17 @@ class NoArrival(NamedTuple):
     n_rep: int
 
 
-Action = Try | Explore | Train | Finish | NoArrival
+Action = Measure | Try | Explore | Train | Finish | NoArrival
 
 
 def next_action(evidence: Evidence, policy: Policy) -> Action:
     """The first of the rules that has something to do, cheapest first. Then the final runs."""
     kind = evidence.traits.kind
+    if evidence.traits.to_measure:
+        return Measure()
     if kind is Kind.CHAIN and (action := _directly(evidence, policy)) is not None:
         return action
-    for rule in _RULES[kind]:
+    for rule in _SLOW_RULES if evidence.traits.slow else _RULES[kind]:
         if (action := rule(evidence, policy)) is not None:
             return action
     return _finish(best_method(evidence, policy), evidence, policy)
@@ -92,10 +99,31 @@ def _directly(evidence: Evidence, policy: Policy) -> Action | None:
 def _explore(evidence: Evidence, policy: Policy) -> Action | None:
     """It is repeated if it was given up for direct simulation, and that now looks much slower."""
     explored, tuned = evidence.exploration, policy.spending
+    if not evidence.traits.n_features:
+        return None
     seconds = tuned.exploring_share * _seconds(DIRECT, evidence, policy)
     if explored and (explored.is_whole or seconds <= tuned.exploring_again * explored.allowed):
         return None
     return Explore(seconds)
+
+
+def _try_the_given_level_first(evidence: Evidence, policy: Policy) -> Action | None:
+    return _first(GIVEN, evidence, policy)
+
+
+def _explore_if_it_pays(evidence: Evidence, policy: Policy) -> Action | None:
+    """With slow steps it is the first part of learning, and too expensive to be only a check."""
+    if evidence.exploration is not None or not evidence.traits.n_features:
+        return None
+    whole = policy.slow.with_learning[0] * learning_seconds(evidence, policy)
+    pays = whole < min(_seconds(GIVEN, evidence, policy), evidence.seconds_left)
+    return Explore() if pays and not is_common(evidence, policy) else None
+
+
+def is_common(evidence: Evidence, policy: Policy) -> bool:
+    """Whether slow steps reach B so often that nothing needs to check their runs."""
+    pilot, least = evidence.pilots.get(GIVEN), math.log(policy.slow.common_chance)
+    return evidence.traits.slow and pilot is not None and pilot.log_chance >= least
 
 
 def _try_the_given_level(evidence: Evidence, policy: Policy) -> Action | None:
@@ -121,7 +149,7 @@ def _look_closer(evidence: Evidence, policy: Policy) -> Action | None:
     if pilot is None or (batch := sizes.next_batch(method, evidence, policy)) is None:
         return None
     seconds = batch.n_rep * batch.n_runs * pilot.seconds_per_run / pilot.n_rep
-    alternative = min(_training_seconds(evidence, policy), evidence.tilting)
+    alternative = min(training_seconds(evidence, policy), evidence.tilting)
     return Try(method, batch) if seconds < policy.spending.deciding_share * alternative else None
 
 
@@ -148,7 +176,7 @@ def _train(evidence: Evidence, policy: Policy) -> Action | None:
     if n_levels > 1 and (best.basis, best.number) != (Basis.LEARNED, n_levels):
         return None  # The last pass gained nothing.
     share = tuned.retraining_pays if n_levels else tuned.training_pays
-    pays = _seconds(best, evidence, policy) > share * _training_seconds(evidence, policy)
+    pays = _seconds(best, evidence, policy) > share * training_seconds(evidence, policy)
     return Train(n_levels + 1) if pays or sizes.is_too_low(best, evidence, policy) else None
 
 
@@ -168,10 +196,13 @@ def _explore_widely(evidence: Evidence, policy: Policy) -> Action | None:
     return Explore() if arrived and evidence.exploration is None else None
 
 
-def _try_two_levels(evidence: Evidence, policy: Policy) -> Action | None:
-    """The distance from the start favours no way out, and so it checks the given level."""
+def try_two_levels(evidence: Evidence, policy: Policy) -> Try | None:
+    """Where no exploration has checked the given level, the distance from the start does, since it
+    favours no way out.
+    """
     second = Method(Basis.DISTANCE if evidence.traits.has_distance else Basis.FEWER_RETIRED)
-    if second in evidence.pilots:
+    is_checked = evidence.check.log_value > -math.inf or evidence.n_levels
+    if second in evidence.pilots or is_checked or is_common(evidence, policy):
         return None
     if action := _first(GIVEN, evidence, policy) or _settle(GIVEN, evidence, policy):
         return action
@@ -179,6 +210,7 @@ def _try_two_levels(evidence: Evidence, policy: Policy) -> Action | None:
     return Try(second, Size(given.n_rep, min(given.n_runs, policy.spending.second_level_runs)))
 
 
+_AFTER_EXPLORING = (_try_the_latest_level, _look_closer, _train, try_two_levels, _settle_the_best)
 _RULES = {
     Kind.CHAIN: (
         _explore,
@@ -190,8 +222,9 @@ _RULES = {
         _settle_the_best,
     ),
     Kind.STATIC: (_try_both_numbers_of_moves, _settle_the_best, _explore_widely),
-    Kind.EXTERNAL: (_try_two_levels, _settle_the_best),
+    Kind.EXTERNAL: (_explore, _try_the_given_level, *_AFTER_EXPLORING),
 }
+_SLOW_RULES = (_try_the_given_level_first, _explore_if_it_pays, *_AFTER_EXPLORING)
 
 
 def _first(method: Method, evidence: Evidence, policy: Policy) -> Try | None:
@@ -226,16 +259,8 @@ def _is_hopeless(pilot: Pilot, evidence: Evidence, policy: Policy) -> bool:
     return pilot.log_mean < evidence.check.log_value - math.log(policy.spending.hopeless)
 
 
-def _training_seconds(evidence: Evidence, policy: Policy) -> float:
-    """A further pass is as long as all before it."""
-    traits = evidence.traits
-    timed = [x.seconds_per_step for x in evidence.pilots.values() if traits.timed]
-    per_step = min(timed, default=traits.seconds_per_step)
-    return (policy.costs.training + traits.training_steps * per_step) * max(evidence.n_levels, 1)
-
-
 def _can_train(evidence: Evidence, policy: Policy) -> bool:
     most = 1 if evidence.traits.shoots else policy.spending.most_passes
-    needed = policy.spending.training_reserve * _training_seconds(evidence, policy)
-    found_b = not math.isnan(evidence.imbalance)
-    return found_b and evidence.n_levels < most and needed < evidence.seconds_left
+    needed = policy.spending.training_reserve * training_seconds(evidence, policy)
+    is_possible = evidence.traits.n_features > 0 and not math.isnan(evidence.imbalance)
+    return is_possible and evidence.n_levels < most and needed < evidence.seconds_left

@@ -23,11 +23,16 @@ class Traits(NamedTuple):
         expensive: Whether a step takes so long that there should be few runs.
         timed: Whether the cost of a step is measured by the pilots, and not counted.
         compiling: The time that another level or `n_rep` takes before its first run.
-        seconds_per_step: Of the problem as it was given, if it is counted.
-        training_steps: Those of one pass.
+        seconds_per_step: Of the problem as it was given, once it is counted or measured.
+        to_measure: Whether that has yet to be measured.
+        slow: Whether it has turned out so large that every stage is sized by it.
+        steps_per_cycle: For a slow step: of a path or, for a time, from one exit to the next.
+        memory: The steps in which friction takes the momentum, or 0 if that is not known.
+        n_features: What learning sees of a state. Without any, nothing can be learned.
+        n_walkers: Those of an ensemble.
         shoots: Whether the level is learned by shooting, in one pass.
         n_moves: At each stage of a static problem.
-        has_distance: Whether an external problem's state holds numbers.
+        has_distance: Whether the distance from x0 can serve an external problem as a level.
     """
 
     kind: Kind = Kind.CHAIN
@@ -35,7 +40,12 @@ class Traits(NamedTuple):
     timed: bool = False
     compiling: float = 0.0
     seconds_per_step: float = math.nan
-    training_steps: float = 0.0
+    to_measure: bool = False
+    slow: bool = False
+    steps_per_cycle: float = math.nan
+    memory: float = 0.0
+    n_features: int = 1
+    n_walkers: int = 0
     shoots: bool = False
     n_moves: int = 0
     has_distance: bool = True

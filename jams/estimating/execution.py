@@ -9,8 +9,8 @@ import numpy as np
 
 from jams.analysis.summary import summarize_one
 from jams.common.rows import concatenate
-from jams.estimating import decisions
-from jams.estimating.decisions import Explore, Finish, NoArrival, Train, Try
+from jams.estimating import decisions, forecasts
+from jams.estimating.decisions import Explore, Finish, Measure, NoArrival, Train, Try
 from jams.estimating.evidence import Evidence, Kind
 from jams.estimating.job import Job, OutOfTime
 from jams.estimating.methods import Basis, Method, final_runs_in, stage_of
@@ -22,6 +22,8 @@ from jams.problem import Problem
 from jams.result import Result
 from jams.store.folder import Store
 from jams.workers.progress import Progress
+
+_LONG = 120.0  # Seconds, from which a forecast is worth a line of its own.
 
 
 class Runs(NamedTuple):
@@ -60,12 +62,16 @@ class _Execution:
         self.job, self.subject, self.question = job, subject, question
         self.evidence, self.pilots = Evidence(subject.traits, job.target), dict[Method, Runs]()
         self.final: Runs | None = None
+        self._announced = 0.0, 0.0
 
     def search(self) -> Finish:
         while True:
             self.job.go_on()
             self.update(seconds_left=self.job.seconds_left)
-            match action := decisions.next_action(self.evidence, POLICY):
+            self.forecast(action := decisions.next_action(self.evidence, POLICY))
+            match action:
+                case Measure():
+                    self.update(traits=self.subject.measure())
                 case Try(method, size):
                     self.add_to_pilot(method, size)
                 case Explore(seconds):
@@ -86,6 +92,15 @@ class _Execution:
         self.final = None if batch.result is None else runs
         return "target_error" if batch.stopped_by == "n_runs" else batch.stopped_by
 
+    def forecast(self, action: decisions.Action) -> None:
+        if (to_come := forecasts.seconds_to_come(self.evidence, action, POLICY)) is None:
+            return
+        least, most = (self.job.seconds + x for x in to_come)
+        self.job.line.label = text = forecasts.as_text(least, most)
+        if most > _LONG and not self._announced[0] <= (least + most) / 2 <= self._announced[1]:
+            self._announced = least, most
+            self.job.line.announce(f"jams expects this to take {text}.")
+
     def update(self, **news: Any) -> None:
         self.evidence = dataclasses.replace(self.evidence, **news)
 
@@ -104,7 +119,11 @@ class _Execution:
             else:
                 per_step = self.subject.seconds_per_step(runs.problem)
             pilot = Pilot.of(runs.result, size.n_rep, per_step)
-            pilot = pilot._replace(n_batches=1 + (old.n_batches if old else 0))
+            pilot = pilot._replace(
+                n_batches=1 + (old.n_batches if old else 0),
+                log_chance=pilot.log_mean + max(x.log_cycle for x in runs.batches),
+                steps_per_cycle=batch.steps_per_cycle,
+            )
             self.update(pilots={**self.evidence.pilots, method: pilot})
         if batch.stopped_by == "interrupt":
             raise KeyboardInterrupt
@@ -129,7 +148,7 @@ class _Execution:
         options = {"n_rep": n_rep, "k": method.k(n_rep, POLICY)}
         if (limit := self.subject.max_iterations(method, n_rep, self.evidence)) is not None:
             options["max_iterations"] = job.journal.stored_max_iterations(stage) or limit
-        options |= self.question.options(n_rep)
+        options |= self.question.options(stage, method, size, self.evidence)
         seconds = job.seconds_left
         goal = {"n_runs": n_runs, "max_time": None if seconds == math.inf else max(seconds, 1e-6)}
         with Progress("pilot" if number else "final runs"):
@@ -156,7 +175,7 @@ class _Execution:
         if method.basis is Basis.LEARNED:
             self.evidence = self.subject.train(method.number, self.evidence)
         if self.subject.traits.kind is Kind.EXTERNAL:  # Its pilots are its only checks.
-            while isinstance(action := decisions.next_action(self.evidence, POLICY), Try):
+            while action := decisions.try_two_levels(self.evidence, POLICY):
                 self.add_to_pilot(*action)
         if (excess := error / self.job.target) > POLICY.verdicts.missed_target:
             n_runs = math.ceil(n_runs * POLICY.sizing.margin * excess**2)

@@ -5,7 +5,7 @@ import math
 import time
 import zlib
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, Self
 
 import jax
 from jaxtyping import PRNGKeyArray
@@ -35,7 +35,7 @@ def refuse_tracing(key: PRNGKeyArray, problem: Problem) -> None:
 
 
 class Job:
-    """`options` go to every study."""
+    """A context, which shows progress and takes Ctrl-C. `options` go to every study."""
 
     def __init__(
         self,
@@ -44,6 +44,7 @@ class Job:
         max_time: float | None,
         out: PathLike | None,
         options: dict[str, Any],
+        progress: bool | None,
     ) -> None:
         self._began, self._key, self.options = time.monotonic(), as_key(key), options
         self.target = float(as_scalar("target_error", target_error, positive=True))
@@ -53,7 +54,19 @@ class Job:
         self.max_time, self.journal = float(seconds), Journal(out)
         # JAX can lose a KeyboardInterrupt, or crash at exit if one has cut its compiling short.
         self.stop = Stop(None, saves=False)
-        self.n_steps = 0.0
+        self.n_steps, self.line, self.contexts = (
+            0.0,
+            Progress(show=progress),
+            contextlib.ExitStack(),
+        )
+
+    def __enter__(self) -> Self:
+        self.contexts.enter_context(self.line)
+        self.contexts.enter_context(self.stop)
+        return self
+
+    def __exit__(self, *error: Any) -> None:
+        self.contexts.__exit__(*error)
 
     @property
     def seconds(self) -> float:

@@ -9,13 +9,13 @@ from jams.analysis.tables import from_log
 from jams.engine import MAX_PATH_LENGTH
 from jams.estimating.account import account, described
 from jams.estimating.answers import Answer
-from jams.estimating.chains import ChainSubject
 from jams.estimating.execution import execute
 from jams.estimating.external import ExternalSubject
 from jams.estimating.job import Job, refuse_tracing
 from jams.estimating.methods import Basis
 from jams.estimating.static import StaticSubject
 from jams.estimating.subjects import Batch, Question, Subject
+from jams.estimating.traced import TracedSubject
 from jams.estimating.verdicts import Verdict, verdict_on
 from jams.learning.network import Features
 from jams.policy import POLICY
@@ -23,7 +23,6 @@ from jams.problem import ExternalProblem, Problem, as_problem
 from jams.static.problem import StaticProblem
 from jams.store.folder import PathLike
 from jams.studies.driver import study
-from jams.workers.progress import Progress
 
 
 def estimate(
@@ -62,15 +61,15 @@ def estimate(
     """
     refuse_tracing(key, problem := as_problem(problem))
     options = {"max_path_length": max_path_length, "executor": executor, "n_workers": n_workers}
-    job = Job(key, target_error, max_time, out, options)
-    with Progress(show=progress), job.stop:
+    job = Job(key, target_error, max_time, out, options, progress)
+    with job:
         subject: Subject
         if isinstance(problem, ExternalProblem):
             subject = ExternalSubject(job, problem, features)
         elif isinstance(problem, StaticProblem):
             subject = StaticSubject(job, problem)
         else:
-            subject = ChainSubject(job, problem, features)
+            subject = TracedSubject(job, problem, features)
         job.open({"asked": "p"}, problem)
         verdict, fields = answered(job, subject, _Probability(), problem)
     low, high = (min(end, 0.0) for end in verdict.log_interval)

@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 from jams.estimating.evidence import Evidence, Kind
+from jams.estimating.learning_costs import shooting_sizes
 from jams.estimating.methods import DIRECT, GIVEN, Basis, Method
 from jams.policy import Policy
 
@@ -15,10 +16,14 @@ class Size(NamedTuple):
 
 def first_size(method: Method, evidence: Evidence, policy: Policy) -> Size:
     tuned, traits = policy.sizing, evidence.traits
-    if traits.kind is Kind.EXTERNAL:
-        return Size(*tuned.first_external)
     if traits.shoots and method.basis is Basis.LEARNED:
-        return Size(*tuned.first_after_shooting)
+        n_rep, n_runs = tuned.first_after_shooting
+        fewer = min(n_rep, 4 * shooting_sizes(evidence, policy).n_walkers)
+        return Size(fewer, policy.slow.runs_after_shooting) if traits.slow else Size(n_rep, n_runs)
+    if traits.slow:
+        return Size(*policy.slow.first)
+    if traits.kind is Kind.EXTERNAL and method.basis is not Basis.LEARNED:
+        return Size(*tuned.first_external)
     if traits.expensive:
         return Size(*tuned.first_expensive)
     return Size(*(tuned.first_static if traits.kind is Kind.STATIC else tuned.first))
@@ -28,13 +33,16 @@ def runs_needed(method: Method, evidence: Evidence, policy: Policy) -> float:
     """Of its pilot's size, with a margin."""
     tuned, pilot = policy.sizing, evidence.pilots[method]
     margin = tuned.margin + tuned.margin_of_few / math.sqrt(max(pilot.effective, 1))
-    margin = min(margin, tuned.largest_margin)
+    margin = min(margin, (policy.slow if evidence.traits.slow else tuned).largest_margin)
     if pilot.is_heavy(policy) and method != DIRECT and not is_costly(method, evidence, policy):
         margin *= tuned.heavy_margin
     variance = margin * pilot.variance
     if method == GIVEN and evidence.imbalance > 1:  # The exploration may have seen more.
         imbalance = min(evidence.imbalance, policy.spending.hiding_imbalance)
         variance = max(variance, (imbalance - 1) / pilot.n_rep)
+    if method == GIVEN and evidence.traits.slow and evidence.traits.shoots:
+        least = math.exp(min(-policy.slow.inertia_power * pilot.log_chance, 700))
+        variance = max(variance, margin * least / pilot.n_rep)
     return variance / evidence.target**2
 
 
@@ -65,16 +73,18 @@ def next_batch(method: Method, evidence: Evidence, policy: Policy) -> Size | Non
     heavy = pilot.is_heavy(policy) and method != DIRECT
     shown = pilot.effective >= (tuned.enough_heavy_runs if heavy else tuned.enough_runs)
     known = n_runs >= (tuned.least_share if shown else tuned.most_share) * needed
-    known &= not (traits.timed and pilot.n_batches == 1)  # Its time has the start-up in it.
+    # The time of a first batch has the start-up in it.
+    known &= traits.slow or not (traits.timed and pilot.n_batches == 1)
+    rough = max(tuned.rough_error, traits.slow * policy.slow.pilot_error * evidence.target)
     late = tuned.pilot_reserve * n_runs * pilot.seconds_per_run > evidence.seconds_left
-    if (known and pilot.error <= tuned.rough_error) or late or pilot.n_batches > tuned.most_batches:
+    if (known and pilot.error <= rough) or late or pilot.n_batches > tuned.most_batches:
         return None
     largest = tuned.largest_external_pilot if traits.kind is Kind.EXTERNAL else tuned.largest_n_rep
     may_grow = tuned.growth * pilot.n_rep <= largest and method != DIRECT
     if may_grow and pilot.variance > tuned.growing_variance:
-        few = n_runs < tuned.many_runs
+        few = policy.slow.first[1] if traits.slow else tuned.first_expensive[1]
         return Size(
-            tuned.growth * pilot.n_rep, tuned.first_expensive[1] if few else tuned.many_runs
+            tuned.growth * pilot.n_rep, few if n_runs < tuned.many_runs else tuned.many_runs
         )
     if pilot.error == math.inf:
         return None
@@ -101,6 +111,19 @@ def final_size(method: Method, evidence: Evidence, policy: Policy) -> Size:
         most = min(2 * pilot.variance / tuned.even_variance, n_runs / (2 * tuned.many_runs))
         factor = _merging(method, evidence, policy, most, n_runs_left=tuned.many_runs)
     return Size(factor * n_rep, math.ceil(n_runs / factor))
+
+
+def n_exits(method: Method, size: Size, most: int, evidence: Evidence, policy: Policy) -> int:
+    """From each plain chain of a time's first stage."""
+    tuned, traits, pilot = policy.slow, evidence.traits, evidence.pilots.get(method)
+    if not traits.slow:
+        return most
+    cycle = pilot.steps_per_cycle if pilot and pilot.steps_per_cycle > 0 else traits.steps_per_cycle
+    of_run = pilot.steps_per_run * size.n_rep / pilot.n_rep if pilot else 0.0
+    steps = max(tuned.exit_seconds / traits.seconds_per_step, tuned.exit_share * of_run) / 1.5
+    for_error = tuned.exits_for_error / evidence.target**2 / size.n_runs if pilot else 0.0
+    wanted = max(steps / cycle, tuned.exit_memories * traits.memory / cycle, for_error)
+    return min(max(math.ceil(wanted), tuned.least_exits), most)
 
 
 def _merging(

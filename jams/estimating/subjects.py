@@ -1,6 +1,7 @@
 """What the loop needs of a problem, whatever its kind, and of the question that is asked of it."""
 
 import abc
+import math
 from typing import Any, NamedTuple
 
 from jaxtyping import PRNGKeyArray
@@ -9,6 +10,7 @@ from jams.engine import draft_plan, profile_of
 from jams.estimating.evidence import Evidence, Exploration, Kind, Traits
 from jams.estimating.job import Job
 from jams.estimating.methods import Method
+from jams.estimating.sizes import Size
 from jams.learning import costs
 from jams.learning.learned import LearnedLevel
 from jams.policy import POLICY
@@ -26,6 +28,8 @@ class Batch(NamedTuple):
     relative_error: float = 0.0  # If there is more to it than the runs show.
     warnings: tuple[str, ...] = ()  # The same.
     found: Any = None  # What the call returned.
+    log_cycle: float = 0.0  # For a rate: the time that turns it into the chance of one cycle.
+    steps_per_cycle: float = math.nan
 
 
 class Question(abc.ABC):
@@ -37,7 +41,7 @@ class Question(abc.ABC):
     def shown(self, log_value: float) -> str:
         """An estimate as the user would read it."""
 
-    def options(self, n_rep: int) -> dict[str, Any]:
+    def options(self, stage: str, method: Method, size: Size, evidence: Evidence) -> dict[str, Any]:
         """What it adds to the options of the runs."""
         return {}
 
@@ -57,6 +61,9 @@ class Subject(abc.ABC):
     def max_iterations(self, method: Method, n_rep: int, evidence: Evidence) -> int | None:
         """For a method that could split without end. Stopping it is no bias."""
         return None
+
+    def measure(self) -> Traits:
+        raise NotImplementedError
 
     def explore(self, seconds: float, evidence: Evidence) -> Exploration:
         raise NotImplementedError

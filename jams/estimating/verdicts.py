@@ -9,7 +9,7 @@ import numpy as np
 from jams.analysis.diagnostics import Uneven
 from jams.analysis.summary import Summary, summarize_one
 from jams.estimating.account import Shown, described, explorer
-from jams.estimating.decisions import best_method
+from jams.estimating.decisions import best_method, is_common
 from jams.estimating.evidence import Check, Evidence
 from jams.estimating.execution import Outcome, Runs
 from jams.estimating.methods import DIRECT, GIVEN, Method
@@ -120,7 +120,8 @@ def _of_search(evidence: Evidence, used: Method, checks: dict[str, Check]) -> It
         if evidence.n_levels:
             cause = "the learned one did no better. Pass features that tell the ways to B apart"
         yield f"The answer may be far off: the given level hides ways to B, and {cause}."
-    if used != DIRECT and not any(x.log_value > -math.inf for x in checks.values()):
+    is_plain = used == DIRECT or is_common(evidence, POLICY)
+    if not is_plain and not any(x.log_value > -math.inf for x in checks.values()):
         given_up = evidence.exploration is not None and not evidence.exploration.is_whole
         remedy = "Raise max_time" if given_up else "Pass features that tell the way to B"
         yield (

@@ -5,10 +5,16 @@ from typing import Any
 
 
 class AdaptedStep:
-    """`duration` is how long one step lasts in `time_unit`, if that is fixed."""
+    """What an adapter knows of its step.
 
-    duration: float | None = None
+    Langevin dynamics have a `memory`: the steps in which friction takes the momentum. Learning may
+    then use the context `heated(factor)`, `turned(state)` and `shaken(rng, state)`, which do
+    as their twins in `dynamics/thermal.py`. No estimate rests on those.
+    """
+
+    duration: float | None = None  # Of one step, in `time_unit`, if that is fixed.
     time_unit: str = ""
+    memory: float | None = None
 
 
 def as_steps(n_steps: Any) -> int:

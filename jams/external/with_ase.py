@@ -1,7 +1,9 @@
 """ASE's stochastic dynamics."""
 
+import contextlib
 import copy
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -36,6 +38,9 @@ def from_ase(dynamics: Any, *, n_steps: int = 1) -> tuple[Callable[..., Any], An
     check_calculator(made.atoms.calc, is_made_anew=callable(dynamics))
     step = _Step(dynamics if callable(dynamics) else _bare(made), as_steps(n_steps))
     step.duration = n_steps * float(made.dt)
+    # The chance in a step that an atom's momentum is replaced.
+    loss = made.dt * np.max(made.fr) if hasattr(made, "fr") else getattr(made, "andersen_prob", 0)
+    step.memory = 1 / float(n_steps * loss) if loss > 0 else None
     return step, made.atoms.copy()
 
 
@@ -60,15 +65,38 @@ class _Step(AdaptedStep):
 
     def __init__(self, recipe: Any, n: int) -> None:
         self._recipe, self._n = recipe, n
-        self._dynamics: Any = None
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _Step, (self._recipe, self._n)
 
+    @functools.cached_property
+    def _dynamics(self) -> Any:
+        dynamics = self._recipe() if callable(self._recipe) else self._recipe
+        give_own_folders(dynamics.atoms.calc)
+        return dynamics
+
+    @contextlib.contextmanager
+    def heated(self, factor: float) -> Iterator[None]:
+        dynamics, usual = self._dynamics, self._dynamics.temp
+        update = getattr(dynamics, "updatevars", lambda: None)
+        try:
+            dynamics.temp = factor * usual
+            update()
+            yield
+        finally:
+            dynamics.temp = usual
+            update()
+
+    def turned(self, atoms: Any) -> Any:
+        atoms.set_momenta(-atoms.get_momenta(), apply_constraint=False)
+        return atoms
+
+    def shaken(self, rng: np.random.Generator, atoms: Any) -> Any:
+        spread = np.sqrt(atoms.get_masses() * self._dynamics.temp)
+        atoms.set_momenta(spread[:, None] * rng.standard_normal((len(atoms), 3)))
+        return atoms
+
     def __call__(self, rng: np.random.Generator, atoms: Any) -> Any:
-        if self._dynamics is None:
-            self._dynamics = self._recipe() if callable(self._recipe) else self._recipe
-            give_own_folders(self._dynamics.atoms.calc)
         own, self._dynamics.rng = self._dynamics.atoms, rng
         _copy_motion(atoms, own)
         for _ in range(self._n):

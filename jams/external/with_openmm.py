@@ -1,7 +1,8 @@
 """An OpenMM `Simulation`, stepped by OpenMM itself."""
 
+import contextlib
 import secrets
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +15,8 @@ _OF_THE_MACHINE = {"DeviceIndex", "DeviceName", "OpenCLPlatformIndex", "OpenCLPl
 _OF_THE_MACHINE |= {"TempDirectory", "CudaCompiler", "CudaHostCompiler", "Threads"}
 # These only write, so a replica loses nothing without them.
 _WRITERS = {"Checkpoint", "DCD", "PDB", "PDBx", "StateData", "XTC", "HDF5", "NetCDF"}
+_LANGEVIN = ("LangevinIntegrator", "LangevinMiddleIntegrator")
+_BOLTZMANN = 0.00831446261815324  # In kJ/mol / K.
 
 
 class Snapshot(NamedTuple):
@@ -54,10 +57,34 @@ def from_openmm(
     step.all_properties = properties
     if "Variable" not in type(integrator).__name__:
         step.duration = n_steps * integrator.getStepSize().value_in_unit(openmm.unit.picosecond)
+    if type(integrator).__name__ in _LANGEVIN and (friction := integrator.getFriction()._value):
+        step.memory = 1 / (friction * step.duration)
+    step.topology, step.bonding = (
+        getattr(simulation, "topology", None),
+        _bonding(context.getSystem()),
+    )
+    if context.getSystem().usesPeriodicBoundaryConditions():
+        step.edges = context.getState().getPeriodicBoxVectors(asNumpy=True)._value
     try:
         return step, step.read(context)
     except openmm.OpenMMException as error:
         raise ValueError(f"simulation has no state to start from: {error}") from error
+
+
+def _masses(system: Any) -> np.ndarray:
+    return np.array([system.getParticleMass(i)._value for i in range(system.getNumParticles())])
+
+
+def _bonding(system: Any) -> tuple[np.ndarray, list[Any], list[Any]]:
+    """The masses, the pairs that are held together, and the pairs at the ends of angles."""
+    pairs = [system.getConstraintParameters(i)[:2] for i in range(system.getNumConstraints())]
+    far_pairs = []
+    for force in system.getForces():
+        if type(force).__name__ == "HarmonicBondForce":
+            pairs += [force.getBondParameters(i)[:2] for i in range(force.getNumBonds())]
+        elif type(force).__name__ == "HarmonicAngleForce":
+            far_pairs += [force.getAngleParameters(i)[:3:2] for i in range(force.getNumAngles())]
+    return _masses(system), pairs, far_pairs
 
 
 def _refuse_python_steps(simulation: Any, integrator: Any) -> None:
@@ -83,6 +110,10 @@ def _refuse_python_steps(simulation: Any, integrator: Any) -> None:
 class _Step(AdaptedStep):
     time_unit = "ps"
     all_properties: dict[str, str]
+    # These stay with the driver. `edges` are those of the box, if it is periodic.
+    topology: Any = None
+    bonding: Any = None
+    edges: Any = None
 
     def __init__(
         self, system: str, integrator: str, platform: str, properties: Any, n: int, has_rest: bool
@@ -105,16 +136,40 @@ class _Step(AdaptedStep):
         return _Step, (*self._recipe[:3], properties, self._n, self._has_rest)
 
     def __call__(self, rng: np.random.Generator, state: Snapshot) -> Snapshot:
-        if self._context is None:
-            self._build()
-        if state is not self._last:
-            self._write(state)
-        self._last = None
+        self._write(state)
         self._integrator.step(self._n)
         self._last = state = self.read(self._context)
         if not np.isfinite(state.positions).all():
             raise FloatingPointError("A position is not finite. Try a smaller time step.")
         return state
+
+    @contextlib.contextmanager
+    def heated(self, factor: float) -> Iterator[None]:
+        self._build()
+        try:
+            self._integrator.setTemperature(factor * self._temperature)
+            yield
+        finally:
+            self._integrator.setTemperature(self._temperature)
+
+    def turned(self, state: Snapshot) -> Snapshot:
+        """The velocities are half a step behind, so those of the way back are half a step ahead."""
+        self._write(state)
+        forces = self._context.getState(getForces=True).getForces(asNumpy=True)._value
+        kick = self._integrator.getStepSize()._value * self._over_mass * forces
+        return self._with_velocities(state, -(state.velocities + kick))
+
+    def shaken(self, rng: np.random.Generator, state: Snapshot) -> Snapshot:
+        self._write(state)
+        spread = np.sqrt(_BOLTZMANN * self._temperature * self._over_mass)
+        return self._with_velocities(state, spread * rng.standard_normal(state.velocities.shape))
+
+    def _with_velocities(self, state: Snapshot, velocities: np.ndarray) -> Snapshot:
+        if self._has_constraints:
+            self._context.setVelocities(velocities)
+            self._context.applyVelocityConstraints(self._integrator.getConstraintTolerance())
+            velocities = self.read(self._context).velocities
+        return state._replace(velocities=velocities)
 
     def read(self, context: Any) -> Snapshot:
         """Its arrays cannot be written to, since the context would not learn of a change."""
@@ -131,8 +186,13 @@ class _Step(AdaptedStep):
         return Snapshot._make([*arrays, found.getTime()._value, rest])
 
     def _write(self, state: Snapshot) -> None:
+        """The context is about to change, and so it holds no known state afterwards."""
         import openmm
 
+        self._build()
+        is_there, self._last = state is self._last, None
+        if is_there:
+            return
         if state.rest is not None:
             self._context.setState(openmm.XmlSerializer.deserialize(state.rest))
         if self._is_periodic:
@@ -145,6 +205,8 @@ class _Step(AdaptedStep):
         """The seeds come from the system, so no two workers share one, even after a resume."""
         import openmm
 
+        if self._context is not None:
+            return
         system, self._integrator = map(openmm.XmlSerializer.deserialize, self._recipe[:2])
         inner = range(getattr(self._integrator, "getNumIntegrators", int)())
         for part in (self._integrator, *map(self._integrator_at, inner), *system.getForces()):
@@ -152,6 +214,10 @@ class _Step(AdaptedStep):
                 part.setRandomNumberSeed(1 + secrets.randbelow(2**31 - 1))
         platform = openmm.Platform.getPlatformByName(self._recipe[2])
         self._is_periodic = system.usesPeriodicBoundaryConditions()
+        if type(self._integrator).__name__ in _LANGEVIN:
+            masses, self._temperature = _masses(system), self._integrator.getTemperature()._value
+            self._over_mass = np.divide(1, masses, out=0 * masses, where=masses > 0)[:, None]
+            self._has_constraints = system.getNumConstraints() > 0
         self._context = openmm.Context(system, self._integrator, platform, self._recipe[3])
 
     def _integrator_at(self, i: int) -> Any:

@@ -23,12 +23,11 @@ from jaxtyping import Array
 from numpy.typing import NDArray
 
 from jams.common.rows import concatenate
-from jams.compiler import stamp
 from jams.learning.fitting import descend, parameters
-from jams.learning.network import Features, LogCommittor, Perceptron, drawn, untrained
+from jams.learning.network import LogCommittor, Perceptron, drawn
 from jams.learning.refining import log_q_of
+from jams.learning.walking import Stepper
 from jams.policy import POLICY
-from jams.problem import State
 from jams.remote import levels
 
 _TUNED = POLICY.classifying
@@ -49,23 +48,20 @@ class Sample(NamedTuple):
 
 
 class Classifier:
-    def __init__(
-        self,
-        rng: np.random.Generator,
-        like: State,
-        features: Features | None,
-        ways: WaysUp,
-        basin: NDArray,
-    ) -> None:
-        self._rng, self._like, self._ways = rng, like, ways
+    def __init__(self, stepper: Stepper, ways: WaysUp, basin: NDArray, n_updates: int) -> None:
+        self._stepper, self._rng, self._ways = stepper, stepper.rng, ways
+        self._n_updates = n_updates
         self.samples, self.loss = [Sample(basin, np.full(len(basin), 1 / len(basin)))], math.nan
-        network = drawn(rng, basin.shape[1], _TUNED.width, _TUNED.width, int(ways.times.max()))
+        network = drawn(
+            self._rng, basin.shape[1], _TUNED.width, _TUNED.width, int(ways.times.max())
+        )
         spread = np.hypot(ways.features.std(axis=0), basin.std(axis=0)) / math.sqrt(2)
         # A feature that is 0 but for rounding must not be magnified: that differs between machines.
         sizes = np.abs(ways.features).max(axis=0)
         varies = spread > np.maximum(1e-5 * sizes, 1e-7 * sizes.max())
         self._odds = self.level = dataclasses.replace(
-            untrained(rng, like, features, network),
+            stepper.blank(None),
+            network=network,
             centre=jnp.asarray(basin.mean(axis=0, dtype=float), float),
             spread=jnp.asarray(np.where(varies, spread, 1), float),
         )
@@ -79,15 +75,16 @@ class Classifier:
             chances, log_excess = _evened(self.samples, log_q_of(self.level, features), n_up)
         labels = np.concatenate([ways.times, np.zeros(len(chances), np.int32)])
         examples = jax.device_put((features, labels, log_excess.astype(features.dtype)))
-        odds, shape = self._odds, (_TUNED.n_updates // _PIECES, _TUNED.batch)
-        state, form = _optimizer().init(parameters(odds)), stamp(odds, self._like)
+        odds, shape = self._odds, (self._n_updates // _PIECES, _TUNED.batch)
+        optimizer, form = _optimizer(self._n_updates), self._stepper.stamp(odds)
+        state = optimizer.init(parameters(odds))
         for i in range(_PIECES):
             tell(f"fitting, {i / _PIECES:.0%}")
             batches = rng.integers(n_up, size=shape, dtype=np.int32)
             of_basin = rng.random(shape) < _TUNED.basin_share
             batches[of_basin] = n_up + rng.choice(len(chances), of_basin.sum(), p=chances)
             odds, state, loss = descend(
-                _cross_entropy, _optimizer(), odds, state, examples, batches, form
+                _cross_entropy, optimizer, odds, state, examples, batches, form
             )
             self.loss = float(loss)
         # The odds give a log committor up to a constant. This one is about right on the barrier.
@@ -137,8 +134,8 @@ def _cross_entropy(level: LogCommittor, before: Any, example: Any) -> tuple[Arra
 
 
 @functools.cache
-def _optimizer() -> Any:
+def _optimizer(n_updates: int) -> Any:
     import optax  # Here, since few programs need it and it slows `import jams`.
 
-    rate = optax.cosine_decay_schedule(_TUNED.learning_rate, _TUNED.n_updates, alpha=0.01)
+    rate = optax.cosine_decay_schedule(_TUNED.learning_rate, n_updates, alpha=0.01)
     return optax.adamw(rate, weight_decay=_TUNED.weight_decay)

@@ -12,14 +12,17 @@ from jaxtyping import PRNGKeyArray
 from jams.analysis.summary import summarize_one
 from jams.analysis.tables import from_log
 from jams.common.arguments import as_count, as_key
-from jams.engine import MAX_PATH_LENGTH, Place, Plan, draft_plan, is_traced
+from jams.common.rows import n_rows, rows
+from jams.engine import MAX_PATH_LENGTH, Place, draft_plan, is_traced
 from jams.learning.learned import LearnedLevel
+from jams.learning.molecular import default_features
 from jams.learning.network import Features, Network
 from jams.learning.refining import Round
-from jams.learning.trainer import EnsembleTrainer, starts_of
+from jams.learning.steppers import stepper_for
+from jams.learning.trainer import EnsembleTrainer
+from jams.learning.walking import Stepper, Walkers
 from jams.policy import POLICY
-from jams.problem import Problem
-from jams.questions.exits import Asked, in_one_row, one_of, sample_exits
+from jams.problem import ExternalProblem, Problem
 from jams.sampling import run
 from jams.workers.progress import Progress
 
@@ -41,8 +44,10 @@ def learn_level(
     n_rounds: int = 12,
     n_rep: int = 100,
     n_runs: int = 32,
-    n_states: int = 4096,
+    n_states: int | None = None,
     max_path_length: int = MAX_PATH_LENGTH,
+    executor: Any = None,
+    n_workers: int | None = None,
     progress: bool | None = None,
 ) -> LearnedLevel:
     """Learn a reaction coordinate close to the committor.
@@ -55,61 +60,70 @@ def learn_level(
         key: A JAX random key.
         problem: Its level may be poor. If x0 is in A, as for `transition_time`, training starts
             from the states in which the chain leaves A.
-        features: `x -> array`, the network's input. Default: every number in the state.
+        features: `x -> array`, the network's input. Default: every number in the state; an
+            external problem with atoms has those of `jams.estimate_time`.
         network: `features -> scalar`, with its parameters as arrays in an
             `equinox.Module` or a `jax.tree_util.Partial`. Its input is
-            standardized and its output is scaled. Default: a small perceptron.
+            standardized and its output is scaled. Default: a small perceptron, which is
+            the only one for an external problem.
         optimizer: An Optax optimizer, for 1,200 updates at the start and in each round. Default:
             Adam, with a rate that falls from 0.01.
         n_rounds: The number of rounds.
         n_rep: Replicas in each of the AMS runs that check the level at the end.
         n_runs: The number of those runs.
-        n_states: New training states in a round. Each takes 1,024 steps.
+        n_states: New training states in a round. Each takes 1,024 steps. Default: 4,096, or
+            512 for an external problem.
         max_path_length: As in `jams.run`.
+        executor: For an external problem, as in `jams.run`.
+        n_workers: The same.
         progress: Whether to show a bar. Default: on a terminal or in a notebook.
 
     Raises:
         ValueError: If B is not found, the first round diverges, or a run fails.
             After that, a divergence or Ctrl-C returns the last good level with a warning.
     """
-    plan = draft_plan(problem, n_rep=n_rep, max_path_length=max_path_length)
+    workers = {"executor": executor, "n_workers": n_workers}
+    if not isinstance(problem, ExternalProblem) and any(x is not None for x in workers.values()):
+        raise TypeError("executor and n_workers are for an external problem; leave them out.")
+    if isinstance(problem, ExternalProblem):
+        n_rep, plan = as_count("n_rep", n_rep, least=2), None
+        features = default_features(problem) if features is None else features
+    else:
+        plan = draft_plan(problem, n_rep=n_rep, max_path_length=max_path_length)
     if is_traced((key, plan)):
         raise TypeError("learn_level drives training from the host; call it outside jit and vmap.")
     n_rounds, n_runs = as_count("n_rounds", n_rounds), as_count("n_runs", n_runs)
-    n_states = as_count("n_states", n_states, least=8)
+    n_states = None if n_states is None else as_count("n_states", n_states, least=8)
     if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise TypeError(f"optimizer must be such as optax.adam(1e-3); got {optimizer!r}.")
     exit_key, key, check_key = jax.random.split(jax.random.fold_in(as_key(key), _TAG), 3)
-    with Progress("exploring", show=progress) as line:
-        outside = _starting_outside_a(exit_key, problem, plan)
-        trainer = EnsembleTrainer(key, outside, features, False, network, optimizer, n_states)
+    stepper = stepper_for(problem, features, max_path_length, **workers).seeded(key)
+    n_states = n_states or (None if plan is None else _TUNED.states_by_hand)
+    with Progress("exploring", show=progress) as line, stepper:
+        starts = stepper.at(stepper.first_states())
+        if in_a := np.mean(starts.place == Place.IN_A) > 0.5:
+            starts = _exits(exit_key, stepper)
+        trainer = EnsembleTrainer(stepper, False, starts, network, optimizer, n_states)
         _explore(trainer, line)
         learned, trouble = _trained(trainer, n_rounds, line)
         if trouble is None:
             line.label = "checking"
             sizes: Any = {"n_rep": n_rep, "n_runs": n_runs, "max_path_length": max_path_length}
             try:
-                runs = run(check_key, learned.problem, **sizes)
+                checked = dataclasses.replace(learned.problem, x0=stepper.one_of(starts.state))
+                runs = run(check_key, checked if in_a else learned.problem, **sizes | workers)
                 trouble = _doubt(learned, summarize_one(runs).log_mean)
             except KeyboardInterrupt:
                 trouble = CUT_SHORT
     if trouble is not None:
         warnings.warn(trouble, stacklevel=2)
-    return dataclasses.replace(
-        learned,
-        problem=dataclasses.replace(problem, level=learned.problem.level, z_max=_TUNED.z_max),
-        warnings=() if trouble is None else (trouble,),
-        _given=problem,
-    )
+    return dataclasses.replace(learned, warnings=() if trouble is None else (trouble,))
 
 
-def _starting_outside_a(key: PRNGKeyArray, problem: Problem, plan: Plan) -> Problem:
+def _exits(key: PRNGKeyArray, stepper: Stepper) -> Walkers:
     """A problem for `transition_time` starts in A. Its paths to B start where A is left."""
-    if np.mean(starts_of(plan.chain, key)[1] == Place.IN_A) <= 0.5:
-        return problem
-    asked = Asked(plan, key, plan.chain.scalar("dt", lambda x: 1.0))
-    exits = sample_exits(asked, range(_TUNED.exit_chains), _TUNED.n_exits)
-    return dataclasses.replace(problem, x0=one_of(in_one_row(exits.states)))
+    exits = stepper.exits(key, _TUNED.exit_chains, _TUNED.n_exits)
+    return stepper.at(rows(exits, stepper.rng.integers(n_rows(exits), size=stepper.size)))
 
 
 def _explore(trainer: EnsembleTrainer, line: Progress) -> None:

@@ -1,7 +1,6 @@
 """A learned level as a file; docs/store.md has the format."""
 
 import dataclasses
-import functools
 import json
 import os
 import uuid
@@ -20,8 +19,8 @@ from jams.common.arguments import describe
 from jams.common.types import Shapes
 from jams.engine import Chain
 from jams.learning.fitting import parameters
-from jams.learning.molecular import MoleculeFeatures
-from jams.learning.narrowing import Narrowed, narrowed_at
+from jams.learning.molecular import as_features, tables_of
+from jams.learning.narrowing import narrowed_at, threshold_of
 from jams.learning.network import (
     Features,
     LogCommittor,
@@ -32,10 +31,11 @@ from jams.learning.network import (
 )
 from jams.problem import ExternalProblem, Problem, State, a_start, as_problem
 from jams.remote import levels
+from jams.remote.features import MoleculeFeatures, SiteFeatures
 from jams.remote.plain import numbers_in
 from jams.store.folder import PathLike
 
-FORMAT, VERSION = "jams-level", 2
+FORMAT, VERSION = "jams-level", 3
 _HISTORY = ("log_p", "predicted_log_p", "loss", "n_steps")
 
 
@@ -68,34 +68,35 @@ def check_writable(path: PathLike) -> Path:
 
 
 def write(path: PathLike, contents: Contents) -> None:
-    file, level = check_writable(path), contents.problem.level
-    if not isinstance(level, LogCommittor):
-        raise TypeError("This level was loaded for an external problem. Copy its file instead.")
-    molecule = level.features if isinstance(level.features, MoleculeFeatures) else None
-    in_a, own_network = contents.problem.in_a, type(level.network) is not Perceptron
-    narrowed = isinstance(in_a, Narrowed) and in_a is not contents._given.in_a
+    file, level = check_writable(path), _as_committor(contents.problem.level)
+    tables, threshold = tables_of(level.features), threshold_of(contents.problem, contents._given)
+    own_network, examples = type(level.network) is not Perceptron, contents._examples
     several = not own_network and len(level.network.biases[-1]) > 1  # type: ignore[attr-defined]
+    version = 2 if tables or threshold is not None or several else 1
+    by_default = level.features is None or getattr(level.features, "func", None) is all_numbers
     header = {
         "format": FORMAT,
-        "version": VERSION if molecule or narrowed or several else 1,
+        "version": 3 if examples is None or isinstance(tables, SiteFeatures) else version,
         "jams": __version__,
-        "own_features": getattr(level.features, "func", None) is not all_numbers and not molecule,
+        "own_features": not (by_default or tables),
         "own_network": own_network,
         "z_max": float(np.asarray(contents.problem.z_max)),
         "n_steps": contents.n_steps,
         "seconds": contents.seconds,
         "warnings": contents.warnings,
     }
-    header |= {"narrowed": float(in_a.threshold)} if narrowed else {}  # type: ignore[attr-defined]
+    header |= {} if threshold is None else {"narrowed": threshold}
     arrays: dict[str, Any] = {
         "header": np.array(json.dumps(header)),
         "centre": level.centre,
         "spread": level.spread,
         "scale": level.scale,
-        "levels": jax.vmap(level)(contents._examples),
+        "levels": np.zeros(0) if examples is None else jax.vmap(level)(examples),
         **{f"history.{name}": contents.history[name] for name in _HISTORY},
     }
-    trees = {"network": parameters(level), "states": contents._examples, "molecule": molecule}
+    trees = {"network": parameters(level), "states": examples}
+    if tables is not None:
+        trees["molecule" if isinstance(tables, MoleculeFeatures) else "site"] = tables[:4]
     for name, tree in trees.items():
         for i, leaf in enumerate(map(np.asarray, jax.tree.leaves(tree))):
             # NumPy cannot store bfloat16 and its kin.
@@ -111,6 +112,14 @@ def write(path: PathLike, contents: Contents) -> None:
         draft.unlink(missing_ok=True)
 
 
+def _as_committor(level: Any) -> LogCommittor:
+    """An external problem's is a method of a `PlainLevel`."""
+    if isinstance(level, LogCommittor):
+        return level
+    features, weights, biases, *numbers = level.__self__
+    return LogCommittor(features, Perceptron(tuple(weights), tuple(biases)), *numbers)
+
+
 def read(
     path: PathLike, problem: Problem, features: Features | None, network: Network | None
 ) -> Contents:
@@ -122,15 +131,28 @@ def read(
                 f"{file} was learned with your own {name}: pass the same as `{name}` "
                 "to jams.load_level."
             )
-    if isinstance(problem, ExternalProblem):
-        return _contents(
-            header, arrays, _for_workers(header, arrays, problem, features), None, problem
-        )
-    features = MoleculeFeatures(*tables) if (tables := _numbered(arrays, "molecule")) else features
-    state = Chain(as_problem(problem), {}).point_like.state
-    states = _restore(state, _numbered(arrays, "states"), skip=1)
-    if states is None:
-        shapes = [list(x.shape[1:]) for x in _numbered(arrays, "states")]
+    is_external = isinstance(as_problem(problem), ExternalProblem)
+    if tables := _numbered(arrays, "molecule"):
+        features = as_features(MoleculeFeatures(*tables), is_external)
+    elif tables := _numbered(arrays, "site"):
+        features = as_features(SiteFeatures._make([*tables, problem.level]), is_external)
+    learned, states = (_for_workers if is_external else _for_jax)(
+        file, header, arrays, problem, features, network
+    )
+    learned = narrowed_at(learned, header["narrowed"]) if "narrowed" in header else learned
+    history = {name: arrays[f"history.{name}"] for name in _HISTORY}
+    facts = (header["n_steps"], header["seconds"], tuple(header["warnings"]))
+    return Contents(learned, history, *facts, states, problem)
+
+
+def _for_jax(
+    file: Path, header: Any, arrays: Any, problem: Problem, features: Any, network: Any
+) -> tuple[Problem, State]:
+    """Also the file's states. It has none if it was learned on an external problem."""
+    state = Chain(problem, {}).point_like.state
+    states = _restore(state, stored, skip=1) if (stored := _numbered(arrays, "states")) else None
+    if stored and states is None:
+        shapes = [list(x.shape[1:]) for x in stored]
         raise ValueError(
             f"problem has the state {describe(state)}, but {file} was learned on arrays of "
             f"shapes {shapes}. Pass the problem that it was learned for."
@@ -150,23 +172,20 @@ def read(
     numbers = (jnp.asarray(arrays[name], float) for name in ("centre", "spread", "scale"))
     level = LogCommittor(blank.features, eqx.combine(restored, blank.network), *numbers)
     # The margin is for devices that multiply matrices in half precision.
-    if not np.allclose(jax.vmap(level)(states), arrays["levels"], atol=0.03 * arrays["scale"]):
+    margin = 0.03 * arrays["scale"]
+    if stored and not np.allclose(jax.vmap(level)(states), arrays["levels"], atol=margin):
         raise mismatch
-    learned = dataclasses.replace(problem, level=level, z_max=header["z_max"])
-    learned = narrowed_at(learned, header["narrowed"]) if "narrowed" in header else learned
-    return _contents(header, arrays, learned, states, problem)
+    return dataclasses.replace(problem, level=level, z_max=header["z_max"]), states
 
 
 def _for_workers(
-    header: Any, arrays: dict[str, NDArray], problem: Problem, features: Any
-) -> Problem:
+    file: Path, header: Any, arrays: Any, problem: Problem, features: Any, network: Any
+) -> tuple[Problem, None]:
     """The level in NumPy. `features` is then a plain function too."""
     if header["own_network"]:
         raise TypeError(
             "A level with your own network needs JAX, and so no external problem takes it."
         )
-    if tables := _numbered(arrays, "molecule"):
-        features = functools.partial(levels.molecule_features, np, *tables)
     layers, numbers = _numbered(arrays, "network"), (arrays["centre"], arrays["spread"])
     half = len(layers) // 2
     level = levels.PlainLevel(
@@ -174,31 +193,14 @@ def _for_workers(
     )
     start = a_start(problem)
     try:
-        fits = not tables or np.shape(start.positions) == arrays["states.0"].shape[1:]
+        is_known = "molecule.0" in arrays and "states.0" in arrays
+        fits = not is_known or np.shape(start.positions) == arrays["states.0"].shape[1:]
         fits &= numbers_in(start if features is None else features(start)).shape == numbers[0].shape
     except (AttributeError, IndexError):
         fits = False
     if not fits:
         raise ValueError("problem has another state than the level was learned on. Pass its twin.")
-    parts: dict[str, Any] = {"level": level.__call__, "z_max": header["z_max"]}
-    if "narrowed" in header:
-        parts["in_a"] = functools.partial(levels.narrowed, problem.in_a, level, header["narrowed"])
-        parts["in_b"] = functools.partial(levels.without, problem.in_b, problem.in_a)
-    return dataclasses.replace(problem, **parts)
-
-
-def _contents(
-    header: Any, arrays: Any, learned: Problem, states: State, problem: Problem
-) -> Contents:
-    return Contents(
-        learned,
-        {name: arrays[f"history.{name}"] for name in _HISTORY},
-        header["n_steps"],
-        header["seconds"],
-        tuple(header["warnings"]),
-        states,
-        problem,
-    )
+    return dataclasses.replace(problem, level=level.__call__, z_max=header["z_max"]), None
 
 
 def _as_path(path: Any) -> Path:

@@ -1,43 +1,115 @@
-"""The default features of a molecule."""
+"""The default features of a state with atoms."""
 
+import functools
 import itertools
 from typing import Any
 
-import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jax.tree_util import Partial
+from numpy.typing import NDArray
 
 from jams.dynamics.thermal import innermost
-from jams.molecules.bonded import Bonds
+from jams.learning.network import Features
+from jams.molecules.bonded import Angles, Bonds
 from jams.molecules.langevin import LangevinMiddle
-from jams.problem import State
-from jams.remote import levels
+from jams.policy import POLICY
+from jams.problem import ExternalProblem, Problem, State, a_start
+from jams.remote.features import (
+    MoleculeFeatures,
+    SiteFeatures,
+    has_atoms,
+    molecule_features,
+    moved_to,
+)
 
 _HYDROGEN = 4.5  # In daltons. Repartitioned masses stay below this.
+_TUNED = POLICY.shooting
+
+Tables = MoleculeFeatures | SiteFeatures
 
 
-class MoleculeFeatures(eqx.Module):
-    """See `jams.remote.levels.molecule_features`."""
-
-    atoms: Int[np.ndarray, " atoms"]
-    frame: Int[np.ndarray, " 3"]
-    torsions: Int[np.ndarray, "torsions 4"]
-
-    def __call__(self, x: State) -> Float[Array, " features"]:
-        x = x._replace(positions=jnp.asarray(x.positions), velocities=jnp.asarray(x.velocities))
-        return levels.molecule_features(jnp, self.atoms, self.frame, self.torsions, x)
-
-
-def features_of(step: Any) -> MoleculeFeatures | None:
-    """Of the largest molecule, if the step is from `from_openmm` and that has a shape.
-
-    They see its heavy atoms, and each hydrogen that is alone on its atom. Those of a methyl group
-    change places, and would only make the same shape look like three.
-    """
-    if not isinstance(step := innermost(step), LangevinMiddle):
+def default_features(problem: Problem) -> Features | None:
+    """Those of the largest molecule, if that has a shape, and else those of the level's site."""
+    step, is_external = innermost(problem.step), isinstance(problem, ExternalProblem)
+    if not (is_external or isinstance(step, LangevinMiddle)):
         return None
-    heavy, bonded = np.ravel(step.over_mass) < 1 / _HYDROGEN, _neighbours(step)
+    x0: Any = problem.x0
+    start = a_start(problem) if is_external else x0(jax.random.key(0)) if callable(x0) else x0
+    if not has_atoms(start):
+        return None
+    if is_external:
+        bonding = getattr(step, "bonding", None)
+        edges = getattr(step, "edges", None)
+        if hasattr(start, "pbc"):
+            edges = np.array(start.cell) * start.pbc[:, None]
+    else:
+        bonding, edges = _bonding(step), step.field.box if step.field.is_periodic else None
+    tables = bonding and _of_molecule(*bonding)
+    return as_features(tables or _of_site(problem, start, edges), is_external)
+
+
+def as_features(tables: Tables, is_external: bool) -> Features:
+    if not is_external:
+        return Partial(_in_jax, tables)
+    if isinstance(tables, MoleculeFeatures):
+        return functools.partial(molecule_features, np, *tables)
+    return functools.partial(tables.__call__, np)
+
+
+def tables_of(features: Any) -> Tables | None:
+    """None unless the features are from `as_features`."""
+    function = getattr(features, "func", None)
+    if function is molecule_features:
+        return MoleculeFeatures(*features.args[1:])
+    found = features.args[0] if function is _in_jax else getattr(function, "__self__", None)
+    return found if isinstance(found, Tables) else None
+
+
+def _in_jax(tables: Tables, x: State) -> Any:
+    return tables(jnp, x)
+
+
+def _of_site(problem: Problem, start: State, edges: NDArray | None) -> SiteFeatures:
+    """Its atoms are those whose moves change the level most."""
+    x, edges = np.array(start.positions, float), np.zeros((3, 3)) if edges is None else edges
+    inverse = np.linalg.pinv(edges)
+
+    def spacing(atom: int) -> float:
+        d = np.delete(x, atom, axis=0) - x[atom]
+        r = np.sort(np.linalg.norm(d - np.round(d @ inverse) @ edges, axis=1))
+        return float(r[: _TUNED.site_neighbours].mean()) if len(r) else 1.0
+
+    def level_after(atom: Any, shift: Any) -> Any:
+        shifts = (np.arange(len(x)) == atom)[:, None] * shift[None]
+        return problem.level(moved_to(start, x + shifts))
+
+    atoms = np.arange(len(x)).repeat(3)
+    shifts = np.tile(np.eye(3) * _TUNED.site_shift * spacing(0), (len(x), 1))
+    if isinstance(problem, ExternalProblem):
+        levels = np.array([*map(level_after, atoms, shifts)], float)
+    else:
+        levels = np.asarray(jax.lax.map(lambda pair: level_after(*pair), (atoms, shifts)), float)
+    effect = np.linalg.norm(
+        levels.reshape(-1, 3) - np.float64(np.asarray(problem.level(start))), axis=1
+    )
+    most = np.argsort(-effect, kind="stable")[: _TUNED.site_atoms]
+    chosen = np.sort(most[effect[most] >= _TUNED.site_share * effect.max()]).astype(np.int32)
+    return SiteFeatures(chosen, np.array([*map(spacing, chosen)]), edges, inverse, problem.level)
+
+
+def _of_molecule(masses: NDArray, pairs: Any, far_pairs: Any) -> MoleculeFeatures | None:
+    """They see its heavy atoms, and each hydrogen that is alone on its atom. Those of a methyl
+    group change places, and would only make the same shape look like three.
+
+    `far_pairs` are the ends of angles. A spring or a constraint between those is no bond.
+    """
+    heavy, bonded = (masses > _HYDROGEN) | (masses == 0), [set[int]() for _ in masses]
+    far = {frozenset(pair) for pair in far_pairs}
+    for i, j in (pair for pair in pairs if len({*pair}) == 2 and frozenset(pair) not in far):
+        bonded[i].add(j)
+        bonded[j].add(i)
     molecule = max(_molecules(bonded), key=lambda atoms: heavy[atoms].sum())
     alone = [own[0] for i in molecule if len(own := [j for j in bonded[i] if not heavy[j]]) == 1]
     atoms = sorted({i for i in molecule if heavy[i]} | set(alone))
@@ -58,20 +130,18 @@ def features_of(step: Any) -> MoleculeFeatures | None:
     return MoleculeFeatures(*(np.array(table, np.int32) for table in tables))
 
 
-def _neighbours(step: LangevinMiddle) -> list[set[int]]:
-    field = step.field
-    ends = np.cumsum([0, *map(sum, field.counts)])
-    pairs = [(x.links.first, x.links.second) for x in step.clusters] + [
-        (field.links.first[start:end], field.links.second[start:end])
-        for term, start, end in zip(field.terms, ends, ends[1:], strict=False)
-        if isinstance(term, Bonds)
-    ]
-    bonded: list[set[int]] = [set() for _ in range(field.links.n_atoms)]
-    for i, j in itertools.chain(*(zip(*map(np.asarray, pair), strict=True) for pair in pairs)):
-        if i != j:
-            bonded[i].add(int(j))
-            bonded[j].add(int(i))
-    return bonded
+def _bonding(step: LangevinMiddle) -> tuple[NDArray, list[Any], list[Any]]:
+    field, over_mass = step.field, np.ravel(step.over_mass)
+    links = np.column_stack([field.links.first, field.links.second])
+    of_terms = np.split(links, np.cumsum([*map(sum, field.counts)]))
+    pairs = [np.column_stack([x.links.first, x.links.second]) for x in step.clusters]
+    far_pairs = []
+    for term, own in zip(field.terms, of_terms, strict=False):
+        pairs += [own] * isinstance(term, Bonds)
+        if isinstance(term, Angles):
+            far_pairs += own[:, 1].reshape(2, -1).T.tolist()
+    masses = np.divide(1, over_mass, out=np.zeros_like(over_mass), where=over_mass > 0)
+    return masses, [pair for own in pairs for pair in own.tolist()], far_pairs
 
 
 def _molecules(bonded: list[set[int]]) -> list[list[int]]:

@@ -5,7 +5,9 @@ just those paths. Any set that the chain visits often gives the same time from x
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -17,7 +19,8 @@ from jams.common.rows import rows
 from jams.engine import Place
 from jams.learning.walking import Stepper, Walkers
 from jams.policy import POLICY
-from jams.problem import Problem, State
+from jams.problem import ExternalProblem, Problem, State
+from jams.remote import levels
 
 _TUNED = POLICY.exploring
 
@@ -41,20 +44,39 @@ class _Without(eqx.Module):
         return jnp.logical_and(self.whole(x), jnp.logical_not(self.part(x)))
 
 
-def narrowed(problem: Problem, levels: NDArray, places: NDArray) -> Problem:
-    """To where the level is below its median in A. `levels` and `places` are of the basin."""
+def narrowed(problem: Problem, log_q: NDArray, places: NDArray) -> Problem:
+    """To where the level is below its median in A. `log_q` and `places` are of the basin."""
     in_a = places == Place.IN_A
-    return narrowed_at(problem, float(np.median(levels[in_a]))) if in_a.any() else problem
+    return narrowed_at(problem, float(np.median(log_q[in_a]))) if in_a.any() else problem
 
 
 def narrowed_at(problem: Problem, threshold: float) -> Problem:
     """A state in both of the old sets counted as A, and so it stays out of B."""
+    if isinstance(problem, ExternalProblem):
+        level = problem.level.__self__  # type: ignore[attr-defined]
+        return dataclasses.replace(
+            problem,
+            in_a=functools.partial(levels.narrowed, problem.in_a, level, threshold),
+            in_b=functools.partial(levels.without, problem.in_b, problem.in_a),
+        )
     in_a = Narrowed(problem.in_a, problem.level, np.asarray(threshold))
     return dataclasses.replace(problem, in_a=in_a, in_b=_Without(problem.in_b, problem.in_a))
 
 
+def threshold_of(learned: Problem, given: Problem) -> float | None:
+    """None unless learning has narrowed the A of `given`."""
+    in_a: Any = learned.in_a
+    if in_a is given.in_a:
+        return None
+    return float(in_a.args[2] if isinstance(learned, ExternalProblem) else in_a.threshold)
+
+
 def settled(stepper: Stepper, starts: Walkers, tell: Callable[[str], None]) -> tuple[Walkers, int]:
-    """Walkers that have spread over the basin, and the steps in which they forget their past."""
+    """Walkers that have spread over the basin, and the steps in which they forget their past.
+
+    A feature that only ever grows is a clock, and is no longer `seen` afterwards. A level that read
+    it would be wrong at any later time.
+    """
 
     def later(walkers: Walkers, n_steps: int) -> Walkers:
         tell(f"the basin, {stepper.n_steps:.2g} steps")
@@ -64,12 +86,21 @@ def settled(stepper: Stepper, starts: Walkers, tell: Callable[[str], None]) -> t
     while True:
         before = outside_b(later(after, 2 * n_steps), starts)
         after = later(before, n_steps)
-        if (
-            n_steps >= _TUNED.longest_memory
-            or _memory(before.features, after.features) < _TUNED.forgotten
-        ):
-            return outside_b(later(after, 2 * n_steps), starts), n_steps
+        grew = _grew(before, after)
+        memory = _memory(before.features[:, ~grew], after.features[:, ~grew])
+        if n_steps >= _TUNED.longest_memory or memory < _TUNED.forgotten:
+            break
         n_steps *= 2
+    after = outside_b(later(after, 2 * n_steps), starts)
+    if grew.any():  # It may just have been falling into the basin.
+        before, after = after, later(after, max(8 * n_steps, _TUNED.clock_steps))
+        stepper.seen = stepper.seen & ~(grew & _grew(before, after))
+        after = stepper.at(outside_b(after, starts).state)
+    return after, n_steps
+
+
+def _grew(before: Walkers, after: Walkers) -> NDArray:
+    return np.all(after.features > before.features, axis=0)
 
 
 def outside_b(walkers: Walkers, starts: Walkers) -> Walkers:

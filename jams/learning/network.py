@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -93,6 +94,14 @@ def drawn(rng: np.random.Generator, *sizes: int) -> Perceptron:
         tuple(jnp.asarray((rng.normal(size=s) / s[1] ** 0.5).astype(real)) for s in shapes),
         tuple(jnp.asarray((rng.normal(size=s[0]) / 2).astype(real)) for s in shapes),
     )
+
+
+def for_workers(level: LogCommittor, features: Features | None) -> levels.PlainLevel:
+    """In NumPy. Its network must be the default one."""
+    network: Any = level.network
+    numbers = ([*network.weights], [*network.biases], level.centre, level.spread)
+    weights, biases, centre, spread = jax.tree.map(lambda x: np.array(x, float), numbers)
+    return levels.PlainLevel(features, weights, biases, centre, spread, float(level.scale))
 
 
 def all_numbers(x: State) -> State:

@@ -20,6 +20,8 @@ class Pilot(NamedTuple):
         tail_index: Hill's, or NaN.
         log_spread: The standard deviation of log p that the upper half of the runs shows, or NaN.
         n_batches: The calls that made these runs and, at smaller sizes, earlier ones.
+        log_chance: That of a path to reach B. For a time, the mean itself is a rate.
+        steps_per_cycle: For a time, from one exit to the next.
     """
 
     n_rep: int
@@ -32,6 +34,8 @@ class Pilot(NamedTuple):
     tail_index: float = math.nan
     log_spread: float = math.nan
     n_batches: int = 1
+    log_chance: float = -math.inf
+    steps_per_cycle: float = math.nan
 
     @classmethod
     def of(cls, result: Result, n_rep: int, seconds_per_step: float) -> "Pilot":

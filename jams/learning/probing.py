@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
@@ -24,6 +25,7 @@ from jams.learning.near_misses import NearMisses
 from jams.learning.network import LogCommittor
 from jams.policy import POLICY
 from jams.problem import State
+from jams.remote.levels import trial_outcome
 
 _TUNED = POLICY.training
 LANES, STEPS = _TUNED.n_lanes, _TUNED.n_steps
@@ -50,8 +52,8 @@ class Ends(NamedTuple):
     """Where further trials may start, one to a lane."""
 
     state: State
-    features: Float[Array, "lanes features"]
-    usable: Bool[Array, " lanes"]
+    features: Float[Array | np.ndarray, "lanes features"]
+    usable: Bool[Array | np.ndarray, " lanes"]
 
 
 class _End(NamedTuple):
@@ -97,8 +99,7 @@ def probe(
             # The last trial counts even if it is cut short, or quick trials would be favoured.
             over = (place != Place.BETWEEN) | (jnp.abs(log_q - start_log_q) >= _TUNED.reach)
             over |= time == STEPS - 1
-            log_total = jnp.logaddexp(old.log_total, jnp.where(over, log_q, -jnp.inf))
-            keep = over & (uniform < jnp.exp(log_q - log_total))
+            log_total, keep = trial_outcome(jnp, old.log_total, over, log_q, uniform)
             kept = choose(keep, _End(point, log_q, place != Place.BETWEEN), old.kept)
             point = choose(over & (time < STEPS - 1), start, point)
             return _Lane(point, kept, log_total, old.n_trials + over)
@@ -109,8 +110,7 @@ def probe(
     def one_lane(job: tuple[Array, State]) -> tuple[_Lane, Array, Ends]:
         index, state = job
         done = lane(noise.hashed(words, index, 0), Point(state, {}), level(state))
-        # Kept ends shun a well that the level undervalues. Last ones go where the chain goes.
-        kept = (index % 2 > 0) & (done.log_total > -jnp.inf)
+        kept = offers_kept_end(index, done.log_total)
         offered = choose(between(state), choose(kept, done.kept.point, done.point).state, state)
         ends = Ends(offered, level.encode(offered), between(offered))
         return done, level.encode(done.kept.point.state), ends
@@ -120,10 +120,19 @@ def probe(
 
     words, n_states = noise.words_of(key), n_rows(states)
     jobs = jnp.arange(n_states * LANES), jax.tree.map(lambda x: x.repeat(LANES, axis=0), states)
-    *found, ends = mapped(plan, one_lane, jobs, _BATCH)
-    lanes, end = jax.tree.map(lambda x: x.reshape(n_states, LANES, *x.shape[1:]), found)
-    n_trials = lanes.n_trials.sum(axis=1, keepdims=True)
-    start = jax.vmap(level.encode)(states)
-    log_q_at_end = jnp.where(lanes.kept.ended, 0, lanes.kept.log_q)
-    log_weight = lanes.log_total - log_q_at_end - jnp.log(n_trials)
-    return Probes(start, end, log_weight, lanes.kept.ended, jax.vmap(between)(states)), ends
+    lanes, end, ends = mapped(plan, one_lane, jobs, _BATCH)
+    start, usable = jax.vmap(level.encode)(states), jax.vmap(between)(states)
+    found = (end, lanes.kept.log_q, lanes.kept.ended, lanes.log_total, lanes.n_trials)
+    return probes_of(jnp, start, usable, *found), ends
+
+
+def offers_kept_end(lane: Any, log_total: Any) -> Any:
+    """Kept ends shun a well that the level undervalues. Last ones go where the chain goes."""
+    return (lane % 2 > 0) & (log_total > -np.inf)
+
+
+def probes_of(xp: Any, start: Any, usable: Any, *of_lanes: Any) -> Probes:
+    """`of_lanes` are their kept ends' features, log q and `ended`, their totals and trials."""
+    end, log_q, ended, log_total, n_trials = (x.reshape(-1, LANES, *x.shape[1:]) for x in of_lanes)
+    log_n = xp.log(n_trials.sum(axis=1, keepdims=True)).astype(log_total.dtype)
+    return Probes(start, end, log_total - xp.where(ended, 0, log_q) - log_n, ended, usable)

@@ -16,13 +16,11 @@ from jaxtyping import Array
 from numpy.typing import NDArray
 
 from jams.common.rows import concatenate, rows
-from jams.compiler import stamp
-from jams.engine import Plan
 from jams.learning import probing
 from jams.learning.ensemble import Ensemble, allotted, bands
 from jams.learning.fitting import descend, parameters, relation_loss
 from jams.learning.network import LogCommittor
-from jams.learning.probing import Ends, Probes, probe
+from jams.learning.probing import Ends, Probes
 from jams.learning.surveying import Survey
 from jams.learning.walking import Walkers
 from jams.policy import POLICY
@@ -39,20 +37,18 @@ class Round(NamedTuple):
 
 
 class Refiner:
-    """`seen` says which features the network may use. For `leak`, see `surveying.survey`."""
+    """For `leak`, see `surveying.survey`."""
 
     def __init__(
         self,
-        plan: Plan,
         ensemble: Ensemble,
         survey: Survey,
         blank: LogCommittor,
-        seen: NDArray,
         leak: float,
         optimizer: Any,
         n_states: int | None,
     ) -> None:
-        self.plan, self.ensemble, self.rng = plan, ensemble, ensemble.rng
+        self.ensemble, self.rng, seen = ensemble, ensemble.rng, ensemble.stepper.seen
         self.n_states = n_states or _TUNED.states_per_walker * ensemble.batch
         self.log_p = ensemble.log_p - math.log(leak)
         self._leak, self.n_steps = leak, 0  # Those of the trials.
@@ -68,9 +64,11 @@ class Refiner:
             scale=jnp.asarray(max(2.0, -self.log_p / 2), float),
         )
         self._optimizer = _default_optimizer() if optimizer is None else optimizer
-        self._stamp = stamp(self.level, plan.chain.point_like.state)
         # What a user's optimizer closes over may have changed since it was last compiled.
-        self._fit_stamp = self._stamp, None if optimizer is None else object()
+        self._fit_stamp = (
+            ensemble.stepper.stamp(self.level),
+            None if optimizer is None else object(),
+        )
         self._optimizer_state = self._optimizer.init(parameters(self.level))
         self._probes: deque[Probes] = deque(maxlen=_TUNED.rounds_kept)
         self._survey = survey
@@ -130,13 +128,9 @@ class Refiner:
         states = rows(walkers.state, self.rng.choice(len(chance), self.n_states, p=chance))
         if self._outposts is not None:
             states = rows(concatenate([self._outposts, states]), slice(self.n_states))
-        key = jax.random.key(self.rng.integers(2**31))
-        leak = np.asarray(self._leak) if self._leak < 1 else None
         self.n_steps += self.n_states * probing.LANES * probing.STEPS
         misses = self._survey.near_misses
-        found, ends = jax.device_get(
-            probe(self.plan, key, level, states, self._stamp, leak, misses)
-        )
+        found, ends = self.ensemble.stepper.trials(level, states, self._leak, misses)
         self._outposts = self._far_from(found, ends)
         return found
 

@@ -4,7 +4,6 @@ A way down from the barrier, with its velocities reversed, is a way up. `classif
 those. This finds them, and the states of the basin that they must be told from.
 """
 
-import dataclasses
 import functools
 import math
 import time
@@ -14,8 +13,7 @@ import numpy as np
 
 from jams.common.rows import concatenate, n_rows, rows
 from jams.common.types import Tell
-from jams.dynamics import thermal
-from jams.engine import Place, draft_plan
+from jams.engine import Place
 from jams.learning import shooting
 from jams.learning.classifying import Classifier, Sample, WaysUp
 from jams.learning.ensemble import GuidedEnsemble
@@ -25,61 +23,53 @@ from jams.learning.network import LogCommittor
 from jams.learning.refining import log_q_of
 from jams.learning.trainer import EnsembleTrainer
 from jams.learning.walking import Stepper, Walkers
-from jams.policy import POLICY
-
-_TUNED = POLICY.shooting
+from jams.policy.learning import Shooting
+from jams.problem import State
 
 
 class ShootingTrainer(EnsembleTrainer):
     """Its exploration is the shooting, and its ensemble comes with the training."""
 
-    _crossings: shooting.Crossings | None = None
+    def __init__(self, stepper: Stepper, tuned: Shooting) -> None:
+        super().__init__(stepper, recurrent=True)
+        assert stepper.memory is not None
+        self._tuned, self._memory = tuned, stepper.memory
+        self._crossings: shooting.Crossings | None = None
 
     @property
     def imbalance(self) -> float:
         return math.nan if self._crossings is None else math.inf
 
     def explore(self, tell: Tell) -> None:
-        step, stepper, hot = self.problem.step, self.stepper, list[Stepper]()
-        stride = max(1, round(thermal.memory_of(step) / _TUNED.looks_in_memory))
+        stepper, tuned = self.stepper, self._tuned
+        stride = max(1, round(self._memory / tuned.looks_in_memory))
         walkers, basin = self.starts, []
         for _ in range(2):
-            looks = shooting.watched(stepper, walkers, stride, lambda _: tell("the basin"))
+            looks = shooting.watched(stepper, walkers, stride, tuned, tell)
             walkers = outside_b(rows(looks, -1), self.starts)
             basin.append(looks._replace(state=None))
         features, place = concatenate([(x.features, x.place) for x in basin])
         late = (np.arange(len(place))[:, None] >= len(place) // 4) & (place != Place.IN_B)
         self._basin, self._places, self.ensemble.starts = features[late], place[late], walkers
-
-        def at(factor: float) -> Stepper:
-            problem = dataclasses.replace(self.problem, step=thermal.heated(step, factor))
-            hot.append(Stepper(stepper.rng, draft_plan(problem, n_rep=100), self._encode))
-            return hot[-1]
-
-        seeds = shooting.transits(at, walkers, stride, tell)
-        stepper.n_steps += sum(x.n_steps for x in hot)
-        self._dynamics = shooting.Reversible(step, self.plan.chain.point_like.state, stepper)
+        seeds = shooting.transits(stepper, walkers, stride, tuned, tell)
         if seeds and late.any():
-            self._crossings = shooting.shoot(
-                self._dynamics, seeds, stride, _TUNED.n_crossings, tell
-            )
+            self._crossings = shooting.shoot(stepper, seeds, stride, tuned, tell)
 
     def train(self, tell: Tell, hurry: Callable[[], bool]) -> LearnedLevel:
-        like, stepper = self.plan.chain.point_like.state, self.stepper
-        classifier = Classifier(stepper.rng, like, self._features, self._ways_up(tell), self._basin)
+        stepper, tuned = self.stepper, self._tuned
+        ways, span = self._ways_up(tell)
+        classifier = Classifier(stepper, ways, self._basin, tuned.classifier_updates)
         classifier.fit(tell)
         self.ensemble = ensemble = GuidedEnsemble(stepper, self.ensemble.starts, recurrent=True)
-        ensemble.interval = max(
-            1, round(thermal.memory_of(self.problem.step) / _TUNED.climb_looks_in_memory)
-        )
-        ensemble.size = max(_TUNED.climb_walkers, stepper.size)
-        for _ in range(_TUNED.n_climbs):
+        ensemble.interval = max(1, min(round(self._memory / tuned.climb_looks_in_memory), 2 * span))
+        ensemble.size = max(tuned.climb_walkers, stepper.size)
+        for _ in range(tuned.n_climbs):
             if hurry():
                 break
             classifier.samples.append(self._climb(classifier.level, tell))
             classifier.fit(tell)
         level, loss = classifier.level, classifier.loss
-        problem = dataclasses.replace(self.problem, level=level, z_max=math.inf)
+        problem = stepper.with_level(level, math.inf)
         in_basin = log_q_of(level, self._basin[:: len(self._basin) // 20_000 + 1])
         places = self._places[:: len(self._basin) // 20_000 + 1]
         row = {"log_p": self.ensemble.log_p, "predicted_log_p": np.median(in_basin), "loss": loss}
@@ -92,16 +82,17 @@ class ShootingTrainer(EnsembleTrainer):
             n_steps=int(self.stepper.n_steps),
             seconds=time.monotonic() - self._began,
             warnings=(),
-            _examples=rows(self.ensemble.starts.state, slice(16)),
+            _examples=stepper.examples(rows(self.ensemble.starts.state, slice(16))),
             _given=self.problem,
         )
 
-    def _ways_up(self, tell: Tell) -> WaysUp:
+    def _ways_up(self, tell: Tell) -> tuple[WaysUp, int]:
+        """Also the steps in each class of time."""
         assert self._crossings is not None
-        (states, leg), stepper, turned = self._crossings, self.stepper, self._dynamics.turned
-        span = math.ceil(
-            (_TUNED.descent * thermal.memory_of(self.problem.step) + 2 * leg) / _TUNED.n_times
-        )
+        (states, leg), stepper, turned = self._crossings, self.stepper, self.stepper.turned
+        duration = self._descent(states, leg, tell) + 2 * leg
+        span = math.ceil(duration / self._tuned.n_times)
+        n_times = math.ceil(duration / span)
         order = stepper.rng.permutation(n_rows(states))
         features, times, top = [], [], []
         batches = order[: len(order) - len(order) % stepper.size].reshape(-1, stepper.size)
@@ -114,7 +105,7 @@ class ShootingTrainer(EnsembleTrainer):
 
         for i, batch in enumerate(batches):
             tell(f"{i * stepper.size:,} of {batches.size:,} ways up")
-            down = followed(stepper.at(rows(states, batch)), _TUNED.n_times, True)
+            down = followed(stepper.at(rows(states, batch)), n_times, True)
             start = stepper.at(turned(rows(states, batch)))
             on = followed(start, math.ceil(leg / span), False)
             up = [stepper.at(turned(x.state)) for x in reversed(down)]
@@ -124,16 +115,37 @@ class ShootingTrainer(EnsembleTrainer):
                 features.append(walkers.features[kept])
                 times.append(np.full(kept.sum(), label, np.int32))
             top.append(start.features)
-        return WaysUp(*map(np.concatenate, (features, times, top)))
+        return WaysUp(*map(np.concatenate, (features, times, top))), span
+
+    def _descent(self, states: State, leg: float, tell: Tell) -> float:
+        """The steps after which a path from the barrier looks like the basin again.
+
+        The friction sets a limit. Other atoms may take the energy much sooner, as in a solid.
+        """
+        stepper, tuned, basin = self.stepper, self._tuned, self._basin
+        longest, stride = tuned.descent * self._memory, math.ceil(leg / 2)
+        if tuned.settled_excess is None:
+            return longest
+        centre, variance = basin.mean(axis=0), basin.var(axis=0) + 1e-12 * (basin**2).mean(axis=0)
+        walkers = stepper.at(rows(states, stepper.rng.integers(n_rows(states), size=stepper.size)))
+        n_steps, excess = 0, list[np.ndarray]()
+        while tuned.descent_margin * n_steps < longest:
+            tell("the way down")
+            walkers, n_steps = stepper.walked(walkers, stride, True), n_steps + stride
+            own = outside_b(walkers, self.ensemble.starts).features
+            excess.append(((own - centre) ** 2).mean(axis=0) / (variance + 1e-30))
+            if len(excess) >= 4 and np.mean(excess[-4:], axis=0).max() < tuned.settled_excess:
+                break
+        return min(tuned.descent_margin * n_steps, longest)
 
     def _climb(self, level: LogCommittor, tell: Tell) -> Sample:
         """The first quarter of the looks only gets the walkers to the top."""
-        ensemble, found = self.ensemble, list[Walkers]()
+        ensemble, tuned, found = self.ensemble, self._tuned, list[Walkers]()
         ensemble.guide = functools.partial(log_q_of, level)
-        for i in range(_TUNED.climb_looks):
-            tell(f"the basin's rare states, {i / _TUNED.climb_looks:.0%}")
+        for i in range(tuned.climb_looks):
+            tell(f"the basin's rare states, {i / tuned.climb_looks:.0%}")
             ensemble.look(adapting=False)
             found.append(ensemble.walkers._replace(state=None))
-        walkers = concatenate(found[_TUNED.climb_looks // 4 :])
+        walkers = concatenate(found[tuned.climb_looks // 4 :])
         weight = np.exp(walkers.log_weight)
         return Sample(walkers.features, weight / weight.sum())

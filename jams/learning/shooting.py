@@ -5,70 +5,46 @@ their paths to the true temperature: draw new velocities at a point, follow both
 and keep the point if they end in different sets. The next point lies a little along that path.
 """
 
-import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.tree_util import Partial
 
 from jams.common.rows import concatenate, n_rows, rows
 from jams.common.types import Tell
-from jams.compiler import reusable, trace
-from jams.dynamics import thermal
-from jams.dynamics.shared import Step
 from jams.engine import Place
 from jams.learning.walking import Stepper, Walkers
-from jams.policy import POLICY
+from jams.policy.learning import Shooting
 from jams.problem import State
 
-_TUNED = POLICY.shooting
 
-
-class Reversible:
-    """`thermal.turned` and `thermal.shaken` for a stepper's walkers."""
-
-    def __init__(self, step: Step, like: State, stepper: Stepper) -> None:
-        self.stepper = stepper
-        self._turned = trace(Partial(thermal.turned, step), like)
-        self._shaken = trace(Partial(thermal.shaken, step), like, like[1])
-
-    def turned(self, states: State) -> State:
-        return jax.device_get(_each(self._turned, states))
-
-    def shaken(self, states: State) -> State:
-        normals = jax.tree.map(
-            lambda x: self.stepper.rng.normal(size=x.shape).astype(x.dtype), states[1]
-        )
-        return jax.device_get(_each(self._shaken, states, normals))
-
-
-def watched(stepper: Stepper, walkers: Walkers, stride: int, tell: Tell) -> Walkers:
+def watched(
+    stepper: Stepper, walkers: Walkers, stride: int, tuned: Shooting, tell: Tell, heat: float = 1.0
+) -> Walkers:
     """Plain chains at each look, on a first axis. They end early once enough have crossed."""
-    looks: list[Walkers] = []
-    while len(looks) < _TUNED.n_looks and np.sum(walkers.place == Place.IN_B) < 2 * _TUNED.n_seeds:
-        looks.append(walkers := stepper.walked(walkers, stride, True))
-        tell(f"{np.sum(walkers.place == Place.IN_B)} have crossed")
-    return jax.tree.map(lambda *x: np.stack(x), *(looks or [walkers]))
+    looks, n_crossed, is_cold = list[Walkers](), 0, heat == 1
+    n_looks = tuned.basin_looks if is_cold else tuned.heated_looks
+    while len(looks) < n_looks and n_crossed < tuned.most_seeds:
+        walkers = stepper.walked(walkers, stride, True, heat=heat, with_features=is_cold)
+        looks.append(walkers)
+        n_crossed = np.sum(walkers.place == Place.IN_B)
+        heated = f"at {heat:.2g} times the temperature, {n_crossed} have crossed"
+        tell("the basin" if is_cold else heated)
+    return jax.tree.map(lambda *x: np.stack(x), *looks)
 
 
 def transits(
-    at: Callable[[float], Stepper], basin: Walkers, stride: int, tell: Tell
+    stepper: Stepper, basin: Walkers, stride: int, tuned: Shooting, tell: Tell
 ) -> list[State]:
     """The states of some transitions, each between its last look in A and its first in B.
 
-    `at` gives the stepper for a factor of the temperature. It is raised no more than it must be,
-    since heat opens ways that the cold chain never takes.
+    The temperature is raised no more than it must be, since heat opens ways that the cold chain
+    never takes.
     """
-
-    def told(factor: float, text: str) -> None:
-        tell(f"at {factor:.2g} times the temperature, {text}")
-
     found, factor = list[State](), 1.0
-    while len(found) < _TUNED.n_seeds and factor < _TUNED.hottest:
-        factor *= _TUNED.warmer if len(found) > 2 else _TUNED.hotter
-        looks = watched(at(factor), basin, stride, functools.partial(told, factor))
+    while len(found) < tuned.n_seeds and factor < tuned.hottest:
+        factor *= tuned.warmer if len(found) > 2 else tuned.hotter
+        looks = watched(stepper, basin, stride, tuned, tell, factor)
         for i in np.flatnonzero(looks.place[-1] == Place.IN_B):
             place = looks.place[:, i]
             first = np.flatnonzero(place == Place.IN_A).max(initial=-1) + 1
@@ -83,39 +59,39 @@ class Crossings(NamedTuple):
 
 
 def shoot(
-    dynamics: Reversible, seeds: list[State], stride: int, n: int, tell: Tell
+    stepper: Stepper, seeds: list[State], stride: int, tuned: Shooting, tell: Tell
 ) -> Crossings | None:
-    """`n` crossings, or as many as the budget gives. Each chain has two lanes, one for each way."""
-    stepper, rng = dynamics.stepper, dynamics.stepper.rng
+    """There may be fewer than are wanted. Each chain has two lanes, one for each way."""
+    rng, n = stepper.rng, tuned.n_crossings
     n_chains, lengths = stepper.size // 2, np.array([n_rows(x) for x in seeds])
     pool, firsts = concatenate(seeds), np.cumsum(lengths) - lengths
     typical = max(float(np.median(lengths)), 1.0)
-    n_looks = max(1, round(typical / _TUNED.points_per_path))  # From one point to the next.
+    n_looks = max(1, round(typical / tuned.points_per_path))  # From one point to the next.
 
     def from_seeds() -> State:
         which = rng.integers(len(seeds), size=n_chains)
         return rows(pool, firsts[which] + rng.integers(lengths[which]))
 
-    def shots(points: State) -> State:
-        forward = dynamics.shaken(points)
-        return concatenate([forward, dynamics.turned(forward)])
+    def shots(points: State, wanted: np.ndarray | None = None) -> State:
+        forward = stepper.shaken(points, wanted)
+        return concatenate([forward, stepper.turned(forward, wanted)])
 
     started = shots(from_seeds())
     lanes, nearby, kept = stepper.at(started), started, started
     age, n_kept, duration = np.zeros(n_chains, int), np.zeros(n_chains, int), np.zeros(2 * n_chains)
     found, legs, n_shots = [], list[float](), 0
-    while len(legs) < n and n_shots < _TUNED.most_shots * (n + _TUNED.cooling * n_chains):
+    while len(legs) < n and n_shots < tuned.most_shots * (n + tuned.cooling * n_chains):
         duration += lanes.place == Place.BETWEEN
-        lanes, age = stepper.walked(lanes, n_looks * stride, False), age + 1
+        lanes, age = stepper.walked(lanes, n_looks * stride, False, with_features=False), age + 1
         nearby = _where(np.tile(age == 1, 2), lanes.state, nearby)
         forward, backward = lanes.place.reshape(2, -1)
         ended = (forward != Place.BETWEEN) & (backward != Place.BETWEEN)
         crossed, over = (
             ended & (forward != backward),
-            ended | (age * n_looks > _TUNED.longest_shot * typical),
+            ended | (age * n_looks > tuned.longest_shot * typical),
         )
         toward_a = np.flatnonzero(
-            np.tile(crossed & (n_kept >= _TUNED.cooling), 2) & (lanes.place == Place.IN_A)
+            np.tile(crossed & (n_kept >= tuned.cooling), 2) & (lanes.place == Place.IN_A)
         )
         found.append(rows(started, toward_a))
         legs += [*duration[toward_a]]
@@ -123,7 +99,7 @@ def shoot(
         if over.any():
             side = np.arange(n_chains) + n_chains * rng.integers(2, size=n_chains)
             again = np.tile(over, 2)
-            fresh = shots(_where(n_kept > 0, rows(kept, side), from_seeds()))
+            fresh = shots(_where(n_kept > 0, rows(kept, side), from_seeds()), over)
             started, age, duration = _where(again, fresh, started), age * ~over, duration * ~again
             place = np.where(again, Place.BETWEEN, lanes.place)
             lanes = lanes._replace(state=_where(again, fresh, lanes.state), place=place)
@@ -139,8 +115,3 @@ def _where(which: np.ndarray, these: Any, others: Any) -> Any:
         return np.where(which.reshape(-1, *[1] * (x.ndim - 1)), x, y)
 
     return jax.tree.map(pick, these, others)
-
-
-@reusable
-def _each(function: Callable[..., Any], *arguments: Any) -> Any:
-    return jax.vmap(function)(*arguments)

@@ -1,37 +1,22 @@
-"""Plain steps for many walkers, driven from the host. Its one kernel compiles in a second."""
+"""The one way in which learning asks for steps, whether JAX takes them or a simulator's workers."""
 
-from typing import Any, NamedTuple
+import abc
+import copy
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array
+from jaxtyping import PRNGKeyArray
 from numpy.typing import NDArray
 
-from jams.common.rows import concatenate, n_rows, rows
-from jams.common.types import Carry
-from jams.compiler import Traced
-from jams.engine import (
-    Place,
-    Plan,
-    Point,
-    bound,
-    choose,
-    has_lanes,
-    mapped,
-    n_bytes,
-    noise,
-    once,
-    original_errors,
-    profile_of,
-)
-from jams.policy import POLICY
-from jams.problem import State
+from jams.common.rows import n_rows
+from jams.engine import Place
+from jams.learning.near_misses import NearMisses
+from jams.learning.network import LogCommittor, Network
+from jams.learning.probing import Ends, Probes
+from jams.problem import Problem, State
 from jams.result import Status
-from jams.workers.spreading import map_on_cores
-
-_TUNED = POLICY.exploring
 
 
 class Walkers(NamedTuple):
@@ -46,71 +31,125 @@ class Walkers(NamedTuple):
     age: NDArray  # Steps since its start.
 
 
-class Stepper:
-    """It takes any multiple of `size_for(plan)` walkers."""
+class Stepper(abc.ABC):
+    """It takes any multiple of `size` walkers. Use the copy that `seeded` gives.
 
-    def __init__(self, rng: np.random.Generator, plan: Plan, encode: Traced) -> None:
-        self.rng, self.size, self.n_steps = rng, size_for(plan), 0.0
-        self.n_moves = 0  # Of a walker, from one look to the next.
-        self._walk, self._halves = bound(_walk, plan, encode), self.size == _TUNED.few_walkers
+    It is a context, at whose end the workers that it has started are ended.
+
+    Attributes:
+        seen: Which features count. The others are given as 0.
+        memory: The steps in which friction takes the momentum, if the step is known to be
+            reversible Langevin dynamics. Only then can it be heated, `turned` and `shaken`.
+        n_moves: How often a walker has gone from one look to the next.
+        seconds: The time that its walks have taken, with all cores at work.
+        between_tasks: It is called while a walk takes long, and may raise to end it.
+    """
+
+    problem: Problem
+    size: int
+    seen: NDArray
+    memory: float | None
+    rng: np.random.Generator
+    n_steps, n_moves, seconds = 0.0, 0, 0.0
+
+    def __init__(self) -> None:
+        self.between_tasks: Callable[[], None] = lambda: None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: Any) -> None:
+        return None
+
+    def seeded(self, key: PRNGKeyArray, size: int | None = None) -> Self:
+        """A copy with noise and counts of its own."""
+        own = copy.copy(self)
+        own._key, own.rng = key, np.random.default_rng(np.asarray(jax.random.key_data(key)))
+        own.size = size or self.size
+        return own
 
     def at(self, states: State) -> Walkers:
         zero = np.zeros(n_rows(states))
-        blank = Walkers(states, zero, zero, zero, zero, zero, zero)
-        return self.walked(blank, 0, False)
+        return self.walked(Walkers(states, zero, zero, zero, zero, zero, zero), 0, False)
 
-    def walked(self, walkers: Walkers, n_steps: int, through_a: bool) -> Walkers:
-        """The walkers so many steps later, or where they reached B, or A."""
-        piece = self.size // (1 + self._halves)
-        firsts = range(0, len(walkers.level), piece)
-        words = self.rng.integers(2**32, size=(len(firsts), 2), dtype=np.uint32)
+    def walked(
+        self,
+        walkers: Walkers,
+        n_steps: int,
+        through_a: bool,
+        *,
+        heat: float = 1.0,
+        with_features: bool = True,
+    ) -> Walkers:
+        """The walkers so many steps later, or where they reached B, or A.
 
-        def walk(i: int) -> Any:
-            states = rows(walkers.state, slice(firsts[i], firsts[i] + piece))
-            found = self._walk(words[i], states, np.int32(n_steps), np.bool(through_a))
-            return jax.device_get(found) if self._halves else found
-
-        with original_errors():
-            each = range(len(firsts))
-            found = concatenate(map_on_cores(walk, each) if self._halves else [*map(walk, each)])
+        `heat` is a factor of the temperature. Features that are not wanted may be left at 0.
+        """
+        found = self._walk(walkers, n_steps, through_a, heat, with_features)
         state, features, level, place, n_in_a, n_taken = found
         if place.max() >= Place.NOT_FINITE or np.isnan(level).any():
             status = Status(max(place.max(), Place.NOT_FINITE))
             raise ValueError(f"The exploration failed. {status.message}")
+        features = features if self.seen.all() else np.where(self.seen, features, 0)
         if not np.isfinite(features[place == Place.BETWEEN]).all():
             raise ValueError("features gave NaN or infinity on a state of the chain; mend them.")
         self.n_steps, self.n_moves = self.n_steps + float(n_taken.sum()), self.n_moves + len(level)
         age = walkers.age + n_taken
         return Walkers(state, features, level, place, n_in_a, walkers.log_weight, age)
 
+    _key: PRNGKeyArray
 
-def size_for(plan: Plan) -> int:
-    expensive = profile_of(plan).operations > _TUNED.expensive_operations and not has_lanes(plan)
-    large = _TUNED.n_walkers * n_bytes(plan.chain.point_like.state) > _TUNED.large_bytes
-    return _TUNED.few_walkers if expensive or large else _TUNED.n_walkers
+    @abc.abstractmethod
+    def _walk(
+        self, walkers: Walkers, n_steps: int, through_a: bool, heat: float, with_features: bool
+    ) -> Any:
+        """States, features, levels, places, the steps in A and the steps taken."""
 
+    @abc.abstractmethod
+    def first_states(self) -> State:
+        """`size` draws of x0."""
 
-def _walk(
-    plan: Plan, encode: Traced, words: Array, states: State, n_steps: Array, through_a: Array
-) -> Any:
-    markov, size = plan.chain, n_rows(states)
+    @abc.abstractmethod
+    def exits(self, key: PRNGKeyArray, n_chains: int, n_exits: int) -> State:
+        """States in which plain chains leave A."""
 
-    def walk(walker: tuple[noise.Words, State]) -> Any:
-        key, point = walker[0], Point(walker[1], {})
+    @abc.abstractmethod
+    def trials(
+        self, level: LogCommittor, states: State, leak: float, misses: NearMisses | None
+    ) -> tuple[Probes, Ends]:
+        """From each state; see `probing.py`. `leak` is a step's chance to end its path in A."""
 
-        def step(time: Array, carry: Carry) -> Carry:
-            old, place, n_in_a, n_taken = carry
-            go = (place == Place.BETWEEN) | ((place == Place.IN_A) & through_a)
-            point = choose(go, markov.move(old, once(lambda: markov.draw(key, time))), old)
-            place = markov.place(point)
-            n_in_a += (place == Place.IN_A) & (go | ~through_a)
-            return point, place, n_in_a, n_taken + go
+    @abc.abstractmethod
+    def turned(self, states: State, wanted: NDArray | None = None) -> State:
+        """Those from which the chain retraces its way. Rows that are not wanted hold anything."""
 
-        place = markov.place(point)
-        n_in_a = ((place == Place.IN_A) & ~through_a).astype(jnp.int32)
-        point, *found = lax.fori_loop(1, n_steps + 1, step, (point, place, n_in_a, jnp.int32(0)))
-        return point.state, encode(point.state), markov.level(point), *found
+    @abc.abstractmethod
+    def shaken(self, states: State, wanted: NDArray | None = None) -> State:
+        """The same positions with fresh thermal velocities."""
 
-    return mapped(
-        plan, walk, (noise.hashed(noise.Words(*words), jnp.arange(size), 0), states), size
-    )
+    @abc.abstractmethod
+    def blank(self, network: Network | None) -> LogCommittor:
+        """An untrained level, with the default network or this one."""
+
+    @abc.abstractmethod
+    def stamp(self, level: LogCommittor) -> Hashable:
+        """It changes with what the level computes, apart from its own arrays."""
+
+    @abc.abstractmethod
+    def with_level(self, level: LogCommittor, z_max: float) -> Problem:
+        """The problem with this level."""
+
+    @abc.abstractmethod
+    def mean_of(self, function: Callable[[State], Any], states: State) -> float: ...
+
+    @abc.abstractmethod
+    def as_rows(self, states: list[State]) -> State:
+        """From states as the user sees them."""
+
+    @abc.abstractmethod
+    def one_of(self, states: State) -> Callable[[Any], State]:
+        """An `x0` that draws one of these."""
+
+    @abc.abstractmethod
+    def examples(self, states: State) -> State:
+        """Those that a level's file keeps, by which it can tell whether it was loaded rightly."""

@@ -20,6 +20,11 @@ class Field(eqx.Module):
     box: Any
     counts: tuple[tuple[int, ...], ...] = eqx.field(static=True)  # Of each term's sets of links.
 
+    @property
+    def is_periodic(self) -> bool:
+        boxes = [getattr(other, "box", None) for other in self.others]
+        return any(x is not None for x in (self.links.periodic, *boxes))
+
     def __call__(self, keep: Keep, x: Vectors) -> tuple[Float[Array, " lanes"], Vectors]:
         """The energy in kJ/mol and the forces, at positions `[3, atoms, lanes]` in nm."""
         found = [other(keep, x) for other in self.others]

@@ -6,13 +6,14 @@ They decide what is tried and for how long. No estimate's mean depends on any of
 from typing import NamedTuple
 
 from jams.policy.learning import Classifying, Exploring, Shooting, Steering, Training
-from jams.policy.spending import Costs, Sizing, Spending, Tilting, Verdicts
+from jams.policy.spending import Costs, Sizing, SlowSteps, Spending, Tilting, Verdicts
 
 
 class Policy(NamedTuple):
     costs: Costs = Costs()
     spending: Spending = Spending()
     sizing: Sizing = Sizing()
+    slow: SlowSteps = SlowSteps()
     tilting: Tilting = Tilting()
     verdicts: Verdicts = Verdicts()
     exploring: Exploring = Exploring()

@@ -82,6 +82,8 @@ class Exploring:
     forgotten: float = 0.5
     longest_memory: int = 2**12
     memory_components: int = 12
+    # Steps, at least, over which a feature must grow in every walker to be taken for a clock.
+    clock_steps: int = 256
 
 
 @dataclasses.dataclass(frozen=True)
@@ -103,6 +105,8 @@ class Training:
     halving_rounds: int = 4
     # New states in a round of `estimate`, for each walker of the ensemble.
     states_per_walker: int = 2
+    # The same in `learn_level`, for a step in JAX.
+    states_by_hand: int = 4096
     # A feature's range over its spread, at most. One that seldom differs would otherwise be huge.
     widest_range: float = 12.0
     # Rounds whose trials are kept.
@@ -155,11 +159,16 @@ class Shooting:
 
     # Features. With more, the ensemble's chart cannot hold the velocities that count.
     from_features: int = 8
-    # Looks at plain chains for each temperature, and how many of them fit in the friction's time.
-    n_looks: int = 512
+    # Walkers, at most. Each chain of shots takes two.
+    n_walkers: int = 1024
+    # Looks at plain chains in each of two passes over the basin and at each higher temperature,
+    # and how many of them fit in the friction's time.
+    basin_looks: int = 512
+    heated_looks: int = 512
     looks_in_memory: int = 32
-    # Transitions that are wanted from the heated chains.
+    # Transitions that are wanted from the heated chains, and with which those stop early.
     n_seeds: int = 16
+    most_seeds: int = 32
     # Factors of the temperature: before a few chains have crossed, after that, and in all.
     hotter: float = 1.5
     warmer: float = 1.15
@@ -171,10 +180,18 @@ class Shooting:
     # Shots for each crossing that is wanted, and the length of one in typical transitions, at most.
     most_shots: int = 12
     longest_shot: int = 25
+    # For the forecast of the cost: shots for each crossing, and the least steps from one to A.
+    typical_shots: float = 3.0
+    typical_leg: float = 10.0
     # Crossings that are wanted. With fewer, the classifier learns them by heart.
     n_crossings: int = 10_000
     # In the friction's times. After that, a path from the barrier has the basin's energy again.
     descent: float = 6.0
+    # It may have that sooner: when no feature has a mean square above this multiple of its variance
+    # in the basin. The paths are then followed for the second multiple of that time. That is
+    # looked for only with few crossings, and so few features; among many, the energy can hide.
+    settled_excess: float | None = None
+    descent_margin: float = 1.5
     # Classes of the time before a crossing.
     n_times: int = 36
     # Passes of an ensemble with one level, its looks in each and in the friction's time, its
@@ -184,6 +201,35 @@ class Shooting:
     climb_looks_in_memory: int = 5
     climb_walkers: int = 512
     band: float = 0.5
+    # Updates in a fit of the classifier.
+    classifier_updates: int = 4800
+    # Of the features of a site: its atoms at most, and the least share of the largest effect on the
+    # level that one must have. That effect is from a shift by this share of the spacing, which is
+    # the mean distance to so many neighbours.
+    site_atoms: int = 4
+    site_share: float = 1 / 3
+    site_shift: float = 0.05
+    site_neighbours: int = 3
+
+    def scaled(self, effort: float) -> "Shooting":
+        """For slow steps: with this share of the crossings, and less of all else to match."""
+        if effort >= 1:
+            return self
+        n_walkers, root = 2 ** max(4, round(math.log2(256 * effort))), math.sqrt(effort)
+        n_seeds = max(6, round(self.n_seeds * root))
+        return dataclasses.replace(
+            self,
+            n_walkers=n_walkers,
+            basin_looks=max(128, round(self.basin_looks * root)),
+            n_seeds=n_seeds,
+            most_seeds=n_seeds + n_seeds // 3,
+            cooling=max(8, round(self.cooling * root)),
+            n_crossings=round(self.n_crossings * effort),
+            settled_excess=2.0 if effort < 0.25 else None,
+            climb_looks=max(80, round(self.climb_looks * root)),
+            climb_walkers=2 * n_walkers,
+            classifier_updates=16 * round(self.classifier_updates * max(root, 0.25) / 16),
+        )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -192,8 +238,7 @@ class Classifying:
 
     # Units in each of its two layers.
     width: int = 64
-    # Updates in a fit, and states in each.
-    n_updates: int = 4800
+    # States in an update.
     batch: int = 512
     # AdamW's first rate, and its weight decay. With less decay it learns the ways up by heart.
     learning_rate: float = 3e-3

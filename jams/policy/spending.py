@@ -139,6 +139,60 @@ class Sizing:
 
 
 @dataclasses.dataclass(frozen=True)
+class SlowSteps:
+    """Steps so slow that every stage is sized by their measured cost. Seconds are for all cores.
+
+    A *cycle* is a path from x0 or, for a time, from one exit from A to the next.
+    """
+
+    # Seconds for a step, from which it is slow. A full exploration then takes minutes.
+    seconds_per_step: float = 1e-4
+    # Walkers that are timed, and the seconds and the steps of a walk that are enough for that.
+    n_walkers: int = 8
+    timed_seconds: float = 0.2
+    timed_steps: int = 1024
+    # Cycles that show their length, and the most seconds for that.
+    n_cycles: int = 64
+    cycle_seconds: float = 10.0
+    # Replicas and runs in a first pilot, and the runs in one of a level from shooting.
+    first: tuple[int, int] = (32, 2)
+    runs_after_shooting: int = 3
+    # Multiple of the target error that a pilot may have. It then takes a quarter of the steps.
+    pilot_error: float = 2.0
+    # The largest factor of the pilot's variance that the final runs allow for.
+    largest_margin: float = 1.6
+    # Chance for a cycle from which an event is common. The first paths of the runs, which are plain
+    # ones, then find every way to B that matters.
+    common_chance: float = 0.02
+    # Power of 1/p. With inertia a replica's variance is taken to be at least that, under a level
+    # that has not been learned, since a small pilot seldom meets the paths that count.
+    inertia_power: float = 0.5
+    # Multiples of the time that learning takes: what the whole then takes, at least and at most.
+    # Learning pays if the given level would take more than the first.
+    with_learning: tuple[float, float] = (1.5, 3.5)
+    # Multiples of the time that a pilot predicts, between which the rest is expected to take.
+    with_pilot: tuple[float, float] = (0.7, 1.6)
+    # Cycles for an error of 1, if the event turns out to be common.
+    common_cycles: float = 100.0
+    # Crossings for each feature at the error that follows, and the least share of the full number.
+    # Learning that takes no more than the last number of seconds is never cut down.
+    crossings_per_feature: float = 40.0
+    at_error: float = 0.3
+    least_effort: float = 0.02
+    free_seconds: float = 60.0
+    # Steps between two looks of an ensemble, typically.
+    typical_interval: int = 8
+    # What a chain's exits may cost: these seconds, or this share of a run if that is more.
+    exit_seconds: float = 3.0
+    exit_share: float = 0.3
+    # The fewest exits: from a chain, and from all for an error of 1, which is then half the target.
+    least_exits: int = 4
+    exits_for_error: float = 4.0
+    # In the friction's times, the least length of a chain's exits. Half as long goes before them.
+    exit_memories: float = 10.0
+
+
+@dataclasses.dataclass(frozen=True)
 class Tilting:
     """The search for a tilt."""
 

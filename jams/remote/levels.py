@@ -7,11 +7,10 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from jams.common.types import PlainState
-from jams.remote.plain import numbers_in
-
-_MOMENT = 0.002  # In ps. A torsion's rate is its change over this time.
+from jams.remote.features import Encoder
 
 
 def outputs(xp: Any, weights: Sequence[Any], biases: Sequence[Any], u: Any) -> Any:
@@ -24,7 +23,8 @@ def perceptron(xp: Any, weights: Sequence[Any], biases: Sequence[Any], u: Any) -
         u = _hidden(xp, weights, biases, u)
         return weights[-1][0] @ u + biases[-1][0]
     terms = outputs(xp, weights, biases, u)
-    return terms.max() + xp.log(xp.exp(terms - terms.max()).sum())
+    top = terms.max(axis=0)
+    return top + xp.log(xp.exp(terms - top).sum(axis=0))
 
 
 def _hidden(xp: Any, weights: Sequence[Any], biases: Sequence[Any], u: Any) -> Any:
@@ -35,52 +35,47 @@ def _hidden(xp: Any, weights: Sequence[Any], biases: Sequence[Any], u: Any) -> A
     return u
 
 
-def molecule_features(xp: Any, atoms: Any, frame: Any, torsions: Any, state: PlainState) -> Any:
-    """They do not change when the molecule is moved or turned.
-
-    They are the positions and velocities of `atoms`, along axes that the three of `frame` span, and
-    the cosine, sine and rate of each torsion. Those two tables count among `atoms`.
-    """
-    x, v = state.positions[atoms], state.velocities[atoms]
-    x, v = x - x[frame[0]][None], v - v.mean(axis=0, keepdims=True)
-    first = _unit(xp, x[frame[1]])
-    third = _unit(xp, xp.cross(first, x[frame[2]]))
-    axes = xp.stack([first, xp.cross(third, first), third])
-    local = [(y[:, None] * axes[None]).sum(axis=-1).ravel() for y in (x, v)]
-    (cos, sin), (next_cos, next_sin) = (_torsions(xp, y, torsions) for y in (x, x + _MOMENT * v))
-    return xp.concatenate([*local, cos, sin, (cos * next_sin - sin * next_cos) / _MOMENT])
-
-
-def _torsions(xp: Any, x: Any, torsions: Any) -> tuple[Any, Any]:
-    a, b, c = (x[torsions[:, i + 1]] - x[torsions[:, i]] for i in range(3))
-    near, far = _unit(xp, xp.cross(a, b)), _unit(xp, xp.cross(b, c))
-    return (near * far).sum(axis=-1), (xp.cross(near, far) * _unit(xp, b)).sum(axis=-1)
-
-
-def _unit(xp: Any, x: Any) -> Any:
-    return x / xp.sqrt((x * x).sum(axis=-1, keepdims=True) + 1e-12)
+def trial_outcome(xp: Any, log_total: Any, over: Any, log_q: Any, uniform: Any) -> tuple[Any, Any]:
+    """The sum of q over a lane's ends, and whether this end replaces the one that it has kept."""
+    log_total = xp.logaddexp(log_total, xp.where(over, log_q, -xp.inf))
+    return log_total, over & (uniform < xp.exp(log_q - log_total))
 
 
 class PlainLevel(NamedTuple):
     """A learned level for the workers of an external problem."""
 
     features: Callable[[Any], Any] | None
-    weights: Sequence[np.ndarray]
-    biases: Sequence[np.ndarray]
-    centre: np.ndarray
-    spread: np.ndarray
+    weights: Sequence[NDArray]
+    biases: Sequence[NDArray]
+    centre: NDArray
+    spread: NDArray
     scale: float
 
     def __call__(self, state: PlainState) -> float:
-        u = numbers_in(state if self.features is None else self.features(state))
-        found = perceptron(np, self.weights, self.biases, (u - self.centre) / self.spread)
-        return float(self.scale * (found - 1))
+        u = (Encoder(self.features, len(self.centre))(state) - self.centre) / self.spread
+        return float(self.scale * (perceptron(np, self.weights, self.biases, u) - 1))
+
+    def of_features(self, rows: NDArray) -> NDArray:
+        columns, biases = ((rows - self.centre) / self.spread).T, [b[:, None] for b in self.biases]
+        return self.scale * (perceptron(np, self.weights, biases, columns) - 1)
 
 
 def narrowed(
-    whole: Callable[[Any], Any], level: PlainLevel, threshold: float, state: PlainState
+    whole: Callable[[Any], Any],
+    level: PlainLevel,
+    threshold: float,
+    state: PlainState,
+    known: float | None = None,
 ) -> bool:
+    """`known` is the state's level, if the caller has it already."""
+    if known is not None:
+        return known <= threshold and bool(whole(state))
     return bool(whole(state)) and level(state) <= threshold
+
+
+def shares_its_level(in_a: Any, level: Any) -> bool:
+    """Whether `in_a` was narrowed by this very level."""
+    return getattr(in_a, "func", None) is narrowed and in_a.args[1] is getattr(level, "__self__", 0)
 
 
 def without(whole: Callable[[Any], Any], part: Callable[[Any], Any], state: PlainState) -> bool:

@@ -48,6 +48,10 @@ def constant(value: float, x: PlainState) -> float:
     return value
 
 
+def one_of(states: list[PlainState], rng: np.random.Generator) -> PlainState:
+    return copy.deepcopy(states[rng.integers(len(states))])
+
+
 def start_clock(duration: OfState, x: PlainState) -> tuple[float, float]:
     return 0.0, float(duration(x))
 

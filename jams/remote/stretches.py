@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jams.common.types import PlainState
+from jams.remote.levels import shares_its_level
 from jams.remote.packing import packed
 from jams.remote.serving import Session
 
@@ -32,6 +33,7 @@ class Model(NamedTuple):
     folds: tuple[Fold, ...] = ()
     preference: Callable[[Any], Any] | None = None
     duration: Callable[[Any], Any] | None = None
+    features: Callable[[Any], Any] | None = None
     real: Any = np.float32  # Levels are compared as the engine compares them.
     max_path_length: int = 10**6
     max_redraws: int | None = None  # None unless crossings are drawn again.
@@ -114,6 +116,7 @@ class _Walk:
 
     def __init__(self, session: Session) -> None:
         self._session, self._model, self.place = session, session.model, BETWEEN
+        self._shares_level = shares_its_level(self._model.in_a, self._model.level)
 
     def begin(self, state: PlainState) -> float:
         self.state, self.folds = state, [fold.init(state) for fold in self._model.folds]
@@ -156,7 +159,13 @@ class _Walk:
         state, model = self.state, self._model
         if type(level := model.level(state)) is not float:
             level = number_of(level)
-        self.place = model.place(state) if level == level else NOT_FINITE
+        if level != level:
+            self.place = NOT_FINITE
+        elif self._shares_level:  # A learned level can take longer than the step.
+            in_a = model.in_a(state, level)
+            self.place = IN_A if in_a else IN_B if model.in_b(state) else BETWEEN
+        else:
+            self.place = model.place(state)
         return level
 
 

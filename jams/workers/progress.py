@@ -27,10 +27,18 @@ class Progress:
         self.label, self._show = label, show
         self.describe: Describe = lambda: ("compiling", 0.0)
         self._inner: Progress | None = None
+        self._outer: Progress | None = None
         self._ended, self._thread = threading.Event(), threading.Thread(target=self._draw)
 
     def say(self, text: str, share: float = 0.0) -> None:
         self.describe = lambda: (text, share)
+
+    def announce(self, text: str) -> None:
+        """A line that stays. It goes into log files too, unless progress was turned off."""
+        if self._outer is not None:
+            self._outer.announce(text)
+        elif self._show is not False:
+            tqdm.write(text, file=sys.stderr)
 
     def __enter__(self) -> Self:
         self._outer, self._token = _current.get(), _current.set(self)

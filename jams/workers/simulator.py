@@ -60,6 +60,7 @@ class Simulator:
         executor: Any,
         n_workers: Any,
         duration: Callable[[Any], Any] | None = None,
+        features: Callable[[Any], Any] | None = None,
     ) -> None:
         self._options, given = options, options.get("observables") or {}
         self._shapes: dict[str, Any] = dict.fromkeys(
@@ -77,6 +78,7 @@ class Simulator:
             tuple(Fold(*map(as_plain, (o.init, o.update, o.value))) for o in given.values()),
             as_plain(rule.preference) if type(rule) is rules.Preferential else None,
             duration,
+            features,
             jnp.result_type(float).type,
             int(options.get("max_path_length", MAX_PATH_LENGTH)),
             int(redraws) if redraws else None,

@@ -13,7 +13,7 @@ from jams.learning.tilt_search import Setting, Variant
 from jams.policy import POLICY
 
 LEARNED = Method(Basis.LEARNED, 1)
-LIGHT = Traits(compiling=0.7, seconds_per_step=1e-8, training_steps=1e7)
+LIGHT = Traits(compiling=0.7, seconds_per_step=1e-8, n_walkers=610)
 LOG_P = -20.0
 
 

@@ -14,7 +14,7 @@ import jams
 from experiments import misleading
 from jams.cli import main
 from jams.dynamics import thermal
-from jams.learning.molecular import features_of
+from jams.learning.molecular import default_features, tables_of
 from notebooks import dipeptide
 from tests.helpers import KEY
 from tests.pages import ROOT, run_page
@@ -104,12 +104,14 @@ def molecule():
 
 
 def test_a_molecules_features_do_not_see_it_move_or_turn(molecule):
-    features, x = features_of(molecule.step), jax.device_get(molecule.x0)
+    features, x = default_features(molecule), jax.device_get(molecule.x0)
     turn = Rotation.from_rotvec([0.3, -1.0, 2.0]).as_matrix()
     moved = x._replace(positions=x.positions @ turn + 1.5, velocities=x.velocities @ turn - 0.7)
     np.testing.assert_allclose(features(moved), features(x), atol=0.02)
     mirrored = x._replace(positions=x.positions * [1, 1, -1])
-    assert len(features.atoms) == 13 and abs(features(mirrored) - features(x)).max() > 0.1
+    assert (
+        len(tables_of(features).atoms) == 13 and abs(features(mirrored) - features(x)).max() > 0.1
+    )
 
 
 @pytest.mark.long

@@ -13,13 +13,14 @@ from experiments import misleading
 from jams.learning.charting import charted
 from jams.learning.near_misses import Endings, near_misses
 from jams.learning.refining import Refiner
+from jams.learning.steppers import stepper_for
 from jams.learning.trainer import EnsembleTrainer
 from jams.policy import POLICY
 from tests.helpers import DRIFT_8, KEY, walk
 
 
 def explored(problem, key=KEY):
-    trainer = EnsembleTrainer(key, problem, None, recurrent=False)
+    trainer = EnsembleTrainer(stepper_for(problem, None).seeded(key))
     trainer.explore(lambda text: None)
     return trainer
 
@@ -89,7 +90,7 @@ def test_a_level_does_not_sink_while_no_trial_has_reached_b(monkeypatch):
 def test_the_level_does_not_sink_at_a_pass_that_the_ensemble_stops_crossing():
     """At the top of a pass, q is about 1/2."""
     key = jax.random.fold_in(jax.random.key(29), zlib.crc32(b"estimate: exploring"))
-    trainer = EnsembleTrainer(key, misleading.ring()[0], None, False)
+    trainer = EnsembleTrainer(stepper_for(misleading.ring()[0], None).seeded(key))
     trainer.explore(lambda text: None)
     level = trainer.train(lambda text: None, lambda: False).problem.level
     assert abs(level(np.array([18, 18])) - np.log(0.5)) < 1

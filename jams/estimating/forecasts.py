@@ -1,0 +1,39 @@
+"""How long the whole call will take, for steps that are expensive."""
+
+import math
+
+from jams.estimating import decisions, sizes
+from jams.estimating.evidence import Evidence
+from jams.estimating.learning_costs import learning_seconds
+from jams.policy import Policy
+
+
+def seconds_to_come(
+    evidence: Evidence, action: decisions.Action, policy: Policy
+) -> tuple[float, float] | None:
+    """At least and at most, from the start of this action. None if nothing new is known."""
+    tuned, traits = policy.slow, evidence.traits
+    if not traits.expensive or traits.to_measure or not traits.n_walkers:
+        return None
+    least, most = (x * learning_seconds(evidence, policy) for x in tuned.with_learning)
+    match action:
+        case decisions.Try() if traits.slow and not evidence.pilots:
+            steps = tuned.common_cycles * traits.steps_per_cycle / evidence.target**2
+            return min(steps * traits.seconds_per_step, least), most
+        case decisions.Explore() if traits.slow or traits.shoots:
+            return least, most
+        case decisions.Train():
+            return least, most
+        case decisions.Try(method) | decisions.Finish(method) if method in evidence.pilots:
+            pilot = evidence.pilots[method]
+            seconds = sizes.runs_needed(method, evidence, policy) * pilot.seconds_per_run
+            if seconds < math.inf:
+                return seconds * tuned.with_pilot[0], seconds * tuned.with_pilot[1]
+    return None
+
+
+def as_text(least: float, most: float) -> str:
+    units = (("days", 86_400, 2), ("hours", 3600, 2), ("min", 60, 1.5), ("s", 1, 0))
+    name, unit = next((name, unit) for name, unit, n in units if most >= n * unit)
+    ends = (f"{float(f'{x / unit:.2g}'):,.10g}" for x in (least, most))
+    return f"{' to '.join(ends)} {name} in all"
