@@ -72,7 +72,7 @@ def next_batch(method: Method, evidence: Evidence, policy: Policy) -> Size | Non
     needed, n_runs = runs_needed(method, evidence, policy), pilot.n_runs
     heavy = pilot.is_heavy(policy) and method != DIRECT
     shown = pilot.effective >= (tuned.enough_heavy_runs if heavy else tuned.enough_runs)
-    known = n_runs >= (tuned.least_share if shown else tuned.most_share) * needed
+    known = n_runs >= (tuned.least_share if shown or traits.slow else tuned.most_share) * needed
     # The time of a first batch has the start-up in it.
     known &= traits.slow or not (traits.timed and pilot.n_batches == 1)
     rough = max(tuned.rough_error, traits.slow * policy.slow.pilot_error * evidence.target)
@@ -119,8 +119,12 @@ def n_exits(method: Method, size: Size, most: int, evidence: Evidence, policy: P
     if not traits.slow:
         return most
     cycle = pilot.steps_per_cycle if pilot and pilot.steps_per_cycle > 0 else traits.steps_per_cycle
-    of_run = pilot.steps_per_run * size.n_rep / pilot.n_rep if pilot else 0.0
-    steps = max(tuned.exit_seconds / traits.seconds_per_step, tuned.exit_share * of_run) / 1.5
+    cheap, of_run = tuned.exit_seconds / traits.seconds_per_step, 0.0
+    if pilot is not None:  # More exits than half the replicas would add little.
+        of_run = size.n_rep * min(
+            tuned.exit_share * pilot.steps_per_run / pilot.n_rep, 0.75 * cycle
+        )
+    steps = max(cheap, of_run) / 1.5
     for_error = tuned.exits_for_error / evidence.target**2 / size.n_runs if pilot else 0.0
     wanted = max(steps / cycle, tuned.exit_memories * traits.memory / cycle, for_error)
     return min(max(math.ceil(wanted), tuned.least_exits), most)

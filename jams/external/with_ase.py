@@ -3,6 +3,7 @@
 import contextlib
 import copy
 import functools
+import hashlib
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -13,6 +14,9 @@ from jams.external.steps import AdaptedStep, as_steps
 
 # These keep nothing from step to step but the atoms, so a copy of those is a whole state.
 _KNOWN = ("Andersen", "Bussi", "Langevin")
+# In a state's `info`: its last forces, and where they hold. A worker that turns to another replica
+# then need not compute them again.
+FORCES = "jams_forces"
 
 
 def from_ase(dynamics: Any, *, n_steps: int = 1) -> tuple[Callable[..., Any], Any]:
@@ -99,11 +103,18 @@ class _Step(AdaptedStep):
     def __call__(self, rng: np.random.Generator, atoms: Any) -> Any:
         own, self._dynamics.rng = self._dynamics.atoms, rng
         _copy_motion(atoms, own)
+        shape, forces = atoms.info.get(FORCES, (None, None))
+        forces = forces if shape == _shape_of(atoms) else None
         for _ in range(self._n):
-            self._dynamics.step()
+            forces = self._dynamics.step(forces)
         self._dynamics.rng = None
         _copy_motion(own, atoms)
+        atoms.info[FORCES] = _shape_of(atoms), np.array(forces)
         return atoms
+
+
+def _shape_of(atoms: Any) -> bytes:
+    return hashlib.blake2b(atoms.positions.tobytes() + atoms.cell.array.tobytes()).digest()
 
 
 def _copy_motion(source: Any, target: Any) -> None:

@@ -191,7 +191,7 @@ class Shooting:
     # in the basin. The paths are then followed for the second multiple of that time. That is
     # looked for only with few crossings, and so few features; among many, the energy can hide.
     settled_excess: float | None = None
-    descent_margin: float = 1.5
+    descent_margin: float = 1.1
     # Classes of the time before a crossing.
     n_times: int = 36
     # Passes of an ensemble with one level, its looks in each and in the friction's time, its

@@ -160,7 +160,7 @@ class SlowSteps:
     # Multiple of the target error that a pilot may have. It then takes a quarter of the steps.
     pilot_error: float = 2.0
     # The largest factor of the pilot's variance that the final runs allow for.
-    largest_margin: float = 1.6
+    largest_margin: float = 1.35
     # Chance for a cycle from which an event is common. The first paths of the runs, which are plain
     # ones, then find every way to B that matters.
     common_chance: float = 0.02

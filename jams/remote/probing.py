@@ -93,8 +93,8 @@ class _Stepper:
                     break
                 best = point if point.level > best.level and point.place == BETWEEN else best
 
-    def repeats(self, trace: Trace) -> bool:
-        return repr(self.trace(lambda again: len(again) == len(trace))) == repr(trace)
+    def retraced(self, trace: Trace) -> Trace:
+        return self.trace(lambda again: len(again) == len(trace))
 
     def _point(self, state: Any) -> _Point:
         return _Point(packed(state), number_of(self.model.level(state)), self.model.place(state))
@@ -112,8 +112,9 @@ def probe(session: Session, start: bytes) -> Findings:
     if parts:
         end = time.monotonic() + _SECONDS / 5
         trace = stepper.trace(lambda x: _is_telling(x) or time.monotonic() > end)
-        if not stepper.repeats(trace):
-            repeats, hidden = False, trace * _is_telling(trace)
+        if repr(again := stepper.retraced(trace)) != repr(trace):
+            is_noise = not (stepper.draws and _differ_by_rounding(trace, again))
+            repeats, hidden = False, trace * (is_noise and _is_telling(trace))
         elif not repeats and not stepper.draws and not _is_telling(trace):
             hidden = [hashlib.blake2b(one.data).digest()]
 
@@ -141,7 +142,8 @@ def behaviour(session: Session, start: bytes) -> Trace | None:
         seconds = time.monotonic() - began
         return seconds > _SECONDS or (len(trace) >= _LEAST_TRACED and seconds > _SECONDS / 20)
 
-    return trace if stepper.repeats(trace := stepper.trace(is_enough)) else None
+    trace = stepper.trace(is_enough)
+    return trace if repr(stepper.retraced(trace)) == repr(trace) else None
 
 
 def _part(stepper: _Stepper) -> tuple[bool, bool, int, tuple[_Point, _Point, int]]:
@@ -168,6 +170,13 @@ def _part(stepper: _Stepper) -> tuple[bool, bool, int, tuple[_Point, _Point, int
     # The noise of a step that draws may just not show in a level that stays, or counts the steps.
     is_a_clock = stepper.draws and not stepper.is_program and len({*moves}) == 1
     return states_differ and (len(moves) < _SAME_MOVES or is_a_clock), states_differ, n, last
+
+
+def _differ_by_rounding(trace: Trace, again: Trace) -> bool:
+    """As where a neighbour list, which the state does not hold, sets the order of a sum."""
+    one, other = np.array(trace)[:, 0], np.array(again)[:, 0]
+    with np.errstate(invalid="ignore"):
+        return bool(np.abs(one - other).max() <= _ROUNDING * np.ptp(one) < np.inf)
 
 
 def _is_telling(trace: Trace) -> bool:
