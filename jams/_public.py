@@ -10,6 +10,8 @@ from jams.estimating.times import estimate_time
 from jams.learning.driver import learn_level
 from jams.learning.learned import LearnedLevel, load_level
 from jams.learning.tilting import TiltedProblem, tilted
+from jams.mechanism.committors import TransitionStates
+from jams.mechanism.paths import ReactivePaths
 from jams.observables import Observable
 from jams.problem import ExternalProblem, Problem, external_problem
 from jams.questions.horizon import with_horizon
@@ -34,6 +36,7 @@ __all__ = [
     "Network",
     "Observable",
     "Problem",
+    "ReactivePaths",
     "Record",
     "Result",
     "Sensitivity",
@@ -44,6 +47,7 @@ __all__ = [
     "TailCurve",
     "TiltedProblem",
     "TimeAnswer",
+    "TransitionStates",
     "TransitionTime",
     "__version__",
     "analysis",

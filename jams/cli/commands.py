@@ -1,12 +1,14 @@
 """What each command does. Each returns its exit status."""
 
 import argparse
+import functools
 import itertools
 import math
 import warnings
 from typing import Any
 
 import jax
+import numpy as np
 
 import jams
 from jams.analysis.tables import as_text, printable
@@ -32,13 +34,14 @@ def estimate(options: argparse.Namespace) -> int:
 
 def estimate_time(options: argparse.Namespace) -> int:
     problem, settings = _asked(options)
-    _check_figure(options, problem)
+    if options.figure is not None:
+        output.check_figure(options.figure)
     answer = jams.estimate_time(
         jax.random.key(options.seed), problem, dt=options.step_time, **settings
     )
     status = _told(options, answer, "time", "unit")
     if options.figure is not None and answer.stopped_by == "target_error":
-        output.save_paths(options.figure, answer.paths, projection_of(problem), options.period)
+        output.save_paths(options.figure, answer.plot, projection_of(problem), options.period)
     return status
 
 
@@ -61,13 +64,6 @@ def _told(options: argparse.Namespace, answer: jams.Answer | jams.TimeAnswer, *n
     elif options.save_level is not None:
         warnings.warn("No level was learned, so --save-level has written nothing.", stacklevel=1)
     return INTERRUPTED if answer.stopped_by == "interrupt" else 0
-
-
-def _check_figure(options: argparse.Namespace, problem: jams.Problem) -> None:
-    if options.figure is not None:
-        if isinstance(problem, jams.ExternalProblem):
-            raise UsageError("--figure needs a JAX problem. In Python, jams.run records the paths.")
-        output.check_figure(options.figure)
 
 
 def run(options: argparse.Namespace) -> int:
@@ -107,17 +103,23 @@ def time(options: argparse.Namespace) -> int:
     problem, key = load_problem(options.model, options), jax.random.key(options.seed)
     if options.level is not None:
         problem = jams.load_level(options.level, problem).problem
-    _check_figure(options, problem)
+    if options.figure is not None:
+        if isinstance(problem, jams.ExternalProblem):
+            raise UsageError("--figure needs a JAX problem here. Use jams estimate-time.")
+        output.check_figure(options.figure)
     found = jams.transition_time(key, problem, dt=options.step_time, **settings)
     dt = timing_of(problem, options.step_time).dt
-    fields = {name: x for name, x in vars(found).items() if name != "problem" and name[0] != "_"}
+    fields = {name: x for name, x in vars(found).items() if name[0] != "_"}
+    del fields["problem"], fields["observables"]
     fields["dt"] = None if callable(dt) else dt
     print(output.as_json(fields) if options.json else found, flush=True)
     if options.figure is not None and found.problem is not None and found.stopped_by == "n_runs":
         n_steps = math.inf if callable(dt) else found.reactive_time.mean / dt
         record = jams.Record(paths=int(min(10 * n_steps + 10, _LONGEST_DRAWN)))
         drawn = jams.run(key, found.problem, n_rep=_DRAWN, k=_DRAWN // 5, n_runs=4, record=record)
-        output.save_paths(options.figure, drawn, projection_of(problem), options.period)
+        best = int(np.argmax(np.nan_to_num(drawn.log_p, nan=-np.inf)))
+        draw = functools.partial(jams.plots.paths, drawn, run=best)
+        output.save_paths(options.figure, draw, projection_of(problem), options.period)
     return INTERRUPTED if found.stopped_by == "interrupt" else 0
 
 

@@ -3,6 +3,7 @@
 import dataclasses
 import json
 import math
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,6 @@ from jams.analysis import Summary
 from jams.analysis.tables import Rows, numbers
 from jams.cli.parser import UsageError
 from jams.common.extras import require
-from jams.result import Result
 
 
 def fields(summary: Summary) -> dict[str, Any]:
@@ -57,11 +57,9 @@ def check_figure(file: str) -> None:
         )
 
 
-def save_paths(file: str, result: Result, project: Any, period: float | None) -> None:
-    """Those of the run with the largest estimate."""
+def save_paths(file: str, draw: Callable[..., Any], project: Any, period: float | None) -> None:
     figure = require("matplotlib.figure", "plots").Figure(layout="constrained")
-    best = int(np.argmax(np.nan_to_num(result.log_p, nan=-np.inf)))
-    plots.paths(result, project=project, run=best, ax=figure.subplots(), period=period)
+    draw(project=project, ax=figure.subplots(), period=period)
     figure.savefig(file, dpi=150)
 
 

@@ -28,8 +28,9 @@ def from_openmm(
     Numbers are in OpenMM's units, or are quantities of `openmm.unit`.
 
     Args:
-        system: It may have bonds, angles, torsions, a `NonbondedForce` with or without PME,
-            constraints and a `CMMotionRemover`. Any other force is refused.
+        system: It may have the forces of Amber and CHARMM, with PME or implicit solvent, custom
+            forces for restraints, and constraints. docs/molecules.md lists them; any other is
+            refused.
         positions: In nm, a row for each atom. Minimize their energy first.
         temperature: In K.
         friction: In 1/ps.

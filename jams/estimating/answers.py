@@ -2,22 +2,20 @@
 
 import dataclasses
 import functools
-import math
 from collections.abc import Sequence
 from typing import Any
 
-import jax
 from jaxtyping import PRNGKeyArray
 
-from jams import plots
+from jams.analysis.summary import Estimate
 from jams.analysis.tables import Rows, Tabular, as_html, as_text, from_log, with_error
+from jams.common.arguments import as_count
 from jams.learning.learned import LearnedLevel
+from jams.mechanism.paths import ReactivePaths
+from jams.mechanism.sampling import Source, draw_paths
 from jams.problem import Problem
 from jams.questions.transitions import TransitionTime
-from jams.result import Record, Result
-from jams.sampling import run
-
-_DRAWN, _FIRST_LENGTH, _LONGEST = 256, 1000, 20_000  # The paths in a picture, and their steps.
+from jams.workers.progress import Progress
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -35,6 +33,38 @@ class BaseAnswer(Tabular):
     n_steps: int
     seconds: float
     stopped_by: str
+    _source: Source | None
+    _key: PRNGKeyArray
+
+    @functools.cached_property
+    def paths(self) -> ReactivePaths:
+        """100 reactive paths. The runs for them are made at the first use; see `sample_paths`."""
+        return self.sample_paths()
+
+    def sample_paths(
+        self, n_paths: int = 100, *, n_runs: int | None = None, n_rep: int | None = None
+    ) -> ReactivePaths:
+        """Make new runs that record their paths, and draw some of those that reach B, by weight.
+
+        By default that takes about as long as the answer's final runs. More runs give more
+        independent paths.
+        """
+        if (source := self._source) is None:
+            raise ValueError(
+                "This answer has no paths: its problem is static, or the call ended before its "
+                "final runs."
+            )
+        n_paths = as_count("n_paths", n_paths)
+        source = source._replace(
+            n_runs=source.n_runs if n_runs is None else as_count("n_runs", n_runs),
+            n_rep=source.n_rep if n_rep is None else as_count("n_rep", n_rep, least=2),
+        )
+        with Progress("paths"):
+            return ReactivePaths(*draw_paths(self._key, source, n_paths), source, self._key)
+
+    def plot(self, project: Any = None, *, ax: Any = None, period: float | None = None) -> Any:
+        """Draw its `paths`; see `ReactivePaths.plot`."""
+        return self.paths.plot(project, ax=ax, period=period)
 
     def _rows(self) -> Rows:
         raise NotImplementedError
@@ -100,43 +130,20 @@ class TimeAnswer(BaseAnswer):
         options: `jams.transition_time(key, answer.problem, n_runs=..., **answer.options)` makes
             more such runs.
         learned: The `LearnedLevel`, which can be saved, or None if the given level served.
-        parts: The final runs' `TransitionTime`, with the reactive time. None if there are none.
+        parts: The final runs' `TransitionTime`, or None if there are none. Its exits and its
+            reactive time are those of the narrowed A.
+        observables: The mean of each over the reactive paths, as an `Estimate`.
     """
 
     time: float
     unit: str
     parts: TransitionTime | None
-    _key: PRNGKeyArray
-
-    @functools.cached_property
-    def paths(self) -> Result:
-        """One more run, with a `Record` of its paths. They begin where they leave the chosen A."""
-        if self.parts is None or self.parts.problem is None:
-            raise ValueError("The call ended before its final runs, so there are no paths yet.")
-        problem = dataclasses.replace(self.parts.problem, z_max=math.inf)
-
-        def recorded(length: int) -> Any:
-            record = Record(paths=min(length, _LONGEST))
-            return run(self._key, problem, n_rep=_DRAWN, k=_DRAWN // 8, record=record)
-
-        result = recorded(_FIRST_LENGTH)
-        if result.paths.truncated.any():  # The same run, with more room.
-            return recorded(int(result.paths.length.max()) + 1)
-        return result
-
-    def plot(self, project: Any = None, *, ax: Any = None, period: float | None = None) -> Any:
-        """Draw where those paths cross. The arguments are those of `jams.plots.paths`.
-
-        Without `project`, a state of two numbers is drawn as it is, and any other by its level.
-        """
-        states: Any = self.paths.paths.states  # type: ignore[union-attr]
-        if project is None and sum(x[0, 0, 0].size for x in jax.tree.leaves(states)) > 2:
-            project = self.problem.level
-        return plots.paths(self.paths, project=project, ax=ax, period=period)
+    observables: dict[str, Estimate]
 
     def _rows(self) -> Rows:
         low, high = self.interval
         return [
             ("time", with_error(f"{self.time:.5g} {self.unit}", self.relative_error)),
             ("95% interval", f"[{low:.5g}, {high:.5g}]"),
+            *((name, str(x)) for name, x in self.observables.items()),
         ]

@@ -9,6 +9,7 @@ from jams.analysis.tables import from_log
 from jams.engine import MAX_PATH_LENGTH
 from jams.estimating.account import account, described
 from jams.estimating.answers import Answer
+from jams.estimating.chains import ChainSubject
 from jams.estimating.execution import execute
 from jams.estimating.external import ExternalSubject
 from jams.estimating.job import Job, refuse_tracing
@@ -18,8 +19,10 @@ from jams.estimating.subjects import Batch, Question, Subject
 from jams.estimating.traced import TracedSubject
 from jams.estimating.verdicts import Verdict, verdict_on
 from jams.learning.network import Features
+from jams.mechanism.sampling import Source
 from jams.policy import POLICY
 from jams.problem import ExternalProblem, Problem, as_problem
+from jams.questions.timing import STEPS
 from jams.static.problem import StaticProblem
 from jams.store.folder import PathLike
 from jams.studies.driver import study
@@ -73,13 +76,29 @@ def estimate(
         job.open({"asked": "p"}, problem)
         verdict, fields = answered(job, subject, _Probability(), problem)
     low, high = (min(end, 0.0) for end in verdict.log_interval)
+    source, learned = None, fields["learned"]
+    if isinstance(subject, ChainSubject) and verdict.runs is not None:
+        splitting = subject.problem if learned is None else learned.problem  # Without any tilt.
+        source = source_of(job, verdict, splitting, subject.problem, 1.0, STEPS)
     return Answer(
         p=math.exp(verdict.log_value),
         log_p=verdict.log_value,
         interval=(math.exp(low), math.exp(high)),
         _log_interval=(low, high),
+        _source=source,
         **fields,
     )
+
+
+def source_of(
+    job: Job, verdict: Verdict, splitting: Problem, given: Problem, dt: Any, unit: str
+) -> Source:
+    """By default, paths take no more replicas than the answer's own runs did."""
+    assert verdict.runs is not None
+    tuned, n_rep = POLICY.sizing, verdict.runs.options["n_rep"]
+    fewer, (least, most) = min(n_rep, tuned.largest_recorded), tuned.recorded_runs
+    n_runs = min(max(verdict.n_runs * n_rep // fewer, least), most)
+    return Source(splitting, given, dt, unit, fewer, n_runs, job.options)
 
 
 def answered(
@@ -115,6 +134,7 @@ def answered(
         n_steps=int(job.n_steps),
         seconds=job.seconds,
         stopped_by=outcome.stopped_by,
+        _key=job.key("paths"),
     )
 
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -15,14 +15,16 @@ from jams.estimating.evidence import Evidence
 from jams.estimating.external import ExternalSubject
 from jams.estimating.job import Job, refuse_tracing
 from jams.estimating.journal import Journal
-from jams.estimating.methods import DIRECT, Method
-from jams.estimating.probability import answered
+from jams.estimating.methods import DIRECT, Basis, Method
+from jams.estimating.probability import answered, source_of
 from jams.estimating.sizes import Size
 from jams.estimating.subjects import Batch, Question
 from jams.estimating.traced import TracedSubject
 from jams.learning.network import Features
+from jams.observables import Observable
 from jams.policy import POLICY
 from jams.problem import ExternalProblem, Problem, State, as_problem
+from jams.questions.along_paths import as_observables, from_last_exit
 from jams.questions.departures import GROUPS
 from jams.questions.hill import NoArrival
 from jams.questions.timing import timing_of
@@ -42,6 +44,7 @@ def estimate_time(
     max_time: float | None = None,
     out: PathLike | None = None,
     features: Features | None = None,
+    observables: Mapping[str, Observable] | None = None,
     max_path_length: int = MAX_PATH_LENGTH,
     executor: Any = None,
     n_workers: int | None = None,
@@ -57,31 +60,37 @@ def estimate_time(
         dt: How long a step lasts, as in `jams.transition_time`.
         features: `x -> array`. Default: for atoms from OpenMM or ASE, some that do not change
             when they are moved or turned; else every number that has a say in reaching A or B.
+        observables: Functions of a path, by name. The answer has their means over the reactive
+            paths, which last from the chain's last exit from A to its arrival in B.
     """
     if isinstance(problem := as_problem(problem), StaticProblem):
         raise TypeError("problem is static, and has no time. Use jams.estimate for its chance.")
     refuse_tracing(key, problem)
-    problem, dt, unit = timing_of(problem, dt)
+    (problem, dt, unit), observables = timing_of(problem, dt), as_observables(observables)
     options = {"max_path_length": max_path_length, "executor": executor, "n_workers": n_workers}
     job = Job(key, target_error, max_time, out, options, progress)
     with job:
         kind: Any = ExternalSubject if isinstance(problem, ExternalProblem) else TracedSubject
         subject = kind(job, problem, features, dt)
-        job.open({"asked": "time", "dt": "a function" if callable(dt) else dt}, problem)
-        rate = _Rate(dt, job.journal)
+        question: dict[str, Any] = {"asked": "time", "dt": "a function" if callable(dt) else dt}
+        job.open(question | ({"observables": sorted(observables)} if observables else {}), problem)
+        rate = _Rate(dt, job.journal, observables, problem)
         verdict, fields = answered(job, subject, rate, problem)
-    (low, high), runs, parts = verdict.log_interval, verdict.runs, None
+    (low, high), runs, parts, source = verdict.log_interval, verdict.runs, None, None
     if runs is not None and runs.is_final and (parts := runs.batches[0].found) is not None:
         # Reactive paths are to be had from its problem, so that one must split.
         z_max = problem.z_max if runs.method == DIRECT else parts.problem.z_max
         from_exits = dataclasses.replace(parts.problem, z_max=z_max)
         parts = dataclasses.replace(parts, unit=unit, problem=from_exits)
+        splitting = dataclasses.replace(from_exits, x0=from_exits.x0.pooled())
+        source = source_of(job, verdict, splitting, problem, dt, unit)
     return TimeAnswer(
         time=math.exp(-verdict.log_value),
         interval=(math.exp(-high), math.exp(-low)),
         unit=unit,
         parts=parts,
-        _key=job.key("paths"),
+        observables={} if parts is None else parts.observables,
+        _source=source,
         **fields | {"options": fields["options"] | {"dt": dt}},
     )
 
@@ -90,6 +99,8 @@ def estimate_time(
 class _Rate(Question):
     dt: Any
     journal: Journal
+    observables: dict[str, Observable]
+    given: Problem
 
     def options(self, stage: str, method: Method, size: Size, evidence: Evidence) -> dict[str, Any]:
         """A few runs of many replicas would learn no more than their few exits hold. With light
@@ -100,7 +111,11 @@ class _Rate(Question):
         if evidence.traits.slow and self.journal.noted(name := f"exits, {stage}") is None:
             self.journal.note(name, sizes.n_exits(method, size, n_exits, evidence, POLICY))
         n_exits = self.journal.noted(f"exits, {stage}") or n_exits
-        return {} if n_exits == _EXITS else {"n_exits": n_exits}
+        options: dict[str, Any] = {} if n_exits == _EXITS else {"n_exits": n_exits}
+        observables = self.observables
+        if method.basis is Basis.LEARNED:
+            observables = {name: from_last_exit(x, self.given) for name, x in observables.items()}
+        return options | ({"observables": observables} if observables else {})
 
     def sample(self, key: PRNGKeyArray, problem: Problem, **options: Any) -> Batch:
         try:

@@ -66,6 +66,10 @@ class TracedStepper(Stepper):
         self.memory = thermal.memory_of(problem.step) if thermal.has_inertia(problem.step) else None
         self._kernel_at = functools.cache(self._kernel)
 
+    @property
+    def multiple(self) -> int:
+        return self.size
+
     def _kernel(self, heat: float) -> Any:
         if heat == 1:
             return bound(_walk, self.plan, self._encode)

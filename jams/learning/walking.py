@@ -32,11 +32,12 @@ class Walkers(NamedTuple):
 
 
 class Stepper(abc.ABC):
-    """It takes any multiple of `size` walkers. Use the copy that `seeded` gives.
+    """Use the copy that `seeded` gives.
 
     It is a context, at whose end the workers that it has started are ended.
 
     Attributes:
+        size: The walkers of an ensemble.
         seen: Which features count. The others are given as 0.
         memory: The steps in which friction takes the momentum, if the step is known to be
             reversible Langevin dynamics. Only then can it be heated, `turned` and `shaken`.
@@ -60,6 +61,11 @@ class Stepper(abc.ABC):
 
     def __exit__(self, *error: Any) -> None:
         return None
+
+    @property
+    def multiple(self) -> int:
+        """It takes any number of walkers that is a multiple of this."""
+        return 1
 
     def seeded(self, key: PRNGKeyArray, size: int | None = None) -> Self:
         """A copy with noise and counts of its own."""

@@ -76,7 +76,9 @@ class WorkerStepper(Stepper):
             state[going], _, numbers, level[going], *counts = zip(*found, strict=True)
             place[going], n_in_a[going], n_taken[going] = counts
             if with_features:
-                features[going] = np.frombuffer(b"".join(numbers)).reshape(len(going), -1)
+                features[going] = np.frombuffer(b"".join(numbers)).reshape(
+                    len(going), len(self.seen)
+                )
         return state, features, level, place, n_in_a, n_taken
 
     def first_states(self) -> State:

@@ -46,16 +46,11 @@ class Angles(Term):
     stiffness: Any
 
     def __call__(self, keep: Keep, *links: Vectors) -> tuple[Array, list[Vectors]]:
-        a, b = links
-        over_a, over_b = keep(lambda: (lax.rsqrt(dot(a, a)), lax.rsqrt(dot(b, b))))
-        most = 1 - jnp.finfo(a.dtype).epsneg  # A straight angle has no plane.
-        cos = keep(lambda: jnp.clip(dot(a, b) * over_a * over_b, -most, most))
-        bend = _acos(cos) - self.angle
+        angle = Angle(keep, *links)
+        cos = angle.cos
+        bend = arccos(cos) - self.angle
         slope = keep(lambda: -self.stiffness * bend * lax.rsqrt((1 - cos) * (1 + cos)))
-        return self.stiffness / 2 * bend**2, [
-            (slope * over_a)[None] * (b * over_b[None] - a * (cos * over_a)[None]),
-            (slope * over_b)[None] * (a * over_a[None] - b * (cos * over_b)[None]),
-        ]
+        return self.stiffness / 2 * bend**2, angle.slopes(slope)
 
 
 class Torsions(Term):
@@ -65,23 +60,57 @@ class Torsions(Term):
     sines: Any
 
     def __call__(self, keep: Keep, *links: Vectors) -> tuple[Array, list[Vectors]]:
-        a, b, c = links
-        m, n = keep(lambda: (cross(a, b), cross(b, c)))
-        over_mm, over_nn, length = keep(lambda: (1 / dot(m, m), 1 / dot(n, n), jnp.sqrt(dot(b, b))))
-        scale = jnp.sqrt(over_mm * over_nn)
-        cos, sin = scale * dot(m, n), scale * length * dot(a, n)
+        dihedral = Dihedral(keep, *links)
+        cos, sin = dihedral.cos, dihedral.sin
         energy, slope, cos_i, sin_i = self.cosines[0] + 0 * cos, 0 * cos, cos, sin
         for i in range(1, len(self.cosines)):
             energy += self.cosines[i] * cos_i + self.sines[i] * sin_i
             slope += i * (self.sines[i] * cos_i - self.cosines[i] * sin_i)
             cos_i, sin_i = cos_i * cos - sin_i * sin, sin_i * cos + cos_i * sin
-        torque = keep(lambda: slope * length)
+        return energy, dihedral.slopes(slope)
+
+
+class Angle:
+    """Between two links that begin at one atom."""
+
+    def __init__(self, keep: Keep, a: Vectors, b: Vectors) -> None:
+        over_a, over_b = keep(lambda: (lax.rsqrt(dot(a, a)), lax.rsqrt(dot(b, b))))
+        most = 1 - jnp.finfo(a.dtype).epsneg  # A straight angle has no plane.
+        self.cos = keep(lambda: jnp.clip(dot(a, b) * over_a * over_b, -most, most))
+        self._parts = a, b, over_a, over_b
+
+    def slopes(self, by_cos: Array) -> list[Vectors]:
+        """By the links, from an energy's slope by the cosine."""
+        (a, b, over_a, over_b), cos = self._parts, self.cos
+        return [
+            (by_cos * over_a)[None] * (b * over_b[None] - a * (cos * over_a)[None]),
+            (by_cos * over_b)[None] * (a * over_a[None] - b * (cos * over_b)[None]),
+        ]
+
+
+class Dihedral:
+    """Of three links in a row."""
+
+    def __init__(self, keep: Keep, a: Vectors, b: Vectors, c: Vectors) -> None:
+        m, n = keep(lambda: (cross(a, b), cross(b, c)))
+        over_mm, over_nn, length = keep(lambda: (1 / dot(m, m), 1 / dot(n, n), jnp.sqrt(dot(b, b))))
+        scale = jnp.sqrt(over_mm * over_nn)
+        self.cos, self.sin = scale * dot(m, n), scale * length * dot(a, n)
+        self._keep, self._parts = keep, (a, b, c, m, n, over_mm, over_nn, length)
+
+    def radians(self) -> Array:
+        return jnp.arctan2(self.sin, self.cos)
+
+    def slopes(self, by_angle: Array) -> list[Vectors]:
+        """By the links, from an energy's slope by the dihedral."""
+        keep, (a, b, c, m, n, over_mm, over_nn, length) = self._keep, self._parts
+        torque = keep(lambda: by_angle * length)
         first, last = keep(lambda: ((torque * over_mm)[None] * m, (torque * over_nn)[None] * n))
         u, v = keep(lambda: (dot(a, b) / length**2, dot(c, b) / length**2))
-        return energy, [first, -u[None] * first - v[None] * last, last]
+        return [first, -u[None] * first - v[None] * last, last]
 
 
-def _acos(x: Array) -> Array:
+def arccos(x: Array) -> Array:
     """On a CPU, XLA's own calls the C library for each number."""
     if x.dtype != jnp.float32:
         return jnp.arccos(x)

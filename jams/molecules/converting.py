@@ -1,20 +1,33 @@
 """Reading an OpenMM `System`. Only the forces and options that are listed here are taken."""
 
+import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.polynomial import chebyshev
 
 from jams.common.extras import require
-from jams.molecules.bonded import Angles, Bonds, Term, Torsions
+from jams.molecules import converting_custom
+from jams.molecules.bonded import Angles, Bonds, Torsions
 from jams.molecules.field import Field
 from jams.molecules.links import Links
 from jams.molecules.nonbonded import Exceptions, Mesh, Pairs
+from jams.molecules.reading import (
+    COULOMB,
+    Listed,
+    is_periodic,
+    limits_of,
+    listed,
+    pairs_but,
+    plain,
+    table_of,
+)
 
-_COULOMB = 138.93545764438198  # In kJ/mol nm / e².
 _IN_OPENMM = "Use jams.external.from_openmm, with which OpenMM itself takes the steps."
+# For the long range. In a fixed box they are constants.
+_CORRECTIONS = ("setUseDispersionCorrection", "setUseLongRangeCorrection")
 _MOST_ATOMS = 8000  # Their pairs take a few GB.
 
 
@@ -24,12 +37,6 @@ class Molecule(NamedTuple):
     constraints: list[tuple[int, int, float]]
     stays: bool  # Whether the motion of its centre of mass is removed.
     context: Any  # OpenMM's own, to check against.
-
-
-class _Listed(NamedTuple):
-    term: Term
-    links: list[np.ndarray]  # Each has a pair of atoms for every term.
-    periodic: bool
 
 
 def converted(system: Any) -> Molecule:
@@ -42,27 +49,31 @@ def converted(system: Any) -> Molecule:
     n, system = system.getNumParticles(), openmm.XmlSerializer.clone(system)
     forces = [force for force in system.getForces() if not _is_remover(force)]
     _refuse_the_unknown(system, forces)
-    for force in (force for force in forces if hasattr(force, "setUseDispersionCorrection")):
-        force.setUseDispersionCorrection(False)  # In a fixed box it is a constant.
+    for force, setter in itertools.product(forces, _CORRECTIONS):
+        if hasattr(force, setter):
+            getattr(force, setter)(False)
     platform = openmm.Platform.getPlatformByName("Reference")
     try:
         context = openmm.Context(system, openmm.VerletIntegrator(1e-3), platform)
     except openmm.OpenMMException as error:
         raise ValueError(f"OpenMM refuses system: {error}") from error
-    box = np.array([_plain(edge) for edge in system.getDefaultPeriodicBoxVectors()])
-    parts = [part for f in forces for part in _CONVERTERS[type(f).__name__](f, context, box)]
-    listed = [part for part in parts if isinstance(part, _Listed) and len(part.links[0])]
-    pairs = [pair for part in listed for links in part.links for pair in links]
-    periodic = [part.periodic for part in listed for links in part.links for _ in links]
+    box = np.array([plain(edge) for edge in system.getDefaultPeriodicBoxVectors()])
+    try:
+        parts = [part for f in forces for part in _CONVERTERS[type(f).__name__](f, context, box)]
+    except ValueError as error:
+        raise ValueError(f"{error} {_IN_OPENMM}") from None
+    bonded = [part for part in parts if isinstance(part, Listed) and len(part.links[0])]
+    pairs = [pair for part in bonded for links in part.links for pair in links]
+    periodic = [part.periodic for part in bonded for links in part.links for _ in links]
     field = Field(
         Links(pairs, n, periodic),
-        tuple(part.term for part in listed),
-        tuple(part for part in parts if not isinstance(part, _Listed)),
+        tuple(part.term for part in bonded),
+        tuple(part for part in parts if not isinstance(part, Listed)),
         box,
-        tuple(tuple(map(len, part.links)) for part in listed),
+        tuple(tuple(map(len, part.links)) for part in bonded),
     )
-    masses = np.array([_plain(system.getParticleMass(i)) for i in range(n)])
-    table = _table(system.getConstraintParameters, system.getNumConstraints(), 3)
+    masses = np.array([plain(system.getParticleMass(i)) for i in range(n)])
+    table = table_of(system.getConstraintParameters, system.getNumConstraints(), 3)
     constraints = [(int(i), int(j), r) for i, j, r in table if masses[int(i)] or masses[int(j)]]
     return Molecule(field, masses, constraints, any(map(_is_remover, system.getForces())), context)
 
@@ -87,34 +98,22 @@ def _refuse_the_unknown(system: Any, forces: list[Any]) -> None:
         )
 
 
-def _plain(value: Any) -> Any:
-    """In nm, ps, dalton, kJ/mol, radians and elementary charges."""
-    if not hasattr(value, "value_in_unit_system"):
-        return value
-    return value.value_in_unit_system(require("openmm.unit", "openmm").md_unit_system)
-
-
-def _table(parameters: Callable[[int], Any], n: int, width: int) -> np.ndarray:
-    return np.array([[*map(_plain, parameters(i))] for i in range(n)], float).reshape(n, width)
-
-
 def _columns(table: np.ndarray) -> list[np.ndarray]:
     return list(table.T[..., None])
 
 
 def _bonds(force: Any, context: Any, box: np.ndarray) -> Iterator[Any]:
-    table = _table(force.getBondParameters, force.getNumBonds(), 4)
-    yield _Listed(Bonds(*_columns(table[:, 2:])), [table[:, :2]], _is_periodic(force))
+    table = table_of(force.getBondParameters, force.getNumBonds(), 4)
+    yield listed(Bonds(*_columns(table[:, 2:])), force, table[:, :2])
 
 
 def _angles(force: Any, context: Any, box: np.ndarray) -> Iterator[Any]:
-    table = _table(force.getAngleParameters, force.getNumAngles(), 5)
-    links = [table[:, [1, 0]], table[:, [1, 2]]]
-    yield _Listed(Angles(*_columns(table[:, 3:])), links, _is_periodic(force))
+    table = table_of(force.getAngleParameters, force.getNumAngles(), 5)
+    yield listed(Angles(*_columns(table[:, 3:])), force, table[:, :3])
 
 
 def _periodic_torsions(force: Any, context: Any, box: np.ndarray) -> Iterator[Any]:
-    table = _table(force.getTorsionParameters, force.getNumTorsions(), 7)
+    table = table_of(force.getTorsionParameters, force.getNumTorsions(), 7)
     order, (phase, k), rows = table[:, 4].astype(int), table[:, 5:].T, np.arange(len(table))
     series = np.zeros((len(table), order.max(initial=0) + 1), complex)
     series[rows, order] = k * np.exp(1j * phase)
@@ -124,18 +123,18 @@ def _periodic_torsions(force: Any, context: Any, box: np.ndarray) -> Iterator[An
 
 def _ryckaert_bellemans(force: Any, context: Any, box: np.ndarray) -> Iterator[Any]:
     """Its powers of cos(φ - π) are a Fourier series too."""
-    table = _table(force.getTorsionParameters, force.getNumTorsions(), 10)
+    table = table_of(force.getTorsionParameters, force.getNumTorsions(), 10)
     powers = [np.pad(chebyshev.poly2cheb([0] * n + [(-1) ** n]), (0, 5 - n)) for n in range(6)]
     yield _torsions(force, table[:, :4], table[:, 4:] @ np.array(powers, complex))
 
 
-def _torsions(force: Any, atoms: np.ndarray, series: np.ndarray) -> _Listed:
+def _torsions(force: Any, atoms: np.ndarray, series: np.ndarray) -> Listed:
     """The terms of one dihedral become one."""
     atoms, which = np.unique(atoms, axis=0, return_inverse=True)
     joined = np.zeros((len(atoms), series.shape[1]), complex)
     np.add.at(joined, which.ravel(), series)
     term = Torsions(joined.real.T[..., None], joined.imag.T[..., None])
-    return _Listed(term, [atoms[:, i : i + 2] for i in range(3)], _is_periodic(force))
+    return listed(term, force, atoms)
 
 
 def _nonbonded(force: Any, context: Any, box: np.ndarray) -> Iterator[Any]:
@@ -151,20 +150,15 @@ def _nonbonded(force: Any, context: Any, box: np.ndarray) -> Iterator[Any]:
             "system has a NonbondedForce with parameter offsets, which jams cannot convert. "
             "Add them to the parameters themselves."
         )
-    charge, sigma, epsilon = _table(force.getParticleParameters, force.getNumParticles(), 3).T
+    charge, sigma, epsilon = table_of(force.getParticleParameters, force.getNumParticles(), 3).T
     charge, table = (
-        charge * math.sqrt(_COULOMB),
-        _table(force.getExceptionParameters, force.getNumExceptions(), 5),
+        charge * math.sqrt(COULOMB),
+        table_of(force.getExceptionParameters, force.getNumExceptions(), 5),
     )
-    (i, j), counted = table[:, :2].T.astype(int), ~np.eye(len(charge), dtype=bool)
-    counted[i, j] = counted[j, i] = False
-    options: dict[str, Any] = {"box": box} if _is_periodic(force) else {}
-    if method != "NoCutoff":
-        options["cutoff"] = _plain(force.getCutoffDistance())
-        if force.getUseSwitchingFunction():
-            options["switch"] = _plain(force.getSwitchingDistance())
+    (i, j), counted = table[:, :2].T.astype(int), pairs_but(table[:, :2], len(charge))
+    options = limits_of(force, box)
     if method == "PME":
-        alpha, *shape = map(_plain, force.getPMEParametersInContext(context))
+        alpha, *shape = map(plain, force.getPMEParametersInContext(context))
         options["alpha"] = alpha
         yield Mesh(charge, box, alpha, tuple(shape))
     elif method != "NoCutoff":
@@ -175,13 +169,9 @@ def _nonbonded(force: Any, context: Any, box: np.ndarray) -> Iterator[Any]:
     kept = (table[:, 2] != 0) | (table[:, 4] != 0) | (method == "PME")
     on_mesh = (charge[i] * charge[j])[kept, None] if method == "PME" else None
     charges, sigmas, epsilons = _columns(table[kept, 2:])
-    term = Exceptions(_COULOMB * charges, sigmas, epsilons, on_mesh, arrays.get("alpha"))
-    periodic = _is_periodic(force) and force.getExceptionsUsePeriodicBoundaryConditions()
-    yield _Listed(term, [table[kept, :2]], periodic)
-
-
-def _is_periodic(force: Any) -> bool:
-    return bool(force.usesPeriodicBoundaryConditions())
+    term = Exceptions(COULOMB * charges, sigmas, epsilons, on_mesh, arrays.get("alpha"))
+    periodic = is_periodic(force) and force.getExceptionsUsePeriodicBoundaryConditions()
+    yield Listed(term, [table[kept, :2]], periodic)
 
 
 _CONVERTERS = {
@@ -190,4 +180,5 @@ _CONVERTERS = {
     "PeriodicTorsionForce": _periodic_torsions,
     "RBTorsionForce": _ryckaert_bellemans,
     "NonbondedForce": _nonbonded,
+    **converting_custom.CONVERTERS,
 }

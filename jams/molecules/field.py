@@ -10,13 +10,12 @@ from jaxtyping import Array, Float
 from jams.molecules.bonded import Term
 from jams.molecules.geometry import Vectors
 from jams.molecules.links import Keep, Links
-from jams.molecules.nonbonded import Mesh, Pairs
 
 
 class Field(eqx.Module):
     links: Links  # Those of all terms, one after another.
     terms: tuple[Term, ...]
-    others: tuple[Pairs | Mesh, ...]
+    others: tuple[Any, ...]  # Each takes all positions, as `Pairs` does.
     box: Any
     counts: tuple[tuple[int, ...], ...] = eqx.field(static=True)  # Of each term's sets of links.
 

@@ -57,22 +57,19 @@ class Pairs(eqx.Module):
     alpha: Any = None  # Of Ewald's splitting.
 
     def __call__(self, keep: Keep, x: Vectors) -> tuple[Array, Vectors]:
-        d, counted = nearest_image(x[:, None] - x[:, :, None], self.box), self.counted[..., None]
-        square = jnp.where(counted, dot(d, d), 1)
-        counted &= True if self.cutoff is None else square < self.cutoff**2
+        d, square, counted = pair_vectors(x, self.counted, self.box, self.cutoff)
         sigma = (self.half_sigma[:, None] + self.half_sigma[None])[..., None]
         epsilon, charges = (jnp.outer(y, y)[..., None] for y in (self.root_epsilon, self.charge))
         over_r = lax.rsqrt(square)
-        energy, virial = self._faded(square * over_r, *_lennard_jones(sigma * over_r, epsilon))
+        energy, virial = faded(
+            square * over_r, *_lennard_jones(sigma * over_r, epsilon), self.switch, self.cutoff
+        )
         coulomb, coulomb_virial = self._coulomb(square, over_r)
         energy = jnp.where(counted, energy + charges * coulomb, 0).sum(axis=1) / 2
         slope = keep(
             lambda: jnp.where(counted, -(virial + charges * coulomb_virial) * over_r**2, 0)
         )
-        if len(slope) > _WRITTEN_OUT or self.box is not None:
-            return energy, (slope[None] * d).sum(axis=1)
-        terms = [slope[i][None] * (x - x[:, i : i + 1]) for i in range(len(slope))]
-        return energy, sum(terms[1:], terms[0])
+        return energy, pair_slopes(slope, d, x, self.box)
 
     def _coulomb(self, square: Array, over_r: Array) -> tuple[Array, Array]:
         if self.alpha is not None:
@@ -82,13 +79,30 @@ class Pairs(eqx.Module):
         k = (self.dielectric - 1) / (2 * self.dielectric + 1) / self.cutoff**3
         return over_r - 1 / self.cutoff + k * (square - self.cutoff**2), over_r - 2 * k * square
 
-    def _faded(self, r: Array, energy: Array, virial: Array) -> tuple[Array, Array]:
-        if self.switch is None:
-            return energy, virial
-        width = self.cutoff - self.switch
-        t = jnp.clip((r - self.switch) / width, 0, 1)
-        share = 1 - t**3 * (10 - 15 * t + 6 * t**2)
-        return share * energy, share * virial + energy * r * 30 * (t * (1 - t)) ** 2 / width
+
+def pair_vectors(x: Vectors, counted: Any, box: Any, cutoff: Any) -> tuple[Vectors, Array, Array]:
+    """Between all atoms. Also their squares, or 1 where they do not count, and which do count."""
+    d, counted = nearest_image(x[:, None] - x[:, :, None], box), counted[..., None]
+    square = jnp.where(counted, dot(d, d), 1)
+    return d, square, counted & (True if cutoff is None else square < cutoff**2)
+
+
+def pair_slopes(over_r: Array, d: Vectors, x: Vectors, box: Any) -> Vectors:
+    """By the atoms' positions, from each pair's slope by r, over r."""
+    if len(over_r) > _WRITTEN_OUT or box is not None:
+        return (over_r[None] * d).sum(axis=1)
+    terms = [over_r[i][None] * (x - x[:, i : i + 1]) for i in range(len(over_r))]
+    return sum(terms[1:], terms[0])
+
+
+def faded(r: Array, energy: Array, virial: Array, switch: Any, cutoff: Any) -> tuple[Array, Array]:
+    """To 0, between the two distances."""
+    if switch is None:
+        return energy, virial
+    width = cutoff - switch
+    t = jnp.clip((r - switch) / width, 0, 1)
+    share = 1 - t**3 * (10 - 15 * t + 6 * t**2)
+    return share * energy, share * virial + energy * r * 30 * (t * (1 - t)) ** 2 / width
 
 
 class Mesh(eqx.Module):

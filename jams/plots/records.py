@@ -34,7 +34,7 @@ def paths(
     States of two numbers are drawn in the plane, and states of one against time.
 
     Args:
-        result: From `jams.run` with `record=jams.Record(paths=...)`.
+        result: From `jams.run` with `record=jams.Record(paths=...)`, or an answer's `paths`.
         problem: If given, A and B are shaded.
         potential: A function of the state, to draw behind paths in the plane.
         project: `x -> one or two numbers`, for larger states. It excludes the two above.
@@ -43,7 +43,7 @@ def paths(
         ax: Where to draw. If its limits are set, they are kept.
         period: For angles. A line that leaves on one side is not drawn back across the picture.
     """
-    record = _record(result, "paths", run)
+    record = _record(getattr(result, "_result", result), "paths", run)
     if project is not None and (problem is not None or potential is not None):
         raise ValueError("A projection has no A, B or potential: leave problem and potential out.")
     states, names = record.states, list[str]()

@@ -136,6 +136,9 @@ class Sizing:
     # second, since their error comes from their family trees, which want many replicas.
     trusted_runs: int = 200
     few_runs: int = 12
+    # Replicas in a run that records reactive paths, at most, and the least and most such runs.
+    largest_recorded: int = 512
+    recorded_runs: tuple[int, int] = (8, 128)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -70,6 +70,10 @@ class FromGroup(StartByRun):
         kinship = (whole * length**2 + rest**2) / size.astype(float) ** 2
         return random_below(key, size) // length, kinship
 
+    def pooled(self) -> "FromGroup":
+        """With all exits in one group."""
+        return FromGroup(self.states, np.asarray(self.edges)[[0, -1]])
+
     def _group(self, run: ArrayLike) -> Array:
         n_groups = np.size(self.edges) - 1 if self.n_groups is None else self.n_groups
         return jnp.asarray(run) % n_groups

@@ -17,6 +17,7 @@ from jams.analysis.diagnostics import Uneven
 from jams.analysis.families import Spread
 from jams.analysis.summary import Z_95, Estimate, Summary
 from jams.analysis.tally import FEW_RUNS, Floats
+from jams.questions.along_paths import PREFIX
 from jams.questions.departures import BLOCKS, FEW_RETURN, Departures
 from jams.questions.exits import Counting, Exits
 from jams.studies.driver import Study
@@ -58,6 +59,7 @@ def estimated(departures: Departures, runs: Study, n_rep: int, cause: str = "") 
 
     rate, chance = _ratio(p, cycle), _ratio(p, weight)
     loop_time, reactive_time = _ratio(cycle - reactive, weight - p), _ratio(reactive, p)
+    names = [name for name in summary.given_b if name.startswith(PREFIX)]
     if few := summary.effective_families > 0:
         of_cycle, of_p = _variance_of_cycles(exits, summary, n_rep), summary.relative_error**2
         chance, rate = _rescaled(chance, of_p, summary), _rescaled(rate, of_p + of_cycle, summary)
@@ -65,6 +67,15 @@ def estimated(departures: Departures, runs: Study, n_rep: int, cause: str = "") 
     if legs is not None and counting == Counting.LEFT_OUT:
         rate = _with_first_leg(rate, legs)
         rate = _rescaled(rate, (rate.std_error / rate.mean) ** 2, summary) if few else rate
+
+    def along_paths(name: str) -> Estimate:
+        values = np.asarray(result.given_b[name], float)
+        each = [_ratio(by_group(run_p * x), p) for x in values.reshape(len(values), -1).T]
+        numbers = np.array([(x.mean, x.std_error, *x.interval) for x in each])
+        mean, error, low, high = numbers.T.reshape(4, *values.shape[1:])
+        return Estimate(mean, error, (low, high))
+
+    observables = {x: summary.given_b[x] if few else along_paths(x) for x in names}
     poor = summary.nonzero_share < 0.5 or any(isinstance(x, Uneven) for x in summary.warnings)
     n_steps = sum(part.n_steps.sum() for part in (exits, legs) if part is not None)
     doubts = tuple(_doubts(departures, chance))
@@ -74,6 +85,7 @@ def estimated(departures: Departures, runs: Study, n_rep: int, cause: str = "") 
         p=chance,
         loop_time=loop_time,
         reactive_time=reactive_time,
+        observables={name.removeprefix(PREFIX): x for name, x in observables.items()},
         n_steps=int(n_steps + summary.steps_per_run * summary.n_runs),
         warnings=(*[cause] * bool(cause and poor), *summary.warnings, *doubts),
         _doubts_of_exits=doubts,

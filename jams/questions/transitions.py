@@ -2,7 +2,7 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -21,6 +21,7 @@ from jams.dynamics.thermal import has_inertia
 from jams.engine import MAX_PATH_LENGTH, Chain, draft_plan
 from jams.observables import Observable
 from jams.problem import ExternalProblem, Problem, State, as_problem
+from jams.questions.along_paths import PREFIX, as_observables
 from jams.questions.departures import FirstStage
 from jams.questions.exits import Asked, Duration, Stopped
 from jams.questions.external_exits import ExternalStage
@@ -60,6 +61,7 @@ class TransitionTime(Tabular):
         n_runs: The AMS runs that count. If there is none yet, every estimate is NaN.
         stopped_by: "n_runs", "max_time", "target_error" or "interrupt".
         unit: That of the times, such as "ps" or "steps".
+        observables: The mean of each over the reactive paths.
         problem: The problem that those runs solve, which starts at the exits. Give it to
             `jams.run` with a `record` for reactive paths.
     """
@@ -75,6 +77,7 @@ class TransitionTime(Tabular):
     stopped_by: str = "n_runs"
     problem: Problem | None = None
     unit: str = STEPS
+    observables: dict[str, Estimate] = dataclasses.field(default_factory=dict)
     _runs: Study | None = None
     _doubts_of_exits: tuple[str, ...] = ()  # Those of the warnings that are not about the runs.
 
@@ -83,6 +86,7 @@ class TransitionTime(Tabular):
         for name in ("time", "rate", "p", "loop_time", "reactive_time"):
             mean, _, (low, high) = dataclasses.astuple(getattr(self, name))
             rows.append((name.replace("_", " "), f"{mean:.5g}", f"[{low:.5g}, {high:.5g}]"))
+        rows += [(name, str(x), "") for name, x in self.observables.items()]
         return rows, [f"Times are in {self.unit}.", *(f"Warning: {x}" for x in self.warnings)]
 
 
@@ -95,6 +99,7 @@ def transition_time(
     dt: ArrayLike | Callable[[State], ArrayLike] | None = None,
     n_exits: int = 200,
     starts: State | None = None,
+    observables: Mapping[str, Observable] | None = None,
     max_path_length: int = MAX_PATH_LENGTH,
     **options: Any,
 ) -> TransitionTime:
@@ -114,17 +119,17 @@ def transition_time(
             many again, which must be enough to forget x0.
         starts: Your own exits from A, in the order sampled, as a state with a
             leading axis. They replace the plain chains' exits. For an external problem, a list.
+        observables: Functions of a path, by name. Their means are over the paths from an exit to B.
         max_path_length: The most steps in a path, or in one stay in A.
-        **options: Those of `jams.study`, but not `observables`. `max_time` and `out` apply to
-            both stages.
+        **options: Those of `jams.study`. `max_time` and `out` apply to both stages.
     """
-    if "observables" in options:
-        raise TypeError("observables is not an option of transition_time; use jams.study for them.")
+    own = {PREFIX + name: x for name, x in as_observables(observables).items()}
     problem, dt, unit = timing_of(as_problem(problem), dt)
     stop = Stop(options.get("max_time"), saves=options.get("out") is not None)
     n_runs, n_exits = as_count("n_runs", n_runs), as_count("n_exits", n_exits)
     exit_key, run_key = jax.random.split(as_key(key))
     options |= {"n_rep": n_rep, "n_runs": n_runs, "max_path_length": max_path_length}
+    options["observables"] = own
     with Progress(show=options.get("progress")) as line, contextlib.ExitStack() as stack:
         if isinstance(problem, ExternalProblem):
             stage = _external_stage(problem, options, dt, exit_key, stop, n_exits, starts, stack)
@@ -177,7 +182,7 @@ def _traced_stage(
     threads = n_threads() if options.get("n_workers") is None else options["n_workers"]
     asked = Asked(plan, key, duration, stop=stop, n_threads=as_count("n_workers", threads))
     elapsed = Observable(Partial(_start_clock, duration), Partial(_tick, duration), _read_clock)
-    options["observables"] = {"time": elapsed}
+    options["observables"] |= {"time": elapsed}
     return FirstStage(problem, asked, n_exits, starts)
 
 
@@ -196,7 +201,7 @@ def _external_stage(
         raise ValueError(f"starts must be a list of two or more states; got {starts!r}.")
     duration = dt if callable(dt) else partial(plain.constant, dt)
     clock = partial(plain.start_clock, duration), partial(plain.tick, duration), plain.read_clock
-    options["observables"] = {"time": Observable(*clock)}
+    options["observables"] |= {"time": Observable(*clock)}
     executor, n_workers = options.get("executor"), options.get("n_workers")
     simulator = Simulator(problem, of_runs(options), executor, n_workers, duration)
     options["executor"] = stack.enter_context(contextlib.closing(simulator))

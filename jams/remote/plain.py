@@ -64,6 +64,20 @@ def read_clock(clock: tuple[float, float], x: PlainState) -> float:
     return clock[0]
 
 
+def start_anew(init: OfState, in_a: OfState, x: PlainState) -> tuple[Fold, Any]:
+    return init(x), in_a(x)
+
+
+def update_anew(
+    init: OfState, update: Callable[..., Any], in_a: OfState, s: tuple[Fold, Any], x: PlainState
+) -> tuple[Fold, Any]:
+    return copy.deepcopy(init(x)) if s[1] else update(s[0], x), in_a(x)
+
+
+def value_anew(value: Callable[..., Any], s: tuple[Fold, Any], x: PlainState) -> Any:
+    return value(s[0], x)
+
+
 def timed_step(step: Callable[..., Any], rng: Any, state: PlainState) -> Any:
     return step(rng, state[0]), state[1] + 1
 

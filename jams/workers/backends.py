@@ -87,13 +87,18 @@ class Backend:
             return Coordinator(workers, ranges, *resumed), workers
         return coordinator, [coordinator]
 
-    def make_runs(self, key: PRNGKeyArray, n_runs: int, pool_size: Any) -> Result:
-        """Of an external problem."""
+    def runs_with_trails(self, key: PRNGKeyArray, n_runs: int, pool_size: Any) -> Result:
+        """Of an external problem. For its recorded paths, see `Trails.added_to`."""
         coordinator, watched = self.coordinator(
             key, self.lay_out(n_runs, n_runs, pool_size), iter([range(n_runs)])
         )
-        result = gathered(coordinator.reports(), watched, n_runs)
+        return gathered(coordinator.reports(), watched, n_runs)
+
+    def make_runs(self, key: PRNGKeyArray, n_runs: int, pool_size: Any) -> Result:
+        """Of an external problem."""
+        result = self.runs_with_trails(key, n_runs, pool_size)
         if result.paths is None:
             return jax.device_put(result)
-        paths = dataclasses.replace(result.paths, states=as_arrays(result.paths.states))
+        states = as_arrays(result.paths.states, self.options["record"].paths + 1)
+        paths = dataclasses.replace(result.paths, states=states)
         return dataclasses.replace(result, paths=paths)

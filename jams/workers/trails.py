@@ -1,6 +1,8 @@
 """The recorded paths of an external problem. Clones share the pieces that they have in common."""
 
 import dataclasses
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -9,6 +11,8 @@ import numpy as np
 from jams.engine import Plan, Run
 from jams.result import Paths, Result
 from jams.workers.simulator import Simulator
+
+_NUMBERS = (np.ndarray, np.generic, jax.Array, int, float, complex)
 
 
 class _Piece(NamedTuple):
@@ -38,14 +42,14 @@ class Trails:
         self._pieces = {i: piece for i, piece in self._pieces.items() if i in ids}
 
     def added_to(self, results: Result, runs: Run) -> Result:
-        """With states as objects; see `as_arrays`."""
+        """In place of its states, each path has a function that gives them; see `as_arrays`."""
         replicas = runs.replicas
         bits = np.unpackbits(runs.working.view(np.uint8), axis=1, bitorder="little")
         working = bits[:, : replicas.time.shape[1]] > 0
-        states = np.full((*working.shape, self._room), None, object)
+        states = np.full(working.shape, None, object)
         for at in zip(*np.nonzero(working), strict=True):
-            for time, state in enumerate(self._path(int(replicas.point.state.id[at]))):
-                states[(*at, time)] = state
+            last = self._pieces.get(int(replicas.point.state.id[at]))
+            states[at] = functools.partial(_path, last, self._simulator.unpacked)
         own = 0 if replicas.log_weight is None else replicas.log_weight
         log_weight = runs.log_weight.value[:, None] - np.log(self._n_rep, dtype=np.float32) + own
         length, in_b = np.where(working, replicas.time, 0), working & (replicas.max_level == np.inf)
@@ -57,27 +61,38 @@ class Trails:
         )
         return dataclasses.replace(results, paths=Paths(states, *parts))  # type: ignore[arg-type]
 
-    def _path(self, id_: int) -> list[Any]:
-        found: dict[int, bytes] = {}
-        piece = self._pieces.get(id_)
-        while piece is not None:  # A crossing that was drawn again hides the earlier one.
-            for time, data in enumerate(piece.states, piece.first):
-                found.setdefault(time, data)
-            piece = piece.earlier
-        path = [self._simulator.unpacked(found[time]) for time in sorted(found)]
-        return path + path[-1:] * (self._room - len(path))
+
+def _path(piece: _Piece | None, unpacked: Callable[[bytes], Any]) -> list[Any]:
+    found: dict[int, bytes] = {}
+    while piece is not None:  # A crossing that was drawn again hides the earlier one.
+        for time, data in enumerate(piece.states, piece.first):
+            found.setdefault(time, data)
+        piece = piece.earlier
+    return [unpacked(found[time]) for time in sorted(found)]
 
 
-def as_arrays(states: np.ndarray) -> Any:
-    """States that are all arrays or numbers of one form are stacked, as those of JAX would be."""
-    like = next((x for x in states.flat if x is not None), None)
+def as_arrays(trails: np.ndarray, room: int) -> Any:
+    """The states of a record. After its end a path repeats its last state."""
+    frames: list[Any] = []
+    for path in (trail() if trail else [None] for trail in trails.flat):
+        frames += path + path[-1:] * (room - len(path))
+    return jax.tree.map(lambda x: x.reshape(*trails.shape, room, *x.shape[1:]), stacked(frames))
+
+
+def stacked(states: list[Any], as_objects: bool = False) -> Any:
+    """States that are all arrays or numbers of one form are stacked, as those of JAX would be.
+
+    None stands for an empty slot.
+    """
+    like, objects = next((x for x in states if x is not None), None), np.empty(len(states), object)
+    for i, state in enumerate(states):
+        objects[i] = state
+    if as_objects or not all(isinstance(x, _NUMBERS) for x in jax.tree.leaves(like)):
+        return objects
     try:
         empty = jax.tree.map(np.zeros_like, like)
-        stacked = jax.tree.map(
-            lambda *x: np.stack(x).reshape(*states.shape, *np.shape(x[0])),
-            *(empty if x is None else x for x in states.flat),
-        )
+        found = jax.tree.map(lambda *x: np.stack(x), *(empty if x is None else x for x in states))
     except (TypeError, ValueError):
-        return states
-    leaves = jax.tree.leaves(stacked)
-    return stacked if leaves and all(x.dtype.kind in "biufc" for x in leaves) else states
+        return objects
+    leaves = jax.tree.leaves(found)
+    return found if leaves and all(x.dtype.kind in "biufc" for x in leaves) else objects

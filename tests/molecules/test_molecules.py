@@ -153,7 +153,7 @@ def adding(force):
 @pytest.mark.parametrize(
     ("message", "make", "changes"),
     [
-        ("has a CustomExternalForce", lambda: adding(openmm.CustomExternalForce("x")), {}),
+        ("has a CustomCVForce", lambda: adding(openmm.CustomCVForce("0")), {}),
         ("has a MonteCarloBarostat", lambda: adding(openmm.MonteCarloBarostat(1, 300)), {}),
         ("NonbondedForce with LJPME", lambda: in_water(app.LJPME), {}),
         ("must be an openmm.System", lambda: (PDB.topology, PDB.positions), {}),

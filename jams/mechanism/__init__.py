@@ -1,0 +1,1 @@
+"""How a transition happens: its paths, its transition states, and their files."""
