@@ -8,6 +8,7 @@ command finds those odds in OpenMM, without jams.
 """
 
 import argparse
+import dataclasses
 import math
 from pathlib import Path
 from typing import Any
@@ -97,25 +98,51 @@ def odds(temperature: float, nanoseconds: float = 8.0) -> tuple[float, float]:
     return a.sum() / b.sum(), np.std(a / a.mean() - b / b.mean(), ddof=1) / math.sqrt(_BLOCKS)
 
 
+def in_solvent(temperature: float) -> jams.Problem:
+    """As in notebook 7: with GBn2, constraints on the bonds to hydrogen, and time steps of 2 fs."""
+    pdb, field = molecule()[0], app.ForceField("amber14-all.xml", "implicit/gbn2.xml")
+    system = field.createSystem(pdb.topology, constraints=app.HBonds)
+    step, x0 = jams.dynamics.from_openmm(
+        system, pdb.positions, temperature=temperature, friction=5, dt=0.002, n_steps=10
+    )
+    level = dipeptide.level
+    return jams.Problem(step, x0, level, lambda x: level(x) < 45, lambda x: level(x) > 160)
+
+
+def direct_time(problem: jams.Problem, n_paths: int) -> str:
+    """Plain paths from x0 that go on through A."""
+    plain = dataclasses.replace(problem, in_a=lambda x: False, z_max=-math.inf)
+    steps = {"steps": jams.observables.duration()}
+    runs = jams.study(jax.random.key(0), plain, n_rep=2, n_runs=n_paths // 2, observables=steps)
+    found = runs.summary.observables["steps"]
+    return f"{0.02 * found.mean:.3g} ± {0.02 * found.std_error:.2g} ps"
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--temperature", type=float, default=300.0)
     parser.add_argument("--keys", type=int, nargs="+", default=[0, 1, 2])
     parser.add_argument("--back", action="store_true")
     parser.add_argument("--free-energy", action="store_true")
+    parser.add_argument("--solvent", action="store_true", help="take the implicit solvent GBn2")
+    parser.add_argument("--direct", type=int, metavar="N", help="simulate N transitions instead")
     options = parser.parse_args()
     if options.free_energy:
         print("odds of A against B: {:.3g} ± {:.0%}".format(*odds(options.temperature)))
         return
-    problem = (way_back if options.back else dipeptide.problem)(options.temperature)
-    tables.header("key", "time, ps", "95% interval", "time steps", "minutes", "warnings")
+    make = way_back if options.back else in_solvent if options.solvent else dipeptide.problem
+    problem = make(options.temperature)
+    if options.direct:
+        print(direct_time(problem, options.direct))
+        return
+    tables.header("key", "time, ps", "95% interval", "steps", "minutes", "warnings")
     for seed in options.keys:
         answer = jams.estimate_time(jax.random.key(seed), problem, target_error=0.2)
         tables.row(
             seed,
             f"{answer.time:.3g} ± {answer.relative_error:.0%}",
             "{:.3g} to {:.3g}".format(*answer.interval),
-            f"{_TIME_STEPS * answer.n_steps:.2g}",
+            f"{answer.n_steps:.2g}",
             f"{answer.seconds / 60:.1f}",
             " ".join(answer.warnings),
         )

@@ -1,6 +1,7 @@
 """A useful time step of alanine dipeptide in jams against one in OpenMM, on one core."""
 
 import functools
+import sys
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,14 @@ from jams.coordinates import dihedral
 _PDB = Path(__file__).parents[2] / "notebooks" / "dipeptide.pdb"
 _LOOK, _TEMPERATURE, _FRICTION, _DT = 20, 700, 5, 0.001
 _SIZES = ((100, 10, 16), (100, 1, 16), (500, 150, 1), (200, 20, 1), (100, 1, 1))
+_MODELS = {
+    "vacuum": (["amber14-all.xml"], None, _SIZES),
+    "HBonds": (["amber14-all.xml"], app.HBonds, _SIZES[:1]),
+    "ff19SB": (["amber19-all.xml"], None, _SIZES[:1]),
+    "GBSAOBCForce": (["amber99sb.xml", "amber99_obc.xml"], None, _SIZES[::3]),
+    "obc2.xml": (["amber14-all.xml", "implicit/obc2.xml"], None, _SIZES[:1]),
+    "gbn2.xml": (["amber14-all.xml", "implicit/gbn2.xml"], None, _SIZES[::3]),
+}
 
 
 def in_openmm(system: Any, positions: Any, platform: str) -> Contestant:
@@ -26,7 +35,7 @@ def in_openmm(system: Any, positions: Any, platform: str) -> Contestant:
         system, integrator, openmm.Platform.getPlatformByName(platform), settings
     )
     context.setPositions(positions)
-    return lambda seed: 1e9 * timed(lambda: context.getIntegrator().step(10_000))[0] / 10_000
+    return lambda seed: 1e9 * timed(lambda: context.getIntegrator().step(2000))[0] / 2000
 
 
 def in_jams(system: Any, positions: Any) -> jams.Problem:
@@ -43,18 +52,19 @@ def in_jams(system: Any, positions: Any) -> jams.Problem:
 
 def main() -> None:
     use_one_core()
-    pdb, field = app.PDBFile(str(_PDB)), app.ForceField("amber14-all.xml")
-    tables.header("constraints", "n_rep", "k", "runs", "jams, µs", "OpenMM, µs", "jams ÷ OpenMM")
-    for constraints, sizes in ((None, _SIZES), (app.HBonds, _SIZES[:1])):
-        system = field.createSystem(pdb.topology, constraints=constraints)
-        rivals = {name: in_openmm(system, pdb.positions, name) for name in ("Reference", "CPU")}
+    pdb = app.PDBFile(str(_PDB))
+    tables.header("model", "n_rep", "k", "runs", "jams, µs", "OpenMM, µs", "jams ÷ OpenMM")
+    for name in sys.argv[1:] or _MODELS:
+        files, constraints, sizes = _MODELS[name]
+        system = app.ForceField(*files).createSystem(pdb.topology, constraints=constraints)
+        rivals = {x: in_openmm(system, pdb.positions, x) for x in ("Reference", "CPU")}
         problem = in_jams(system, pdb.positions)
         for n_rep, k, n_runs in sizes:
             sample = functools.partial(jams.run, problem=problem, n_rep=n_rep, k=k, n_runs=n_runs)
             ours, *theirs = race({"jams": per_step(sample)} | rivals, 3).values()
             ours, best = ours / _LOOK / 1000, min(theirs) / 1000
             figures = (f"{ours:.1f}", f"{best:.1f}", f"{ours / best:.2f}")
-            tables.row(str(constraints), f"{n_rep:,}", str(k), str(n_runs), *figures)
+            tables.row(name, f"{n_rep:,}", str(k), str(n_runs), *figures)
 
 
 if __name__ == "__main__":

@@ -116,6 +116,8 @@ class _Execution:
                 per_step = min(self.timed(runs, seconds), old.seconds_per_step if old else math.inf)
             elif old:
                 per_step = old.seconds_per_step
+            elif self.subject.traits.slow:
+                per_step = self.subject.traits.seconds_per_step
             else:
                 per_step = self.subject.seconds_per_step(runs.problem)
             pilot = Pilot.of(runs.result, size.n_rep, per_step)

@@ -41,10 +41,6 @@ class TracedSubject(ChainSubject):
         depth = POLICY.tilting.depth_margin - POLICY.tilting.depth * self._log_p(method)
         return math.ceil(depth / -math.log1p(-1 / POLICY.sizing.per_retired_tilted))
 
-    def seconds_per_step(self, problem: Problem) -> float:
-        slow = self.traits.slow
-        return self.traits.seconds_per_step if slow else super().seconds_per_step(problem)
-
     @functools.cached_property
     def tiltable(self) -> Problem | None:
         return None if self.recurrent else tiltable(self.problem)

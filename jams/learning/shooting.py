@@ -16,6 +16,7 @@ from jams.engine import Place
 from jams.learning.walking import Stepper, Walkers
 from jams.policy.learning import Shooting
 from jams.problem import State
+from jams.remote.dispatching import StepError
 
 
 def watched(
@@ -44,7 +45,10 @@ def transits(
     found, factor = list[State](), 1.0
     while len(found) < tuned.n_seeds and factor < tuned.hottest:
         factor *= tuned.warmer if len(found) > 2 else tuned.hotter
-        looks = watched(stepper, basin, stride, tuned, tell, factor)
+        try:
+            looks = watched(stepper, basin, stride, tuned, tell, factor)
+        except (ValueError, StepError):  # The time step is too long for such heat.
+            break
         for i in np.flatnonzero(looks.place[-1] == Place.IN_B):
             place = looks.place[:, i]
             first = np.flatnonzero(place == Place.IN_A).max(initial=-1) + 1

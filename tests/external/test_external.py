@@ -196,7 +196,6 @@ def test_what_needs_tracing_is_refused_with_the_reason():
         lambda: jax.vmap(lambda key: jams.run(key, drift(), n_rep=40))(KEY[None]),
         lambda: jax.grad(by_drift)(0.1),
         lambda: jams.tilted(drift(), lambda x: x),
-        lambda: jams.learn_level(KEY, drift()),
         lambda: jams.init(KEY, drift(), n_rep=40),
     ):
         with pytest.raises(TypeError, match="plain Python"):

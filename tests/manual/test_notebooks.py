@@ -4,6 +4,7 @@ import json
 import re
 import shutil
 
+import jax
 import matplotlib.pyplot as plt
 import pytest
 
@@ -12,16 +13,20 @@ from tests.pages import ROOT
 
 # The smallest size at which each still has a few runs.
 SIZES = {"1": 0.004, "2": 0.001, "3": 0.004, "4": 0.004, "5": 0.006, "6": 0.001, "7": 0.1}
+IN_SOLVENT = 0  # In ps.
 SHORT_TRAINING = {
-    "shooting": {"n_crossings": 256, "climb_looks": 16, "n_looks": 32, "cooling": 1},
-    "classifying": {"n_updates": 320},
+    "shooting": {
+        **{"n_crossings": 256, "climb_looks": 16, "cooling": 1, "classifier_updates": 320},
+        **{"basin_looks": 32, "heated_looks": 128},
+    },
     "sizing": {"first_after_shooting": (64, 8)},
 }
 
 # In three of them, even a few runs take too many steps for unoptimized code.
 QUICK, QUICKEST = pytest.mark.quickly_compiled, pytest.mark.unoptimized
+MARKS = {"2": QUICK, "4": QUICK, "7": [QUICK, pytest.mark.long]}
 FILES = [
-    pytest.param(file, id=file.stem, marks=QUICK if file.name[0] in "247" else QUICKEST)
+    pytest.param(file, id=file.stem, marks=MARKS.get(file.name[0], QUICKEST))
     for file in sorted((ROOT / "notebooks").glob("*.ipynb"))
 ]
 
@@ -35,14 +40,18 @@ def test_notebook(file, tmp_path, monkeypatch):
     code = "\n".join("".join(cell["source"]) for cell in cells)
     code, n_sizes = re.subn(r"(?m)^SIZE = 1 ", f"SIZE = {SIZES[file.name[0]]} ", code)
     assert n_sizes == 1
-    code, names = re.sub("temperature=[37]00", "temperature=2000", code), {"__name__": __name__}
+    code, names = re.sub("temperature=300", "temperature=800", code), {"__name__": __name__}
     for section, numbers in SHORT_TRAINING.items():
         tune(monkeypatch, section, **numbers)
     try:
         exec(compile(code, file.name, "exec"), names)
-        if file.name[0] == "7":  # At that heat, 400 direct transitions in OpenMM took 7.8 ± 0.4 ps.
-            assert 7.8 / 4 < names["crossing"].time.mean < 7.8 * 4
-            assert 7.8 / 1.5 < names["answer"].time < 7.8 * 1.5 and names["answer"].learned
+        if (
+            file.name[0] == "7"
+        ):  # docs/evidence/estimates.md has the direct simulation at that heat.
+            answer, paths = names["answer"], names["paths"]
+            assert abs(answer.time / IN_SOLVENT - 1) < 4 * answer.relative_error < 1
+            assert answer.learned and len(names["states"]) and (tmp_path / "paths.dcd").exists()
+            assert all(names["level"](jax.tree.map(lambda x: x[-1], x)) > 160 for x in paths)
         figures = [plt.figure(number) for number in plt.get_fignums()]
         for figure in figures:
             figure.draw_without_rendering()

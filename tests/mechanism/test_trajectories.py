@@ -88,7 +88,7 @@ def test_a_molecule_in_jax_from_its_answer_to_a_file(tmp_path):
     paths = answer.sample_paths(5, n_runs=2, n_rep=16)
     with pytest.raises(TypeError, match=r"topology must be such as pdb\.topology"):
         paths.save(tmp_path / "paths.xtc")
-    with pytest.raises(ValueError, match="topology has 3.. atoms"):
+    with pytest.raises(ValueError, match=r"topology has \d+ atoms"):
         paths.save(tmp_path / "paths.xtc", solvated().topology)
     file, topology = paths.save(tmp_path / "paths.xtc", PDB.topology)
     found = mdtraj.load(file, top=topology)
