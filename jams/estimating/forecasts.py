@@ -7,6 +7,8 @@ from jams.estimating.evidence import Evidence
 from jams.estimating.learning_costs import learning_seconds
 from jams.policy import Policy
 
+_UNITS = (("days", 86_400), ("hours", 3600), ("min", 60), ("s", 1))
+
 
 def seconds_to_come(
     evidence: Evidence, action: decisions.Action, policy: Policy
@@ -33,7 +35,9 @@ def seconds_to_come(
 
 
 def as_text(least: float, most: float) -> str:
-    units = (("days", 86_400, 2), ("hours", 3600, 2), ("min", 60, 1.5), ("s", 1, 0))
-    name, unit = next((name, unit) for name, unit, n in units if most >= n * unit)
-    ends = (f"{float(f'{x / unit:.2g}'):,.10g}" for x in (least, most))
-    return f"{' to '.join(ends)} {name} in all"
+    return f"{_duration(least)} to {_duration(most)} in all"
+
+
+def _duration(seconds: float) -> str:
+    name, unit = next((name, unit) for name, unit in _UNITS if seconds >= 2 * unit or unit == 1)
+    return f"{float(f'{seconds / unit:.2g}'):,.10g} {name}"

@@ -44,7 +44,7 @@ class Job:
         max_time: float | None,
         out: PathLike | None,
         options: dict[str, Any],
-        progress: bool | None,
+        progress: bool | None = None,
     ) -> None:
         self._began, self._key, self.options = time.monotonic(), as_key(key), options
         self.target = float(as_scalar("target_error", target_error, positive=True))

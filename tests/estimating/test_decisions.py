@@ -5,9 +5,12 @@ import math
 
 import pytest
 
-from jams.estimating.decisions import Explore, Finish, NoArrival, Train, Try, next_action
+from jams.estimating import forecasts, sizes
+from jams.estimating.decisions import Explore, Finish, Measure, NoArrival, Train, Try, next_action
 from jams.estimating.evidence import Check, Evidence, Exploration, Kind, Traits
+from jams.estimating.learning_costs import shooting_sizes
 from jams.estimating.methods import DIRECT, GIVEN, Basis, Method, final_runs_in, folder_of, stage_of
+from jams.estimating.sizes import Size
 from jams.learning.pilots import Pilot
 from jams.learning.tilt_search import Setting, Variant
 from jams.policy import POLICY
@@ -35,7 +38,7 @@ def played(variances, traits=LIGHT, imbalance=2.0, *, steps=300, low=(), tilting
             log_p = LOG_P - 2.3 * (method in low) if variance < math.inf else -math.inf
             numbers = (math.sqrt(variance / n_runs), n_runs / (1 + variance), steps * n_rep)
             pilot = Pilot(n_rep, n_runs, log_p, *numbers, traits.seconds_per_step)
-            pilot = pilot._replace(n_batches=1 + (old.n_batches if old else 0))
+            pilot = pilot._replace(log_chance=log_p, n_batches=1 + (old.n_batches if old else 0))
             news = {"pilots": {**evidence.pilots, method: pilot}}
         elif isinstance(action, Explore):
             whole = Exploration(Check(LOG_P, LOG_P - 1, LOG_P + 4), imbalance, True)
@@ -141,11 +144,68 @@ def test_expensive_steps_get_a_few_large_runs_and_no_direct_pilot():
     assert actions[-1].size.n_runs <= POLICY.sizing.few_runs
 
 
-def test_an_external_problem_is_checked_by_another_level_which_must_do_clearly_better():
-    traits = Traits(Kind.EXTERNAL, expensive=True, timed=True, seconds_per_step=1e-3)
+EXTERNAL = Traits(Kind.EXTERNAL, expensive=True, timed=True, seconds_per_step=1e-5, n_walkers=256)
+SLOW = EXTERNAL._replace(slow=True, seconds_per_step=5e-3, steps_per_cycle=10.0, n_features=7)
+ATOMS = SLOW._replace(shoots=True, memory=12.0)
+
+
+def test_an_external_step_is_timed_before_all_else():
+    assert next_action(Evidence(EXTERNAL._replace(to_measure=True), 0.1), POLICY) == Measure()
+
+
+def test_an_external_problem_gets_a_learned_level_where_its_own_hides_a_way():
+    actions = played({GIVEN: 5, LEARNED: 50}, EXTERNAL, imbalance=1e5)
+    assert actions[:2] == [Explore(), Train(1)] and actions[-1].method == LEARNED
+
+
+@pytest.mark.parametrize("traits", [EXTERNAL._replace(n_features=0), SLOW])
+def test_one_that_is_not_explored_is_checked_by_another_level_which_must_do_clearly_better(traits):
     second = Method(Basis.DISTANCE)
-    assert played({GIVEN: 10, second: 8}, traits)[-1].method == GIVEN
-    assert played({GIVEN: 10, second: 2}, traits)[-1].method == second
+    assert played({GIVEN: 10, second: 8}, traits, target=0.2)[-1].method == GIVEN
+    actions = played({GIVEN: 10, second: 2}, traits, target=0.2)
+    assert actions[-1].method == second and Explore not in kinds(actions)
+
+
+def test_slow_steps_learn_only_if_the_given_level_would_take_longer():
+    actions = played({GIVEN: 3000, LEARNED: 20}, SLOW, imbalance=100.0, target=0.2)
+    assert [type(x) for x in actions[:2]] == [Try, Explore] and actions[-1].method == LEARNED
+
+
+def test_with_inertia_a_small_pilot_that_looks_precise_is_not_believed():
+    actions = played({GIVEN: 5, LEARNED: 50}, ATOMS, imbalance=math.inf, target=0.3)
+    assert actions[1:3] == [Explore(), Train(1)] and actions[-1].method == LEARNED
+
+
+def test_a_common_event_with_slow_steps_needs_one_small_pilot_and_no_check():
+    pilot = Pilot(32, 2, LOG_P, 0.4, 6.0, 1000, 5e-3, log_chance=-2.0)
+    action = next_action(Evidence(ATOMS, 0.3, pilots={GIVEN: pilot}), POLICY)
+    assert isinstance(action, Finish) and action.size.n_rep * action.size.n_runs < 256
+
+
+def test_shooting_is_sized_by_the_target_the_features_and_the_cost():
+    def crossings(target=0.3, **changes):
+        return shooting_sizes(Evidence(ATOMS._replace(**changes), target), POLICY).n_crossings
+
+    assert crossings() < crossings(0.1) < crossings(0.1, n_features=50) < crossings(slow=False)
+    assert crossings() < crossings(seconds_per_step=1e-4)
+
+
+def test_exits_are_few_where_they_are_expensive_but_outlast_the_friction():
+    def n_exits(**changes):
+        return sizes.n_exits(
+            GIVEN, Size(32, 2), 200, Evidence(SLOW._replace(**changes), 0.3), POLICY
+        )
+
+    assert n_exits(slow=False) == n_exits(seconds_per_step=1e-4) == 200
+    assert n_exits(steps_per_cycle=500.0) == 4 and n_exits(steps_per_cycle=500.0, memory=1e3) == 20
+
+
+def test_the_first_forecast_needs_no_run_and_holds_the_later_ones():
+    evidence = Evidence(ATOMS, 0.3)
+    first = forecasts.seconds_to_come(evidence, next_action(evidence, POLICY), POLICY)
+    later = forecasts.seconds_to_come(evidence, Explore(), POLICY)
+    assert 0 < first[0] < later[0] < later[1] <= first[1] < math.inf
+    assert forecasts.as_text(400, 8000) == "6.7 min to 2.2 hours in all"
 
 
 def test_if_nothing_reaches_b_it_gives_up_at_the_largest_size():

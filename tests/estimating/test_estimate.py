@@ -111,15 +111,16 @@ def test_a_static_problem_and_a_region_that_its_score_hides():
 
 
 @pytest.mark.long
-def test_an_external_problem_is_checked_by_another_level():
+def test_an_external_problem_is_explored_or_else_checked_by_other_runs():
     def step(rng, x):
-        return {"at": x["at"] + (1 if rng.random() < 0.3 else -1)}
+        return type(x)(int(x) + (1 if rng.random() < 0.3 else -1))
 
-    sets = (lambda x: x["at"] == 0, lambda x: x["at"] == 9)
-    problem = jams.external_problem(step, {"at": 1}, lambda x: x["at"], *sets)
-    answer = jams.estimate(KEY, problem, 0.15, n_workers=1)
-    assert_right(answer, (7 / 3 - 1) / ((7 / 3) ** 9 - 1), 0.15)
-    assert "distance from x0" in str(answer)
+    sets = (lambda x: int(x) == 0, lambda x: int(x) == 9)
+    for x0, check in ((1, "An exploration"), ("1", "half as many replicas retired")):
+        problem = jams.external_problem(step, x0, int, *sets)
+        answer = jams.estimate(KEY, problem, 0.15, n_workers=1)
+        assert_right(answer, (7 / 3 - 1) / ((7 / 3) ** 9 - 1), 0.15)
+        assert check in str(answer)
 
 
 def test_the_command(capsys, tmp_path):

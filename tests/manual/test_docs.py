@@ -14,7 +14,16 @@ from tests.pages import PAGES, ROOT, run_page
 # These are run by the tests of their topic, which share their compilations.
 RUN_ELSEWHERE = {
     f"docs/{name}.md"
-    for name in ["averages", "dynamics", "gradients", "questions", "reactions", "static", "times"]
+    for name in [
+        "averages",
+        "dynamics",
+        "gradients",
+        "mechanism",
+        "questions",
+        "reactions",
+        "static",
+        "times",
+    ]
 }
 
 

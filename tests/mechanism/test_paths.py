@@ -16,6 +16,7 @@ from jams.mechanism.paths import ReactivePaths
 from jams.mechanism.sampling import Source, draw_paths
 from jams.questions.along_paths import from_last_exit
 from tests.helpers import KEY
+from tests.pages import run_page
 
 pytestmark = pytest.mark.quickly_compiled
 
@@ -123,3 +124,10 @@ def test_what_is_refused():
         paths.save("paths.txt")
     with pytest.raises(TypeError, match="have atoms"):
         paths.save("paths.dcd")
+
+
+def test_the_page_s_channels_have_the_shares_that_their_barriers_give():
+    """The channels are alike but for 0.14 in their barriers, so the odds are near exp(6 * 0.14)."""
+    paths = run_page("docs/mechanism.md")["paths"]
+    upper = paths.mean(lambda path: path[:, 1].mean() > 0)
+    assert abs(upper.mean - 1 / (1 + np.exp(6 * 0.14))) < 4 * upper.std_error < 0.3
