@@ -4,7 +4,7 @@ import math
 
 from jams.estimating import decisions, sizes
 from jams.estimating.evidence import Evidence
-from jams.estimating.learning_costs import learning_seconds
+from jams.estimating.learning_costs import learning_seconds, training_seconds
 from jams.policy import Policy
 
 _UNITS = (("days", 86_400), ("hours", 3600), ("min", 60), ("s", 1))
@@ -24,6 +24,8 @@ def seconds_to_come(
             return min(steps * traits.seconds_per_step, least), most
         case decisions.Explore() if traits.slow or traits.shoots:
             return least, most
+        case decisions.Explore():
+            return learning_seconds(evidence, policy) - training_seconds(evidence, policy), most
         case decisions.Train():
             return least, most
         case decisions.Try(method) | decisions.Finish(method) if method in evidence.pilots:

@@ -20,7 +20,10 @@ def measured(stepper: Stepper, recurrent: bool, tell: Tell) -> tuple[float, floa
     seconds = _seconds_per_step(stepper, starts, recurrent, tell)
     if seconds < _TUNED.seconds_per_step:
         return seconds, math.nan
-    return seconds, _steps_per_cycle(stepper, starts, recurrent, tell)
+    # Learning and splitting look at the state after nearly every slow step, and so does this.
+    before = stepper.seconds, stepper.n_steps
+    cycle = _steps_per_cycle(stepper, starts, recurrent, tell)
+    return (stepper.seconds - before[0]) / max(stepper.n_steps - before[1], 1), cycle
 
 
 def _seconds_per_step(stepper: Stepper, starts: Walkers, recurrent: bool, tell: Tell) -> float:
@@ -40,7 +43,7 @@ def _steps_per_cycle(stepper: Stepper, starts: Walkers, recurrent: bool, tell: T
     walkers, n_cycles, before = starts, 0, stepper.n_steps
     deadline = time.monotonic() + _TUNED.cycle_seconds
     while n_cycles < _TUNED.n_cycles and time.monotonic() < deadline:
-        after = stepper.walked(walkers, 1, recurrent, with_features=False)
+        after = stepper.walked(walkers, 1, recurrent)
         ended = after.place == Place.IN_B if recurrent else after.place != Place.BETWEEN
         n_cycles += np.sum(ended | ((walkers.place == Place.IN_A) & (after.place != Place.IN_A)))
         walkers = rows(concatenate([after, starts]), np.arange(len(ended)) + len(ended) * ended)

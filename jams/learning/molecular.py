@@ -31,7 +31,7 @@ Tables = MoleculeFeatures | SiteFeatures
 
 
 def default_features(problem: Problem) -> Features | None:
-    """Those of the largest molecule, if that has a shape, and else those of the level's site."""
+    """Those of the molecule that the level looks at, if it has a shape, or else of a site."""
     step, is_external = innermost(problem.step), isinstance(problem, ExternalProblem)
     if not (is_external or isinstance(step, LangevinMiddle)):
         return None
@@ -41,13 +41,13 @@ def default_features(problem: Problem) -> Features | None:
         return None
     if is_external:
         bonding = getattr(step, "bonding", None)
-        edges = getattr(step, "edges", None)
+        edges = getattr(step, "edges", getattr(start, "box", None))
         if hasattr(start, "pbc"):
             edges = np.array(start.cell) * start.pbc[:, None]
     else:
         bonding, edges = _bonding(step), step.field.box if step.field.is_periodic else None
-    tables = bonding and _of_molecule(*bonding)
-    return as_features(tables or _of_site(problem, start, edges), is_external)
+    site = _of_site(problem, start, edges)
+    return as_features((bonding and _of_molecule(site.atoms, *bonding)) or site, is_external)
 
 
 def as_features(tables: Tables, is_external: bool) -> Features:
@@ -99,7 +99,9 @@ def _of_site(problem: Problem, start: State, edges: NDArray | None) -> SiteFeatu
     return SiteFeatures(chosen, np.array([*map(spacing, chosen)]), edges, inverse, problem.level)
 
 
-def _of_molecule(masses: NDArray, pairs: Any, far_pairs: Any) -> MoleculeFeatures | None:
+def _of_molecule(
+    site: NDArray, masses: NDArray, pairs: Any, far_pairs: Any
+) -> MoleculeFeatures | None:
     """They see its heavy atoms, and each hydrogen that is alone on its atom. Those of a methyl
     group change places, and would only make the same shape look like three.
 
@@ -110,7 +112,10 @@ def _of_molecule(masses: NDArray, pairs: Any, far_pairs: Any) -> MoleculeFeature
     for i, j in (pair for pair in pairs if len({*pair}) == 2 and frozenset(pair) not in far):
         bonded[i].add(j)
         bonded[j].add(i)
-    molecule = max(_molecules(bonded), key=lambda atoms: heavy[atoms].sum())
+    if (
+        molecule := next((x for x in _molecules(bonded) if {*site.tolist()} <= {*x}), None)
+    ) is None:
+        return None
     alone = [own[0] for i in molecule if len(own := [j for j in bonded[i] if not heavy[j]]) == 1]
     atoms = sorted({i for i in molecule if heavy[i]} | set(alone))
     links = [[atoms.index(j) for j in sorted(bonded[i]) if j in atoms] for i in atoms]

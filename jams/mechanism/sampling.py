@@ -1,9 +1,8 @@
 """Reactive paths from many runs. Each run gives its share of them, by its estimate of p."""
 
-import dataclasses
 import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -11,18 +10,19 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 from numpy.typing import NDArray
 
-from jams.analysis.summary import summarize_one
 from jams.common.rows import rows
 from jams.engine import Chain, n_bytes
+from jams.policy import POLICY
 from jams.problem import ExternalProblem, Problem, State
-from jams.result import Record, Result
+from jams.result import Record, Result, Status
 from jams.sampling import run
 from jams.workers.backends import Backend
 from jams.workers.progress import Progress
+from jams.workers.spreading import map_on_cores
 from jams.workers.trails import stacked
 
 _FIRST_LENGTH = 512  # Steps that a record has room for, until a path needs more.
-_BATCH_BYTES, _MOST_BYTES = 2**27, 2**32  # Of the records of one call, and of a single run.
+_MOST_BYTES = 2**31  # Of one run's record.
 
 
 class Source(NamedTuple):
@@ -43,14 +43,15 @@ class Drawn(NamedTuple):
     runs: NDArray
 
 
-# A run's log p, and for each of its paths to B a function that gives its states and its duration.
-_Run = tuple[float, list[Callable[[], tuple[State, float]]]]
+# A run's log p, a number of its paths to B, and a function that gives the i-th with its duration.
+_Run = tuple[float, int, Callable[[int], tuple[State, float]]]
 
 
 def draw_paths(key: PRNGKeyArray, source: Source, n_paths: int) -> Drawn:
     rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
     make = _on_workers if isinstance(source.given, ExternalProblem) else _in_jax
-    log_p, paths = zip(*make(key, source, n_paths, rng), strict=True)
+    seeds = rng.integers(2**63, size=source.n_runs)
+    log_p, counts, paths = zip(*make(key, source, n_paths, seeds), strict=True)
     if max(log_p) == -math.inf:
         raise ValueError(f"None of {source.n_runs} runs reached B. Raise n_runs in sample_paths.")
     # Systematic resampling. Within a run, all paths to B have the same weight.
@@ -60,50 +61,62 @@ def draw_paths(key: PRNGKeyArray, source: Source, n_paths: int) -> Drawn:
     )
     turns = np.arange(n_paths) - np.searchsorted(runs, runs)
     order = rng.permutation(n_paths)  # So that the first few are a fair sample too.
-    states, durations = zip(
-        *(paths[runs[i]][turns[i] % len(paths[runs[i]])]() for i in order), strict=True
-    )
+    drawn = [paths[runs[i]](turns[i] % counts[runs[i]]) for i in order]
+    states, durations = zip(*drawn, strict=True)
     return Drawn(list(states), np.array(durations), runs[order])
 
 
-def _some_slots(result: Result, n: int, rng: np.random.Generator) -> list[NDArray]:
-    """For each run, up to `n` of those that reached B."""
-    summarize_one(dataclasses.replace(result, paths=None))  # It raises if a run has failed.
+def _settings(source: Source) -> dict[str, Any]:
+    k = max(source.n_rep // POLICY.sizing.per_retired, 1)
+    return {"n_rep": source.n_rep, "k": k, "max_path_length": source.options["max_path_length"]}
+
+
+def _some_slots(result: Result, number: int, n: int, seed: int) -> NDArray:
+    """Up to `n` of those of a run that reached B, in a random order."""
+    if (status := Status(int(result.status[number]))).failed:
+        raise ValueError(f"A run for the paths ended in {status.name}. {status.message}")
     assert result.paths is not None
-    return [rng.permutation(np.flatnonzero(in_b))[:n] for in_b in np.asarray(result.paths.in_b)]
+    return np.random.default_rng(seed).permutation(np.flatnonzero(result.paths.in_b[number]))[:n]
 
 
-def _in_jax(key: PRNGKeyArray, source: Source, n: int, rng: np.random.Generator) -> Iterator[_Run]:
+def _in_jax(key: PRNGKeyArray, source: Source, n: int, seeds: NDArray) -> list[_Run]:
     chain, dt = Chain(source.given, {}), source.dt
     functions = chain.sets[0], chain.scalar("dt", dt if callable(dt) else lambda x: dt)
     on_frames = jax.jit(jax.vmap(jax.vmap(lambda x: [f(x) for f in functions])))
-    settings: Any = {"n_rep": source.n_rep, "k": max(source.n_rep // 8, 1)}
-    settings["max_path_length"] = source.options["max_path_length"]
-    room, n_done = _FIRST_LENGTH, 0
-    with Progress() as line:
-        while n_done < source.n_runs:
-            line.label = f"{n_done} of {source.n_runs} runs"
-            if (size := source.n_rep * room * n_bytes(chain.point_like.state)) > _MOST_BYTES:
-                raise ValueError(
-                    f"The paths of one run would take {size / 2**30:.0f} GiB. Take fewer replicas "
-                    "with sample_paths(n_rep=...), or look at the state less often."
-                )
-            n_runs = max(1, min(_BATCH_BYTES // size, source.n_runs))
-            own_key, record = jax.random.fold_in(key, n_done), Record(paths=room)
-            result = jax.device_get(
-                run(own_key, source.splitting, n_runs=n_runs, record=record, **settings)
+    room, n_done, line = _FIRST_LENGTH, 0, Progress()
+
+    def recorded(number: int) -> Any:
+        """If a path does not fit, the same run is made again with more room."""
+        nonlocal room
+        record = Record(paths=room)
+        if (size := source.n_rep * room * n_bytes(chain.point_like.state)) > _MOST_BYTES:
+            raise ValueError(
+                f"The paths of one run would take {size / 2**30:.0f} GiB. Take fewer replicas "
+                "with sample_paths(n_rep=...), or look at the state less often."
             )
-            paths = result.paths
-            if (longest := int((paths.length * paths.in_b).max())) > room:
-                room = 2 ** math.ceil(math.log2(1.25 * longest))
-                continue  # The key gives the same runs again, so long paths are not lost.
-            for i, slots in enumerate(_some_slots(result, n, rng)[: source.n_runs - n_done]):
-                states = rows(paths.states, (i, np.resize(slots, n) if len(slots) else slots))
-                facts = jax.device_get(on_frames(states)) if len(slots) else ((), ())
-                ends = zip(paths.length[i, slots], *facts, strict=False)
-                own = [_reactive(rows(states, j), *x) for j, x in enumerate(ends)]
-                yield float(result.log_p[i]), [functools.partial(tuple, x) for x in own]  # type: ignore[misc]
-            n_done += n_runs
+        own_key, settings = jax.random.fold_in(key, number), _settings(source)
+        result = jax.device_get(
+            run(own_key, source.splitting, record=record, progress=False, **settings)
+        )
+        if (longest := int((result.paths.length * result.paths.in_b).max())) <= record.paths:  # type: ignore[operator]
+            return result
+        room = max(room, 2 ** math.ceil(math.log2(1.25 * longest)))
+        return recorded(number)
+
+    def one_run(number: int) -> _Run:
+        nonlocal n_done
+        result = recorded(number)
+        slots, paths, own = _some_slots(result, 0, n, seeds[number]), result.paths, []
+        if len(slots):
+            states = rows(paths.states, (0, np.resize(slots, min(n, source.n_rep))))
+            ends = zip(paths.length[0, slots], *jax.device_get(on_frames(states)), strict=False)
+            own = [_reactive(rows(states, j), *x) for j, x in enumerate(ends)]
+        n_done += 1
+        line.say(f"{n_done} of {source.n_runs} runs", n_done / source.n_runs)
+        return float(result.log_p[0]), len(own), own.__getitem__
+
+    with line:  # The first run compiles for all.
+        return [one_run(0), *map_on_cores(one_run, range(1, source.n_runs))]
 
 
 def _reactive(states: State, last: int, in_a: NDArray, dt: NDArray) -> tuple[State, float]:
@@ -113,21 +126,19 @@ def _reactive(states: State, last: int, in_a: NDArray, dt: NDArray) -> tuple[Sta
     return jax.tree.map(lambda x: x[first : last + 1].copy(), states), duration
 
 
-def _on_workers(
-    key: PRNGKeyArray, source: Source, n: int, rng: np.random.Generator
-) -> Iterator[_Run]:
-    workers, dt = dict(source.options), source.dt
-    limit = workers.pop("max_path_length")
-    options = {"n_rep": source.n_rep, "k": max(source.n_rep // 8, 1), "max_path_length": limit}
-
-    def reactive(trail: Callable[[], list[State]]) -> tuple[State, float]:
-        frames = trail()
+def _on_workers(key: PRNGKeyArray, source: Source, n: int, seeds: NDArray) -> list[_Run]:
+    def reactive(trails: NDArray, i: int) -> tuple[State, float]:
+        frames, dt = trails[i](), source.dt
         in_a = np.array([bool(source.given.in_a(x)) for x in frames[:-1]])
         durations = np.array([dt(x) if callable(dt) else dt for x in frames[:-1]], float)
         return _reactive(stacked(frames), len(frames) - 1, in_a, durations)
 
-    with Backend(source.splitting, options | {"record": Record(paths=limit)}, **workers) as backend:
+    workers = dict(source.options)
+    options = _settings(source) | {"record": Record(paths=workers.pop("max_path_length"))}
+    with Backend(source.splitting, options, **workers) as backend:
         result: Any = backend.runs_with_trails(key, source.n_runs, None)
-    for i, slots in enumerate(_some_slots(result, n, rng)):
-        trails = result.paths.states[i, slots]
-        yield float(result.log_p[i]), [functools.partial(reactive, x) for x in trails]
+    each = [result.paths.states[i, _some_slots(result, i, n, x)] for i, x in enumerate(seeds)]
+    return [
+        (float(log_p), len(trails), functools.partial(reactive, trails))
+        for log_p, trails in zip(result.log_p, each, strict=True)
+    ]

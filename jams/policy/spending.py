@@ -172,7 +172,7 @@ class SlowSteps:
     inertia_power: float = 0.5
     # Multiples of the time that learning takes: what the whole then takes, at least and at most.
     # Learning pays if the given level would take more than the first.
-    with_learning: tuple[float, float] = (1.5, 3.5)
+    with_learning: tuple[float, float] = (1.5, 4.0)
     # Multiples of the time that a pilot predicts, between which the rest is expected to take.
     with_pilot: tuple[float, float] = (0.7, 1.6)
     # Cycles for an error of 1, if the event turns out to be common.

@@ -93,8 +93,8 @@ class SiteFeatures(NamedTuple):
 
 def has_atoms(state: PlainState) -> bool:
     """Whether it is ASE's `Atoms`, or a state of either `from_openmm`."""
-    is_named = {"positions", "velocities"} <= {*getattr(state, "_fields", ())}
-    return hasattr(state, "get_velocities") or (is_named and np.shape(state.positions)[1:] == (3,))
+    package = type(state).__module__.partition(".")[0]
+    return hasattr(state, "get_velocities") or (package == "jams" and hasattr(state, "velocities"))
 
 
 def motion_of(state: PlainState) -> tuple[Any, Any]:

@@ -54,11 +54,11 @@ def assert_near(found, truth, power):
 
 @functools.cache
 def from_a_narrower_a(kind):
-    """Runs of two replicas differ so much that only a draw by their weights is right."""
+    """Runs of eight replicas differ so much that only a draw by their weights is right."""
     given = PROBLEMS[kind]
     splitting = dataclasses.replace(given, x0=1, in_a=lambda x: x == 0)
     options = {"max_path_length": 10**6, "executor": None, "n_workers": None}
-    source = Source(splitting, given, 0.5, "s", 2, 6000, options)
+    source = Source(splitting, given, 0.5, "s", 8, 400, options)
     return ReactivePaths(*draw_paths(KEY, source, 600), source, KEY)
 
 
@@ -79,9 +79,9 @@ def test_paths_run_from_the_last_exit_to_b_and_have_the_right_law(kind):
 @BOTH
 def test_transition_states_have_a_committor_near_one_half(kind):
     paths = from_a_narrower_a(kind)
-    found = paths.transition_states(12, n_shots=400, tolerance=0.2)
+    found = paths.transition_states(12, n_shots=400, tolerance=0.1)
     q = exact()[0][np.array(found.states) - 3]
-    assert len(found) >= 9 and (abs(q - 0.5) < 0.2).all()
+    assert len(found) >= 9 and (abs(q - 0.5) < 0.1).all()
     assert (abs(found.committor - q) < 4 * found.std_error).all()
     assert [paths[i][t] for i, t in zip(found.path, found.frame, strict=True)] == found.states
 
@@ -112,6 +112,14 @@ def test_both_answers_have_paths_and_a_time_has_observables():
         assert_near(answer.paths.mean(answer.paths.durations), exact()[1], power=0.4)
         assert len(answer.paths) == 100 and answer.paths.n_independent > 20
     assert len(time.sample_paths(5, n_runs=3, n_rep=50)) == 5
+
+
+@pytest.mark.long
+def test_a_record_that_is_too_short_loses_no_path(monkeypatch):
+    source = from_a_narrower_a("jax")._source._replace(n_runs=20)
+    whole = draw_paths(KEY, source, 30)
+    monkeypatch.setattr(jams.mechanism.sampling, "_FIRST_LENGTH", 16)
+    np.testing.assert_array_equal(draw_paths(KEY, source, 30).durations, whole.durations)
 
 
 def test_what_is_refused():
