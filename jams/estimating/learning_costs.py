@@ -10,7 +10,8 @@ def shooting_sizes(evidence: Evidence, policy: Policy) -> Shooting:
     tuned, traits, full = policy.slow, evidence.traits, policy.shooting
     if not traits.slow:
         return full
-    needed = tuned.crossings_per_feature * traits.n_features * tuned.at_error / evidence.target
+    needed = tuned.crossings_for_one * traits.n_features**tuned.crossings_power
+    needed *= tuned.at_error / evidence.target
     free = tuned.free_seconds / (sum(_shooting_steps(traits, full)) * traits.seconds_per_step)
     return full.scaled(max(needed / full.n_crossings, free, tuned.least_effort))
 

@@ -92,7 +92,8 @@ class ShootingTrainer(EnsembleTrainer):
         (states, leg), stepper, turned = self._crossings, self.stepper, self.stepper.turned
         duration = self._descent(states, leg, tell) + 2 * leg
         span = math.ceil(duration / self._tuned.n_times)
-        n_times = math.ceil(duration / span)
+        is_whole = self._tuned.settled_excess is None
+        n_times = self._tuned.n_times if is_whole else math.ceil(duration / span)
         order = stepper.rng.permutation(n_rows(states))
         features, times, top = [], [], []
         batches = order[: len(order) - len(order) % stepper.size].reshape(-1, stepper.size)

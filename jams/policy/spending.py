@@ -177,10 +177,13 @@ class SlowSteps:
     with_pilot: tuple[float, float] = (0.7, 1.6)
     # Cycles for an error of 1, if the event turns out to be common.
     common_cycles: float = 100.0
-    # Crossings for each feature at the error that follows, and the least share of the full number.
-    # Learning that takes no more than the last number of seconds is never cut down.
-    crossings_per_feature: float = 40.0
+    # Crossings for one feature, the power of the number of features by which they grow, and the
+    # target error at which that holds. A hop on a surface (7 features) gets 280, and alanine
+    # dipeptide (138) all 10,000: with half of them, its runs had four times the variance.
+    crossings_for_one: float = 27.2
+    crossings_power: float = 1.2
     at_error: float = 0.3
+    # The least share of the full number. Learning that takes no more than these seconds is whole.
     least_effort: float = 0.02
     free_seconds: float = 60.0
     # Steps between two looks of an ensemble, typically.
