@@ -36,17 +36,17 @@ class MoleculeFeatures(NamedTuple):
 
 def molecule_features(xp: Any, atoms: Any, frame: Any, torsions: Any, state: PlainState) -> Any:
     x, v = xp.asarray(state.positions)[atoms], xp.asarray(state.velocities)[atoms]
-    x, v = x - x[frame[0]][None], v - v.sum(axis=0, keepdims=True) / len(v)
+    x, v = x - x[frame[0]][None], v - v.mean(axis=0, keepdims=True)
     first = _unit(xp, x[frame[1]])
     third = _unit(xp, _cross(xp, first, x[frame[2]]))
     axes = xp.stack([first, _cross(xp, third, first), third])
     local = [(y[:, None] * axes[None]).sum(axis=-1).ravel() for y in (x, v)]
-    (cos, next_cos), (sin, next_sin) = _torsions(xp, xp.stack([x, x + _MOMENT * v]), torsions)
+    (cos, sin), (next_cos, next_sin) = (_torsions(xp, y, torsions) for y in (x, x + _MOMENT * v))
     return xp.concatenate([*local, cos, sin, (cos * next_sin - sin * next_cos) / _MOMENT])
 
 
 def _torsions(xp: Any, x: Any, torsions: Any) -> tuple[Any, Any]:
-    a, b, c = (x[:, torsions[:, i + 1]] - x[:, torsions[:, i]] for i in range(3))
+    a, b, c = (x[torsions[:, i + 1]] - x[torsions[:, i]] for i in range(3))
     near, far = _unit(xp, _cross(xp, a, b)), _unit(xp, _cross(xp, b, c))
     return (near * far).sum(axis=-1), (_cross(xp, near, far) * _unit(xp, b)).sum(axis=-1)
 
