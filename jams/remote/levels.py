@@ -1,6 +1,6 @@
 """The arithmetic of a learned level, written once for JAX and for NumPy, which `xp` stands for.
 
-Saved levels rely on these functions staying as they are.
+Saved levels rely on these functions staying as they are, and so do the fingerprints of studies.
 """
 
 from collections.abc import Callable, Sequence
@@ -23,8 +23,7 @@ def perceptron(xp: Any, weights: Sequence[Any], biases: Sequence[Any], u: Any) -
         u = _hidden(xp, weights, biases, u)
         return weights[-1][0] @ u + biases[-1][0]
     terms = outputs(xp, weights, biases, u)
-    top = terms.max(axis=0)
-    return top + xp.log(xp.exp(terms - top).sum(axis=0))
+    return terms.max(axis=0) + xp.log(xp.exp(terms - terms.max(axis=0)).sum(axis=0))
 
 
 def _hidden(xp: Any, weights: Sequence[Any], biases: Sequence[Any], u: Any) -> Any:
