@@ -4,6 +4,8 @@
 Their chains take whole values, but for the tilted one, so that no machine rounds them otherwise.
 """
 
+from concurrent.futures import ThreadPoolExecutor
+
 import jax
 import jax.numpy as jnp
 
@@ -66,3 +68,30 @@ def estimate(out):
     """`fixtures/estimate-v1.zip`."""
     walk = jams.Problem(_walk, 1, lambda x: x, lambda x: x == 0, lambda x: x == 6)
     return jams.estimate(KEY, walk, 0.2, out=out)
+
+
+def on_workers(out, n_steps=float("inf")):
+    """`fixtures/external-checkpoint-v1` is this call, with a step that fails after 3,000 calls.
+
+    Its state holds each kind of object whose pickle names a module of jams.
+    """
+    from jams.external.commands import Folder
+    from jams.external.with_openmm import Snapshot
+
+    class Height:
+        value = 1
+
+    calls = []
+
+    def step(rng, state):
+        calls.append(None)
+        if len(calls) > n_steps:
+            raise RuntimeError("stop here")
+        state[0].value += 1 if rng.random() < 0.3 else -1
+        return state
+
+    x0 = Height(), Snapshot(0, 0, 0, 0.0, None), Folder({"x": (b"1", False)}, None)
+    sets = (lambda s: s[0].value == 0, lambda s: s[0].value == 12)
+    walk = jams.external_problem(step, x0, lambda s: s[0].value, *sets)
+    with ThreadPoolExecutor(1) as thread:
+        return jams.study(KEY, walk, n_rep=40, n_runs=3, out=out, executor=thread)

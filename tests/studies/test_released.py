@@ -54,3 +54,12 @@ def test_a_transition_time_of_few_runs_is_extended_to_what_one_call_gives(tmp_pa
     (tmp_path / "_exits.zip").write_bytes(b"PK")
     with pytest.raises(ValueError, match=r"_exits\.zip cannot be read.*Move it out"):
         released.crossing(tmp_path, 40)
+
+
+def test_an_external_checkpoint_of_version_1_is_resumed(tmp_path, monkeypatch):
+    """Every release must pass this, with the fixture as it is. Its pickles name our modules."""
+    folder = Path(shutil.copytree(FIXTURES / "external-checkpoint-v1", tmp_path / "study"))
+    monkeypatch.setattr("jams.studies.driver.check_same", lambda *_, but: None)  # Any Python.
+    whole = released.on_workers(None).result
+    resumed = released.on_workers(folder, n_steps=whole.n_steps.sum() - 1000).result
+    assert_same(resumed, whole)
