@@ -7,6 +7,7 @@ from typing import Any
 
 from jams.estimating.methods import folder_of
 from jams.store.folder import MANIFEST, PathLike, Store, publish
+from jams.store.headers import check_header
 
 FORMAT, VERSION, JOURNAL = "jams-estimate", 1, "estimate.json"
 _POLICY = 2  # The rules of choice that the folder's runs were made by. The first are not noted.
@@ -75,12 +76,12 @@ class Journal:
 
 
 def _read(path: Path) -> dict[str, Any]:
+    damaged = f"{path} cannot be read. Restore it, or pass another folder as out."
     try:
         journal = json.loads(path.read_bytes())
-        known, newer = journal["format"] == FORMAT, journal["version"] > VERSION
-    except (ValueError, KeyError, TypeError):
-        known = newer = False
-    if not known or newer or "question" not in journal:
-        remedy = "Upgrade jams" if known and newer else "Restore it"
-        raise ValueError(f"{path} cannot be read. {remedy}, or pass another folder as out.")
+    except ValueError as error:
+        raise ValueError(damaged) from error
+    check_header(journal, FORMAT, VERSION, path, damaged)
+    if "question" not in journal:
+        raise ValueError(damaged)
     return journal

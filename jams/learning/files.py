@@ -1,12 +1,12 @@
 """A learned level as a file; docs/store.md has the format."""
 
 import dataclasses
+import io
 import json
 import os
-import uuid
 import zipfile
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
@@ -33,21 +33,14 @@ from jams.problem import ExternalProblem, Problem, State, a_start, as_problem
 from jams.remote import levels
 from jams.remote.features import MoleculeFeatures, SiteFeatures
 from jams.remote.plain import numbers_in
-from jams.store.folder import PathLike
+from jams.store.folder import PathLike, publish
+from jams.store.headers import check_header
+
+if TYPE_CHECKING:
+    from jams.learning.learned import LearnedLevel
 
 FORMAT, VERSION = "jams-level", 3
 _HISTORY = ("log_p", "predicted_log_p", "loss", "n_steps")
-
-
-@dataclasses.dataclass(frozen=True)
-class Contents:
-    problem: Problem
-    history: dict[str, NDArray[np.float64]]
-    n_steps: int
-    seconds: float
-    warnings: tuple[str, ...]
-    _examples: State
-    _given: Problem
 
 
 def check_writable(path: PathLike) -> Path:
@@ -67,10 +60,10 @@ def check_writable(path: PathLike) -> Path:
     return file
 
 
-def write(path: PathLike, contents: Contents) -> None:
-    file, level = check_writable(path), _as_committor(contents.problem.level)
-    tables, threshold = tables_of(level.features), threshold_of(contents.problem, contents._given)
-    own_network, examples = type(level.network) is not Perceptron, contents._examples
+def write(path: PathLike, learned: "LearnedLevel") -> None:
+    file, level = check_writable(path), _as_committor(learned.problem.level)
+    tables, threshold = tables_of(level.features), threshold_of(learned.problem, learned._given)
+    own_network, examples = type(level.network) is not Perceptron, learned._examples
     several = not own_network and len(level.network.biases[-1]) > 1  # type: ignore[attr-defined]
     version = 2 if tables or threshold is not None or several else 1
     by_default = level.features is None or getattr(level.features, "func", None) is all_numbers
@@ -80,10 +73,10 @@ def write(path: PathLike, contents: Contents) -> None:
         "jams": __version__,
         "own_features": not (by_default or tables),
         "own_network": own_network,
-        "z_max": float(np.asarray(contents.problem.z_max)),
-        "n_steps": contents.n_steps,
-        "seconds": contents.seconds,
-        "warnings": contents.warnings,
+        "z_max": float(np.asarray(learned.problem.z_max)),
+        "n_steps": learned.n_steps,
+        "seconds": learned.seconds,
+        "warnings": learned.warnings,
     }
     header |= {} if threshold is None else {"narrowed": threshold}
     arrays: dict[str, Any] = {
@@ -92,7 +85,7 @@ def write(path: PathLike, contents: Contents) -> None:
         "spread": level.spread,
         "scale": level.scale,
         "levels": np.zeros(0) if examples is None else jax.vmap(level)(examples),
-        **{f"history.{name}": contents.history[name] for name in _HISTORY},
+        **{f"history.{name}": learned.history[name] for name in _HISTORY},
     }
     trees = {"network": parameters(level), "states": examples}
     if tables is not None:
@@ -101,15 +94,8 @@ def write(path: PathLike, contents: Contents) -> None:
         for i, leaf in enumerate(map(np.asarray, jax.tree.leaves(tree))):
             # NumPy cannot store bfloat16 and its kin.
             arrays[f"{name}.{i}"] = leaf.astype(np.float32) if leaf.dtype.kind == "V" else leaf
-    draft = file.with_name(f".draft-{uuid.uuid4().hex}")
-    try:
-        with draft.open("xb") as stream:
-            np.savez(stream, **arrays)
-            stream.flush()
-            os.fsync(stream.fileno())
-        draft.replace(file)
-    finally:
-        draft.unlink(missing_ok=True)
+    np.savez(data := io.BytesIO(), **arrays)
+    publish(file, data.getvalue(), replace=True)
 
 
 def _as_committor(level: Any) -> LogCommittor:
@@ -122,7 +108,8 @@ def _as_committor(level: Any) -> LogCommittor:
 
 def read(
     path: PathLike, problem: Problem, features: Features | None, network: Network | None
-) -> Contents:
+) -> tuple[Any, ...]:
+    """The fields of a `LearnedLevel`."""
     file = _as_path(path)
     header, arrays = _open(file)
     for name, given in (("features", features), ("network", network)):
@@ -142,7 +129,7 @@ def read(
     learned = narrowed_at(learned, header["narrowed"]) if "narrowed" in header else learned
     history = {name: arrays[f"history.{name}"] for name in _HISTORY}
     facts = (header["n_steps"], header["seconds"], tuple(header["warnings"]))
-    return Contents(learned, history, *facts, states, problem)
+    return learned, history, *facts, states, problem
 
 
 def _for_jax(
@@ -219,16 +206,11 @@ def _open(file: Path) -> tuple[dict[str, Any], dict[str, NDArray]]:
         with file.open("rb") as stream, np.lib.npyio.NpzFile(stream) as archive:
             arrays = dict(archive)
         header = json.loads(str(arrays["header"]))
-        known, newer = header["format"] == FORMAT, header["version"] > VERSION
     except (zipfile.BadZipFile, ValueError, KeyError, TypeError, EOFError) as error:
         raise ValueError(foreign) from error
-    if known and newer:
-        raise ValueError(
-            f"{file} has format version {header['version']}, newer than version {VERSION}, "
-            "which this jams reads. Upgrade jams."
-        )
+    check_header(header, FORMAT, VERSION, file, foreign)
     needed = {"centre", "spread", "scale", "levels", *(f"history.{name}" for name in _HISTORY)}
-    if not known or needed - arrays.keys():
+    if needed - arrays.keys():
         raise ValueError(foreign)
     return header, arrays
 

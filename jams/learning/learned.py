@@ -37,7 +37,7 @@ class LearnedLevel(Tabular):
 
     def save(self, path: PathLike) -> None:
         """Write the level to a file, which `jams.load_level` reads. It holds no pickle."""
-        files.write(path, files.Contents(**vars(self)))
+        files.write(path, self)
 
     def _table(self) -> tuple[Rows, Sequence[str]]:
         rows = [("round", "rough p", "p by the network", "loss")]
@@ -64,4 +64,4 @@ def load_level(
     too, and its workers then compute the level with NumPy. A level from `jams.estimate_time` also
     narrows A again.
     """
-    return LearnedLevel(**vars(files.read(path, problem, features, network)))
+    return LearnedLevel(*files.read(path, problem, features, network))

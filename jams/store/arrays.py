@@ -12,6 +12,7 @@ import numpy as np
 
 from jams.common.types import Tree
 from jams.store.folder import publish
+from jams.store.headers import check_header
 
 FORMAT, VERSION = "jams-arrays", 1
 
@@ -34,8 +35,7 @@ def load_arrays(path: Path) -> tuple[dict[str, Any], list[np.ndarray]] | None:
     try:
         with zipfile.ZipFile(io.BytesIO(path.read_bytes())) as archive:
             head = json.loads(archive.read("facts.json"))
-            if (head["format"], head["version"]) != (FORMAT, VERSION):
-                raise LookupError("a later jams may have written it")
+            check_header(head, FORMAT, VERSION, path, "it has another format")
             return head["facts"], [
                 _decoded(archive.read(f"{i}.bin"), np.dtype(name), shape)
                 for i, (name, shape) in enumerate(head["arrays"])

@@ -15,6 +15,7 @@ from typing import Any
 from jams.common.rows import concatenate, n_rows, rows
 from jams.result import Result
 from jams.store import parts
+from jams.store.headers import check_header
 
 FORMAT, VERSION = "jams-study", 1
 
@@ -132,14 +133,8 @@ def _read_manifest(folder: Path) -> dict[str, Any]:
         manifest = json.loads(path.read_bytes())
     except ValueError as error:
         raise ValueError(damaged) from error
-    if not isinstance(manifest, dict) or manifest.get("format") != FORMAT:
-        raise ValueError(f"{folder} is not a jams study: {MANIFEST} is of another format.")
-    version = manifest.get("version")
-    if isinstance(version, int) and version > VERSION:
-        raise ValueError(
-            f"{folder} has format version {version}, newer than version {VERSION}, "
-            "which this jams reads. Upgrade jams."
-        )
+    foreign = f"{folder} is not a jams study: {MANIFEST} is of another format."
+    check_header(manifest, FORMAT, VERSION, folder, foreign)
     if manifest.get("study") != _identity(manifest):
         raise ValueError(damaged)
     strays = (name for name in os.listdir(folder) if not _PART.fullmatch(name))
@@ -169,7 +164,7 @@ def publish(path: Path, data: bytes, *, replace: bool = False) -> bool:
         raise OSError(
             error.errno,
             f"Cannot write {path}: {error.strerror}. "
-            "The parts written so far are safe; mend this and repeat the study to resume it.",
+            "What was written so far is safe. Remove the cause, and repeat the call.",
         ) from error
     finally:
         draft.unlink(missing_ok=True)
