@@ -5,7 +5,6 @@ import itertools
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,7 +18,6 @@ from jams.questions.exits import Asked, Counting, Exits, follow_exits, in_one_ro
 from jams.store.arrays import load_arrays, save_arrays
 from jams.store.checkpoints import PREFIX
 from jams.store.folder import Store
-from jams.studies.identity import X0, fingerprint_of_x0
 
 # Each group has its own exits and its own runs, so the spread among groups holds both errors.
 GROUPS = 128
@@ -47,17 +45,11 @@ class FromGroup(StartByRun):
     states: State
     edges: Int[ArrayLike, " groups+1"]
     recipe: Any = None  # All that sets the exits. A study knows them by it, however many they are.
-    by_randint: bool = eqx.field(static=True, default=False)  # As the first release drew.
     n_groups: Any = None  # If the tables have spare rows, so that their shapes are always the same.
 
     def __call__(self, key: PRNGKeyArray, run: ArrayLike = 0) -> State:
         edges, states = jax.tree.map(jnp.asarray, (self.edges, self.states))
         group = self._group(run)
-        if self.by_randint:
-            row = jax.random.randint(key, (), edges[group], edges[group + 1])
-            return jax.tree.map(
-                lambda x: x.at[row].get(mode="clip", wrap_negative_indices=False), states
-            )
         return take(states, edges[group] + random_below(key, edges[group + 1] - edges[group]))
 
     def family(self, key: PRNGKeyArray, run: ArrayLike, most: Array) -> tuple[Array, Array]:
@@ -112,26 +104,6 @@ class FirstStage:
             if int(path.stem.rpartition("-")[2]) < len(found.exits.wait):
                 path.unlink(missing_ok=True)
         return found, _start_of(found, self._recipe)
-
-    def recovered(self, n_runs: int, store: Store) -> tuple[Departures, FromGroup]:
-        """A folder without stored exits knows them by a fingerprint, so they are made again."""
-        n_stored = sum(len(part.log_p) for part in store.read_range(0, GROUPS))
-        for n_chains in dict.fromkeys(min(GROUPS, n) for n in (n_stored, n_runs) if n > 1):
-            legs = self._legs(range(n_chains))
-            n_stepped = n_chains if self.starts is None else len(jax.tree.leaves(self.starts)[0])
-            asked = self.asked._replace(steps_per_key=max(16, 2**19 // n_stepped), n_threads=1)
-            for counting in dict.fromkeys([_counting(legs), Counting.AS_CYCLES]):
-                exits = self._exits(asked._replace(counting=counting), range(n_chains))
-                found = Departures(exits, legs, counting, min(n_chains, len(exits.wait)))
-                for by_randint in (False, True):
-                    x0 = dataclasses.replace(_start_of(found, None), by_randint=by_randint)
-                    if fingerprint_of_x0(x0) == store.manifest["fingerprints"][X0]:
-                        return found, x0
-        raise ValueError(
-            f"{store.path} cannot be extended: its runs began at other exits from A than these. "
-            "It does not hold them, and they depend on x0, n_exits, starts, the first n_runs and "
-            "the machine's rounding. Repeat the original call, or pass another folder as out."
-        )
 
     @property
     def _state_like(self) -> State:
@@ -195,7 +167,7 @@ def _start_of(found: Departures, recipe: Any) -> FromGroup:
     states, edges = in_one_row(found.exits.states), found.edges.astype(np.int32)
     spare = GROUPS - found.n_groups
     n_rows = spare * found.exits.from_a.shape[1]
-    if recipe is None or n_rows * n_bytes(states) > _SPARE_BYTES * int(edges[-1]):
+    if n_rows * n_bytes(states) > _SPARE_BYTES * int(edges[-1]):
         return FromGroup(states, edges, recipe)
     states = rows(states, np.minimum(np.arange(edges[-1] + n_rows), edges[-1] - 1))
     edges = np.pad(edges, (0, spare), mode="edge")

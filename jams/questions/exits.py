@@ -72,7 +72,6 @@ class Asked(NamedTuple):
     key: PRNGKeyArray
     duration: Duration
     counting: Counting = Counting.AS_CYCLES
-    steps_per_key: int = STEPS_PER_KEY
     stop: Stop | None = None
     store: Store | None = None  # For checkpoints.
     n_threads: int = 1
@@ -168,7 +167,7 @@ def _simulate(asked: Asked, chains: _Chains, one_cycle: bool) -> Exits:
         while np.min(chains.n_exits) < n_kept:
             while n_keys <= chains.n_keys:
                 (key, own_key), n_keys = jax.random.split(key), n_keys + 1
-            last_time = min(int(chains.time) + budget, asked.steps_per_key)
+            last_time = min(int(chains.time) + budget, STEPS_PER_KEY)
             rules = np.int32(asked.counting), np.bool(one_cycle), np.int32(last_time)
             began, before = time.monotonic(), int(chains.time)
             with original_errors():
@@ -176,7 +175,7 @@ def _simulate(asked: Asked, chains: _Chains, one_cycle: bool) -> Exits:
                 refuse_failures(plan, np.asarray(chains.place), np.asarray(chains.age))
             speed = (last_time - before) / max(time.monotonic() - began, 1e-6)
             budget = max(1, min(int(speed * seconds), 32 * budget))
-            if last_time == asked.steps_per_key:
+            if last_time == STEPS_PER_KEY:
                 chains = chains._replace(
                     n_keys=jnp.asarray(chains.n_keys + 1), time=jnp.asarray(0 * chains.time)
                 )

@@ -138,10 +138,7 @@ def transition_time(
         store = claim(run_key, dataclasses.replace(problem, x0=stage.placeholder()), **options)
         with stop:
             try:
-                older = store is not None and "revision" not in store.manifest
-                departures, x0 = (
-                    stage.recovered(n_runs, store) if store and older else stage.made(n_runs, store)
-                )
+                departures, x0 = stage.made(n_runs, store)
             except Stopped as stopped:
                 return _unfinished(stopped.args[0], store is not None, None, unit)
         from_exits, line.label = dataclasses.replace(problem, x0=x0), "AMS"

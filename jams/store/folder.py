@@ -1,7 +1,6 @@
 """The folder: its manifest, and parts that appear whole or not at all."""
 
 import bisect
-import dataclasses
 import hashlib
 import json
 import os
@@ -96,10 +95,6 @@ class Store:
                 "Resume the study, or wait for its other shards.",
                 stacklevel=3,
             )
-
-    def as_kept(self, result: Result) -> Result:
-        """All parts have the same columns, and an older study has none for family trees."""
-        return result if "revision" in self.manifest else dataclasses.replace(result, families=None)
 
     def write(self, first: int, result: Result) -> None:
         """Add runs that lie within one chunk. Those that another writer has added are skipped."""

@@ -22,7 +22,7 @@ from jams.problem import Problem
 from jams.result import Result
 from jams.store.folder import MANIFEST, PathLike, Store
 from jams.studies.behaviour import behaviour_of
-from jams.studies.identity import X0, check_same, describe_study
+from jams.studies.identity import check_same, describe_study
 from jams.studies.ledger import Ledger
 from jams.studies.rechecking import recheck, redrawn
 from jams.studies.resuming import Checkpoint
@@ -154,7 +154,7 @@ def study(
         if out is not None:
             store, description = _opened(out, backend, key, chunk)
             check_same(store, description, but=redrawn(store, backend.plan))
-            recheck(store, backend.plan, key, description["fingerprints"])
+            recheck(store, backend.plan, key)
         ledger = Ledger(goal.n_runs, chunk, shard, store)
         with stop, backend:  # Its workers must be gone before a SIGTERM takes its course.
             external = backend.simulator is not None
@@ -171,10 +171,7 @@ def study(
 
 
 def claim(key: PRNGKeyArray, problem: Problem, **options: Any) -> Store | None:
-    """Check the options of a study to come, and open its folder, before other work is done.
-
-    An older folder's fingerprint of x0 is left to the caller.
-    """
+    """Check the options of a study to come, and open its folder, before other work is done."""
     out = options.get("out")
     _check_out(out)
     executor, n_workers = options.get("executor"), options.get("n_workers")
@@ -183,8 +180,7 @@ def claim(key: PRNGKeyArray, problem: Problem, **options: Any) -> Store | None:
             return None
         chunk = _as_chunk(options.get("chunk"), as_count("n_runs", options["n_runs"]), out)
         store, description = _opened(out, backend, key, chunk)
-    unknown = redrawn(store, backend.plan) + [X0] * ("revision" not in store.manifest)
-    check_same(store, description, but=unknown)
+    check_same(store, description, but=redrawn(store, backend.plan))
     return store
 
 

@@ -27,16 +27,11 @@ from jams.studies.behaviour import behaves_alike
 # Names, derivative rules and placement do not change what is computed.
 _IGNORED = ("name", "sharding", "layout", "jvp", "fwd", "bwd", "mesh", "debug", "out_trees", "rule")
 
-# Of `rules.Preferential`. Version 1, which a manifest does not mention, was not uniform.
+# Of `rules.Preferential`.
 _DRAW_VERSION = 2
 
-# A manifest with a lower one may have met the faults of `rechecking.py`. One with none also has
-# other fingerprints for these parts.
+# A study of revision 2 may have met the faults of `rechecking.py`. One with none is not extended.
 REVISION = 3
-MENDED = dict.fromkeys(
-    ("observables['tail'].init", "observables['tail'].update"),
-    "tail_curve counted the state in which a path enters A, as after a deadline",
-)
 STEP, X0, _LEVEL = "the problem's step", "the problem's x0", "the problem's level"
 
 # The version of how a tilt steers. A manifest of version 1 does not mention it.
@@ -78,13 +73,10 @@ def describe_study(
 def check_same(store: Store, description: dict[str, Any], but: Sequence[str] = ()) -> None:
     """Refuse to add runs to a different study, naming each difference."""
     old, new = store.manifest, json.loads(json.dumps(description))
-    if old["settings"].get("draw_version", 1) < new["settings"].get("draw_version", 1) and (
-        old["fingerprints"]["branching_rule"] == new["fingerprints"]["branching_rule"]
-    ):
+    if "revision" not in old:
         raise ValueError(
-            f"{store.path} cannot be extended: its runs were made while rules.Preferential drew "
-            "parents with other chances than its weights assumed, so they are biased. "
-            "They still load. Make the study again, in another folder."
+            f"{store.path} cannot be extended, since a very early version of jams made it. Its "
+            "runs still load. For more, make the study again in another folder."
         )
     found = [
         f"{name} is {old['settings'].get(name)} there and {value} here"
@@ -97,7 +89,7 @@ def check_same(store: Store, description: dict[str, Any], but: Sequence[str] = (
         for name, label in labels.items()
         if old[name] != new[name]
     ]
-    but = [*but, *(() if "revision" in old else MENDED)]
+    but = [*but]
     # Every tilt is unbiased, so such a study may go on with today's.
     was_tilted = old["settings"]["z_max"] == _TILTED_Z_MAX
     if was_tilted and old.get("steering", 1) < new.get("steering", 1):
@@ -109,9 +101,7 @@ def check_same(store: Store, description: dict[str, Any], but: Sequence[str] = (
     ]
     if changed and not found:
         found = [f"{name} differs" for name in changed]
-        if "branching_rule" in changed and "draw_version" not in old["settings"]:
-            found.append("if it calls a built-in one, that one's biased draw has been mended since")
-        if {STEP, X0} & {*changed} and old.get("revision", 1) < 3:
+        if {STEP, X0} & {*changed} and old["revision"] < REVISION:
             found.append("if it calls a step of jams.dynamics, its tails have been corrected since")
         found += [
             f"it was made with {name} {old['libraries'][name]}, which may trace functions otherwise"
@@ -164,10 +154,6 @@ def _fingerprints(plan: Plan, problem: Problem, options: dict[str, Any]) -> dict
         traced[f"observables[{name!r}].update"] = (observable.update, point.folds[name], state)
         traced[f"observables[{name!r}].value"] = (observable.value, point.folds[name], state)
     return {name: _fingerprint(*call) for name, call in traced.items()} | plain
-
-
-def fingerprint_of_x0(x0: State) -> str:
-    return _fingerprint(_as_function(x0), jax.eval_shape(lambda: jax.random.key(0)))
 
 
 def _as_function(x0: State) -> Callable[[PRNGKeyArray], Any]:

@@ -125,7 +125,6 @@ class Ledger:
         result = rows(arrived, order[unbroken])
         self.receive(index[order[~unbroken]], rows(arrived, order[~unbroken]))
         if self._store is not None:
-            result = self._store.as_kept(result)
             self._store.write(start, result)
         return [result] if n_rows(result) else []
 

@@ -13,7 +13,7 @@ from jams.engine import Plan
 from jams.result import Result
 from jams.store.folder import Store
 from jams.studies.behaviour import equations_of
-from jams.studies.identity import MENDED, REVISION, STEP
+from jams.studies.identity import REVISION, STEP
 from jams.workers.coordinating import Coordinator
 from jams.workers.progress import Progress
 from jams.workers.spreading import lay_out
@@ -24,18 +24,15 @@ _PARTS, _RUNS_PER_PART = 8, 16
 
 def redrawn(store: Store, plan: Plan) -> list[str]:
     """The fingerprints that an old study of jumps has otherwise. `recheck` stands in for them."""
-    is_old = store.manifest.get("revision", 1) < 3
+    is_old = store.manifest.get("revision", 1) < REVISION
     return [STEP] if is_old and plan.chain.has_clock and store.firsts() else []
 
 
-def recheck(store: Store, plan: Plan, key: PRNGKeyArray, fingerprints: dict[str, str]) -> None:
+def recheck(store: Store, plan: Plan, key: PRNGKeyArray) -> None:
     """Refuse to go on with a study that one of those faults has touched."""
-    if (revision := store.manifest.get("revision", 1)) >= REVISION:
+    if store.manifest["revision"] >= REVISION:
         return
-    stored = store.manifest["fingerprints"]
-    doubts = [MENDED[name] for name in MENDED if stored.get(name) != fingerprints.get(name)]
-    doubts = [*doubts, *_before_revision_2(plan)] * (revision < 2) + [*_before_revision_3(plan)]
-    doubts = list(dict.fromkeys(doubts))
+    doubts = [*_faults_of_revision_2(plan)]
     with Progress() as line:
         line.say("making some stored runs again")
         touched = doubts and not _holds(store, plan, key)
@@ -47,7 +44,7 @@ def recheck(store: Store, plan: Plan, key: PRNGKeyArray, fingerprints: dict[str,
         )
 
 
-def _before_revision_3(plan: Plan) -> Iterator[str]:
+def _faults_of_revision_2(plan: Plan) -> Iterator[str]:
     chain = plan.chain
     calls = {e.params.get("name", e.primitive.name) for e in equations_of(plan)}
     if "jams_variates" in calls or chain.has_clock:
@@ -57,16 +54,6 @@ def _before_revision_3(plan: Plan) -> Iterator[str]:
     counts = any(x.dtype.kind == "i" for x in jax.tree.leaves(chain.point_like.state))
     if counts and any(e.primitive.name == "div" for e in equations_of(chain.sets)):
         yield "a quotient such as 41 / 41 could fall short of 1"
-
-
-def _before_revision_2(plan: Plan) -> Iterator[str]:
-    for equation in equations_of(plan):
-        if equation.primitive.name == "scatter" and equation.params["update_jaxpr"]:
-            yield "jams computed x.at[i].apply(f) wrongly"
-        if equation.primitive.name in ("jams_callback", "pure_callback"):
-            yield "a callback could get a stale closure, or its named inputs in another order"
-    if plan.chain.reads_clock:
-        yield "the clock of a jump process could stall in float32"
 
 
 def _holds(store: Store, plan: Plan, key: PRNGKeyArray) -> bool:

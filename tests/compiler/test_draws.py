@@ -104,7 +104,7 @@ def test_a_study_with_the_old_preferential_draw_is_not_extended(tmp_path, monkey
     with monkeypatch.context() as patch:
         patch.setattr(identity, "_draws_tickets", lambda rule: False)  # The manifest as it was.
         study(tmp_path / "old")
-    with pytest.raises(ValueError, match=r"cannot be extended.*Preferential.*biased"):
+    with pytest.raises(ValueError, match="draw_version is None there and 2 here"):
         study(tmp_path / "old")
     for _ in range(2):
         study(tmp_path / "new")

@@ -1,4 +1,4 @@
-"""Studies that earlier releases stored: they open, and are extended unless a fault touched them."""
+"""Studies that earlier releases stored: all open, and those since e0d454d are extended."""
 
 import json
 import shutil
@@ -6,6 +6,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 
 import jams
@@ -18,31 +19,28 @@ FIXTURES = ROOT / "tests/fixtures"
 pytestmark = pytest.mark.unoptimized
 
 
-@pytest.mark.parametrize(
-    ("name", "refusal"),
-    [
-        ("89c447a/spins", None),
-        ("0370035/spins", r"computed x\.at\[i\]\.apply\(f\) wrongly"),
-        ("89c447a/crossing", None),
-        ("0370035/crossing", None),
-        ("exits-v1/crossing", None),
-        ("0370035/tail", "counted the state in which a path enters A"),
-        ("0370035/sound_tail", None),
-        ("0370035/tilted", None),
-    ],
-)
-def test_a_stored_study(name, refusal, tmp_path):
+EARLY = ["89c447a/spins", "89c447a/crossing"]
+EARLY += [f"0370035/{name}" for name in ("spins", "crossing", "tail", "sound_tail", "tilted")]
+
+
+@pytest.mark.parametrize("name", EARLY)
+def test_an_early_study_opens_whole_and_is_not_extended(name, tmp_path):
     folder = Path(shutil.copytree(FIXTURES / name, tmp_path / "study"))
-    before, call = jams.load(folder), getattr(released, Path(name).name)
+    before, table = jams.load(folder), pd.read_parquet(folder)
+    np.testing.assert_array_equal(before.log_p, table["log_p"])
+    with pytest.raises(ValueError, match=r"cannot be extended.*still load"):
+        getattr(released, Path(name).name)(folder, 40)
+    assert len(before.p) == 20
+    assert_same(jams.load(folder), before)
+
+
+def test_a_transition_time_with_exits_of_version_1_is_extended(tmp_path):
+    folder = Path(shutil.copytree(FIXTURES / "exits-v1/crossing", tmp_path / "study"))
+    before = jams.load(folder)
     assert len(before.p) == 20
     if json.loads((folder / "_manifest.json").read_text())["libraries"]["jax"] != jax.__version__:
         pytest.skip("Another JAX traces the functions otherwise.")
-    if refusal is None:
-        call(folder, 40)
-    else:
-        with pytest.raises(ValueError, match=f"cannot be extended.*{refusal}.*still load"):
-            call(folder, 40)
-    assert len(jams.load(folder).p) == (20 if refusal else 40)
+    assert released.crossing(folder, 40).n_runs == len(jams.load(folder).p) == 40
     assert_same(jams.load(folder)[:20], before)
 
 
