@@ -2,15 +2,12 @@
 
 import html
 import math
-import sys
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 Rows = Sequence[Sequence[str]]
-
-_IN_ASCII = {"±": "+/-", "×": "x", "÷": "/", "β": "beta", "γ": "gamma", "−": "-"}
 
 
 def from_log(log_value: float, factor: float = 1.0) -> str:
@@ -59,15 +56,8 @@ def as_html(rows: Rows, notes: Sequence[str] = ()) -> str:
 
 
 def printable(text: str) -> str:
-    """Names come from users and from files. They must not steer the terminal, or fail on it."""
-    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
-
-    def shown(c: str) -> str:
-        if c.isprintable() and c.encode(encoding, "ignore"):
-            return c
-        return _IN_ASCII.get(c, ascii(c)[1:-1])
-
-    return text if text.isascii() and text.isprintable() else "".join(map(shown, text))
+    """Names come from users and from files, and must not steer the terminal."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
 
 
 class Tabular:

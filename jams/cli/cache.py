@@ -1,7 +1,6 @@
 """Compiled code that outlives a command, so that a repeated one starts at once."""
 
 import contextlib
-import os
 import re
 import warnings
 from collections.abc import Iterator
@@ -27,6 +26,7 @@ def compilation_cached(wanted: bool) -> Iterator[None]:
     settings: dict[str, Any] = {} if wanted else {"jax_enable_compilation_cache": False}
     if folder is not None:
         settings["jax_compilation_cache_dir"] = str(folder)
+        settings["jax_compilation_cache_max_size"] = _MOST_BYTES
         settings["jax_persistent_cache_min_compile_time_secs"] = _LEAST_SECONDS
     before, show = {name: getattr(jax.config, name) for name in settings}, warnings.showwarning
 
@@ -56,14 +56,8 @@ def _configure(settings: dict[str, Any]) -> None:
 
 def _own_folder() -> Path | None:
     try:
-        folder = platformdirs.user_cache_path("jams", appauthor=False) / "compiled"
+        folder = platformdirs.user_cache_path("jams", appauthor=False) / "xla"
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)  # What is in it gets run.
     except (OSError, RuntimeError):
         return None
-    with contextlib.suppress(OSError):
-        room = _MOST_BYTES
-        for entry in sorted(folder.iterdir(), key=os.path.getmtime, reverse=True):
-            room -= entry.stat().st_size
-            if room < 0:
-                entry.unlink()
     return folder

@@ -1,9 +1,9 @@
 """From a MODEL on the command line to a problem."""
 
 import argparse
-import codecs
 import importlib.machinery
 import importlib.util
+import re
 import sys
 import traceback
 from collections.abc import Callable
@@ -74,38 +74,21 @@ def _from_file(model: str) -> Any:
         loader.exec_module(module)
         cloudpickle.register_pickle_by_value(module)  # A worker cannot import it by this name.
     except (SyntaxError, ValueError) as error:
-        if isinstance(error, SyntaxError) or "null bytes" in str(error):
-            _refuse_encodings(path, error)
-        raise
+        if not re.search("null bytes|unicode error|Non-UTF-8|encoding problem", str(error)):
+            raise
+        # Python does not always say in which file it met null bytes.
+        named = getattr(error, "filename", None)
+        culprit = Path(named).name if named else f"{path.name}, or a file that it imports,"
+        raise UsageError(
+            f"{culprit} is not saved as UTF-8. Save it as UTF-8: in PowerShell, with "
+            "`Out-File -Encoding utf8` in place of `>`."
+        ) from None
     if not hasattr(module, name):
         problems = [key for key, value in vars(module).items() if isinstance(value, Problem)]
         raise UsageError(
             f"{file} does not define {name!r}. Its problems: {', '.join(problems) or 'none'}."
         )
     return getattr(module, name)
-
-
-def _refuse_encodings(model: Path, error: Exception) -> None:
-    """Python does not always say in which file it met null bytes, so the neighbours are tried."""
-    named = getattr(error, "filename", None)
-    for path in [Path(named)] if named else [model, *sorted(model.parent.glob("*.py"))]:
-        if path.is_file() and (encoding := _foreign_encoding(path.read_bytes())):
-            raise UsageError(
-                f"{path.name} is saved as {encoding}, and Python reads UTF-8. Save it as UTF-8: "
-                "in PowerShell, with `Out-File -Encoding utf8` in place of `>`."
-            ) from None
-
-
-def _foreign_encoding(source: bytes) -> str | None:
-    if b"\0\0\0" in source[:8]:
-        return "UTF-32"
-    if source.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) or b"\0" in source[:8]:
-        return "UTF-16"
-    try:
-        importlib.util.decode_source(source)
-    except (SyntaxError, UnicodeDecodeError):
-        return "a legacy code page, such as Windows-1252"
-    return None
 
 
 def in_users_code(error: BaseException) -> str:

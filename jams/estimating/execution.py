@@ -97,7 +97,8 @@ class _Execution:
             return
         least, most = (self.job.seconds + x for x in to_come)
         self.job.line.label = text = forecasts.as_text(least, most)
-        if most > _LONG and not self._announced[0] <= (least + most) / 2 <= self._announced[1]:
+        low, high = self._announced
+        if most > _LONG and (least > 3 * low or not low <= (least + most) / 2 <= high):
             self._announced = least, most
             self.job.line.announce(f"jams expects this to take {text}.")
 

@@ -3,6 +3,7 @@
 import io
 import json
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -14,10 +15,10 @@ import numpy as np
 import pytest
 
 from experiments.quadrature import Line
-from jams import models, rules, summarize
+from jams import models, rules
 from jams.cli import cache, main
 from jams.engine import make_plan
-from tests.helpers import DRIFT_8, assert_same, made_up
+from tests.helpers import DRIFT_8, assert_same
 from tests.pages import ROOT
 
 pytestmark = pytest.mark.quickly_compiled
@@ -240,16 +241,15 @@ def test_the_wheel_runs_elsewhere_in_float64(tmp_path):
     assert_agrees(output, DRIFT_8)
 
 
-@pytest.mark.parametrize(
-    ("encoding", "name"),
-    [("utf-16", "UTF-16"), ("utf-16-be", "UTF-16"), ("utf-32", "UTF-32"), ("cp1252", "1252")],
-)
+@pytest.mark.parametrize("encoding", ["utf-16", "utf-16-be", "utf-32", "cp1252"])
 @pytest.mark.parametrize("file", ["my_model.py", "other.py"])
-def test_a_file_in_another_encoding_is_named(jams, encoding, name, file):
+def test_a_file_in_another_encoding_is_named(jams, encoding, file):
     Path("my_model.py").write_text("import other")
     Path(file).write_text("name = 'Müller'\n", encoding=encoding)
     status, _, errors = jams("run my_model.py")
-    assert status == 2 and f"{file} is saved as" in errors and name in errors
+    assert status == 2 and re.search(
+        f"({file}|a file that it imports,) is not saved as UTF-8", errors
+    )
 
 
 def test_a_files_extension_may_be_in_capitals(jams):
@@ -260,12 +260,11 @@ def test_a_files_extension_may_be_in_capitals(jams):
 def test_no_output_fails_for_its_encoding(jams, monkeypatch):
     stdout = io.TextIOWrapper(io.BytesIO(), "ascii")
     monkeypatch.setattr(sys, "stdout", stdout)
-    print(summarize(made_up([-1.0] * 40, β=([1.0] * 40, [2.0] * 40), 時=([1.0] * 40, [2.0] * 40))))
     Path("talking.py").write_text(f"print('é')\n{MODEL}", encoding="utf-8")
     assert jams("run talking.py")[0] == 0
     stdout.seek(0)
     text = stdout.read()
-    assert all(part in text for part in ("+/-", "E[beta", r"\u6642", r"\xe9", "1,000 DONE"))
+    assert all(part in text for part in (r"\xb1", r"\xe9", "1,000 DONE"))
 
 
 def test_compiled_code_is_kept_and_a_bad_cache_costs_only_time(jams, monkeypatch, tmp_path):
@@ -291,7 +290,7 @@ def test_compiled_code_is_kept_and_a_bad_cache_costs_only_time(jams, monkeypatch
     try:
         assert not run("--no-cache") and not folder.exists()
         assert [run(), run(), run("--no-cache")] == [False, True, False]
-        for entry in (folder / "compiled").iterdir():
+        for entry in (folder / "xla").glob("*-cache"):
             entry.write_bytes(entry.read_bytes()[:-50])
         assert [run(), run()] == [False, True]
         shutil.rmtree(folder)

@@ -1,6 +1,5 @@
 """Cores, Ctrl-C and a container's limits."""
 
-import os
 import signal
 import threading
 import time
@@ -19,25 +18,25 @@ DRIFT = {"n_rep": 100, "n_runs": 1000}  # The sizes of other tests, whose code t
 
 
 @pytest.mark.parametrize(
-    ("own", "files", "cores"),
+    ("own", "files"),
     [
-        ("0::/", {}, 64),
-        ("0::/", {"cpu.max": "max 100000"}, 64),
-        ("0::/", {"cpu.max": "250000 100000"}, 3),
-        ("0::/", {"cpu.max": "10000 100000"}, 1),
-        ("0::/pod/job", {"pod/cpu.max": "400000 100000", "pod/job/cpu.max": "max 100000"}, 4),
-        ("3:cpu,cpuacct:/x", {"cpu/cpu.cfs_quota_us": "200", "cpu/cpu.cfs_period_us": "100"}, 2),
-        ("3:cpu,cpuacct:/", {"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100"}, 64),
+        ("0::/", {"memory.max": "4096"}),
+        ("0::/pod/job", {"pod/memory.max": "4096", "pod/job/memory.max": "max"}),
+        ("3:memory:/x", {"memory/memory.limit_in_bytes": "4096"}),
     ],
 )
-def test_a_containers_quota_limits_the_cores(tmp_path, monkeypatch, own, files, cores):
+def test_a_containers_limit_bounds_the_memory(tmp_path, monkeypatch, own, files):
     for name, text in (files | {"own": own}).items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(f"{text}\n")
     monkeypatch.setattr(machine, "_CGROUPS", tmp_path)
     monkeypatch.setattr(machine, "_OWN_CGROUPS", tmp_path / "own")
-    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)
-    assert machine.n_cores() == cores
+    assert machine.device_memory.__wrapped__() == 4096
+
+
+def test_the_cores_are_those_that_loky_allows(monkeypatch):
+    monkeypatch.setenv("LOKY_MAX_CPU_COUNT", "1")
+    assert machine.n_cores() == 1
 
 
 def after_each_call(monkeypatch, act):

@@ -14,9 +14,9 @@ _UNITS = ("bytes", "KiB", "MiB", "GiB", "TiB", "PiB", "EiB")
 
 
 def n_cores() -> int:
-    visible = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    quotas = [*_numbers("", "cpu.max"), *_numbers("cpu", "cpu.cfs_quota_us", "cpu.cfs_period_us")]
-    return min([visible or 1, *(math.ceil(quota / period) for quota, period in quotas)])
+    import loky  # Here, since it slows `import jams`.
+
+    return loky.cpu_count()
 
 
 @functools.cache
@@ -24,10 +24,10 @@ def device_memory() -> float:
     statistics = jax.local_devices()[0].memory_stats() or {}
     if "bytes_limit" in statistics:
         return statistics["bytes_limit"]
-    limits = [[math.inf], *_numbers("", "memory.max"), *_numbers("memory", "memory.limit_in_bytes")]
+    limits = [math.inf, *_limits("", "memory.max"), *_limits("memory", "memory.limit_in_bytes")]
     if hasattr(os, "sysconf"):
-        limits.append([os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")])
-    return min(limits)[0]
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    return min(limits)
 
 
 def as_size(n_bytes: float) -> str:
@@ -35,10 +35,10 @@ def as_size(n_bytes: float) -> str:
     return f"{n_bytes / 1024**power:,.1f} {_UNITS[power]}"
 
 
-def _numbers(controller: str, *names: str) -> Iterator[list[float]]:
-    """The limits in these files, for this process's cgroup and each one above it.
+def _limits(controller: str, name: str) -> Iterator[float]:
+    """Those in this file, for this process's cgroup and each one above it.
 
-    Version 2 of cgroups has no controller in its paths. "max" and -1 stand for no limit.
+    Version 2 of cgroups has no controller in its paths, and writes "max" for no limit.
     """
     own = Path()
     with contextlib.suppress(OSError, ValueError):
@@ -48,7 +48,4 @@ def _numbers(controller: str, *names: str) -> Iterator[list[float]]:
             own = Path(path.lstrip("/")) if controller in controllers.split(",") else own
     for folder in (own, *own.parents):
         with contextlib.suppress(OSError, ValueError):
-            texts = [(_CGROUPS / controller / folder / name).read_text() for name in names]
-            numbers = [float(word) for text in texts for word in text.split()]
-            if min(numbers) > 0:
-                yield numbers
+            yield float((_CGROUPS / controller / folder / name).read_text())
