@@ -21,7 +21,7 @@ from openmm import app
 import jams
 from experiments import quadrature, tables
 from experiments.engines import engine_of, without_the_kernel
-from jams.cli.timing import timed
+from jams.cli.stopwatch import timed
 from jams.molecules.langevin import BOLTZMANN
 
 Check = tuple[Any, float]  # Unbiased samples, and their true mean.
@@ -98,7 +98,7 @@ def a_resumed_study() -> Check:
         jams.study, jax.random.key(7), jams.models.drift(8), n_rep=10_000, n_runs=64, progress=False
     )
     with tempfile.TemporaryDirectory() as folder:
-        with mock.patch("jams.studies.stopping._GRACE", 0):
+        with mock.patch("jams.studies.stop_conditions._GRACE", 0):
             study(out=folder, max_time=1e-3)
         if not any(Path(folder).glob("_checkpoint-*")):
             raise RuntimeError("The study has left no checkpoint.")

@@ -20,7 +20,7 @@ from matplotlib.figure import Figure
 import jams
 from experiments import quadrature, tables
 from experiments.examples.large import hidden_allen_cahn, spectral_field
-from jams.cli.timing import per_step, race, timed, use_one_core
+from jams.cli.stopwatch import per_step, race, timed, use_one_core
 
 SEEDS = range(100, 105)
 

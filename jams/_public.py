@@ -7,9 +7,10 @@ from jams.estimating.answers import Answer, TimeAnswer
 from jams.estimating.averages import AverageAnswer, estimate_average
 from jams.estimating.probability import estimate
 from jams.estimating.times import estimate_time
+from jams.iterations import System, init, step
 from jams.learning.driver import learn_level
 from jams.learning.learned import LearnedLevel, load_level
-from jams.learning.tilting import TiltedProblem, tilted
+from jams.learning.tilts import TiltedProblem, tilted
 from jams.mechanism.committors import TransitionStates
 from jams.mechanism.paths import ReactivePaths
 from jams.observables import Observable
@@ -22,7 +23,6 @@ from jams.result import Record, Result, Status
 from jams.sampling import direct_mc, run
 from jams.sbml.network import Network, from_sbml
 from jams.static.problem import StaticProblem, static_problem
-from jams.stepping import System, init, step
 from jams.store.folder import load
 from jams.studies.comparison import Comparison, compare
 from jams.studies.driver import Study, study

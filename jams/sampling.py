@@ -13,8 +13,8 @@ from jams.observables import Observable
 from jams.problem import ExternalProblem, Problem, refuse_external
 from jams.result import Record, Result
 from jams.workers.backends import Backend
+from jams.workers.cores import finished_while_compiling
 from jams.workers.progress import Progress
-from jams.workers.spreading import finished_while_compiling
 
 
 def run(

@@ -10,8 +10,8 @@ import jax
 import pytest
 
 from jams.compiler import platforms
-from jams.engine.request import verifying
-from jams.engine.schedule import compiling
+from jams.engine.request import verification
+from jams.engine.schedule import compilation
 from tests.helpers import PLATFORMS
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -35,7 +35,7 @@ hypothesis.settings.load_profile("seeded")
 OLD_EMITTERS = ("xla_cpu_use_fusion_emitters", False)
 XLA_OPTIONS = {
     "quickly_compiled": (
-        *compiling._CPU_OPTIONS,
+        *compilation._CPU_OPTIONS,
         ("xla_backend_optimization_level", 1),
         OLD_EMITTERS,
     ),
@@ -128,9 +128,9 @@ def pytest_runtest_protocol(item):
     with pytest.MonkeyPatch.context() as patch:
         for mark, options in XLA_OPTIONS.items():
             if item.get_closest_marker(mark):
-                patch.setattr(compiling, "_CPU_OPTIONS", options)
+                patch.setattr(compilation, "_CPU_OPTIONS", options)
                 if item.path.parent.name != "compiler":
-                    patch.setattr(verifying, "_touched", lambda chain: ())
+                    patch.setattr(verification, "_touched", lambda chain: ())
         if item.get_closest_marker("xla"):
             patch.setattr(platforms, "current", lambda: PLATFORMS["xla"])
         if item.get_closest_marker("accelerator") or item.config.option.accelerator_settings:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 
 import jams
-from jams.cli.timing import Contestant, timed
+from jams.cli.stopwatch import Contestant, timed
 
 
 class System(NamedTuple):

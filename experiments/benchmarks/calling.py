@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import jams
 from experiments import tables
 from experiments.benchmarks.speed import MODELS
-from jams.cli.timing import Contestant, per_step, race, timed, use_one_core
+from jams.cli.stopwatch import Contestant, per_step, race, timed, use_one_core
 from jams.common.rows import concatenate
 from jams.engine import make_plan
 

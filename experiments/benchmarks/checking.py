@@ -8,7 +8,7 @@ import jams
 from experiments import tables
 from experiments.benchmarks.user_models import CASES
 from experiments.engines import without_the_kernel
-from jams.cli.timing import timed, use_one_core
+from jams.cli.stopwatch import timed, use_one_core
 from jams.engine import draft_plan, verified
 
 

@@ -17,8 +17,8 @@ import numpy as np
 
 import jams
 from experiments import tables
-from jams.remote import dispatching, serving
-from jams.remote.serving import Answer
+from jams.remote import dispatcher, server
+from jams.remote.server import Answer
 
 KEY = jax.random.key(0)
 _STEPS_SIMULATED = 160  # By each of many workers.
@@ -122,13 +122,13 @@ class Cluster:
         self._offset = now - time.perf_counter()
         return future
 
-    def receive(self, real: Any, dispatcher: Any, patience: float) -> Any:
+    def receive(self, real: Any, own: Any, patience: float) -> Any:
         self._offset += max(0.0, self._due[0][0] - self.now())
         now = self.now()
         while self._due and self._due[0][0] <= now:
             *_, future, answer = heapq.heappop(self._due)
             future.set_result(answer)
-        return real(dispatcher, 0)
+        return real(own, 0)
 
     def busy(self) -> float:
         """Over the second half of the time so far."""
@@ -139,10 +139,10 @@ class Cluster:
 
 
 def simulated(step: float, **options: Any) -> float:
-    cluster, real = Cluster(1000, step, latency=0.005), dispatching.Dispatcher.receive
+    cluster, real = Cluster(1000, step, latency=0.005), dispatcher.Dispatcher.receive
     with (
-        mock.patch.object(dispatching.Dispatcher, "receive", lambda *a: cluster.receive(real, *a)),
-        mock.patch.object(serving, "_taking_over", contextlib.nullcontext),
+        mock.patch.object(dispatcher.Dispatcher, "receive", lambda *a: cluster.receive(real, *a)),
+        mock.patch.object(server, "_taking_over", contextlib.nullcontext),
         contextlib.suppress(TimeoutError),
     ):
         jams.run(KEY, drift(), n_rep=100, k=20, executor=cluster, pool_size=256, **options)

@@ -16,10 +16,10 @@ import jams
 from experiments import tables
 from experiments.benchmarks import user_models
 from experiments.benchmarks.user_models import Case
-from jams.cli.timing import Contestant, race, timed, use_one_core
-from jams.compiler import fusing, layout, rewriting
+from jams.cli.stopwatch import Contestant, race, timed, use_one_core
+from jams.compiler import fusion, layout, rewrites
 from jams.engine.request import chain, plan
-from jams.engine.schedule import climbing, compiling, sizes
+from jams.engine.schedule import compilation, level_index, sizes
 
 
 def drift(**options: int) -> Case:
@@ -28,17 +28,17 @@ def drift(**options: int) -> Case:
 
 # What is replaced to turn a path off, and a problem of the kind that it is for.
 PATHS: dict[str, tuple[Any, str, Any, str, Any]] = {
-    "fusing": (fusing, "_as_kernel", fusing.evaluate, "drift", lambda: drift(n_runs=200)),
+    "fusing": (fusion, "_as_kernel", fusion.evaluate, "drift", lambda: drift(n_runs=200)),
     "lanes last": (chain, "suits", lambda _: False, "polymer", user_models.polymer),
     "small products and updates as arithmetic": (
         layout, "plainer", lambda _: None, "gaussian_hills", user_models.gaussian_hills,
     ),
     "draws in loops of their own": (
-        rewriting, "faster", lambda _: None, "learned_force", user_models.learned_force,
+        rewrites, "faster", lambda _: None, "learned_force", user_models.learned_force,
     ),
     "climbing": (plan, "_climbs", lambda *_: False, "drift, k = 10", lambda: drift(k=10)),
     "its floors": (
-        climbing, "_MANY_REPLICAS", 10**9, "drift, n_rep = 5,000",
+        level_index, "_MANY_REPLICAS", 10**9, "drift, n_rep = 5,000",
         lambda: drift(n_rep=5000, n_runs=16),
     ),
 }  # fmt: skip
@@ -50,8 +50,8 @@ def never_stop(key: jax.Array, replicas: jams.rules.Replicas) -> bool:
 
 def contestant(case: Case, *patches: Any) -> Contestant:
     """Compiled while the patches hold, with the options of a call outside `jit`."""
-    wanted = (*compiling._CPU_OPTIONS, ("xla_disable_hlo_passes", compiling._THREADS))
-    options = compiling._known(wanted)
+    wanted = (*compilation._CPU_OPTIONS, ("xla_disable_hlo_passes", compilation._THREADS))
+    options = compilation._known(wanted)
     run = functools.partial(jams.run, problem=case[0], stopping_rule=never_stop, **case[1])
     sample = jax.jit(run, compiler_options=options)
     jax.clear_caches()

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 
 import jams
 from experiments import tables
-from jams.cli.timing import race, timed, use_one_core
+from jams.cli.stopwatch import race, timed, use_one_core
 
 Case = tuple[Callable[[Any], jams.Problem], Any, dict[str, Any]]
 

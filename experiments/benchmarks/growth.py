@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 import jams
 from experiments import tables
-from jams.cli.timing import per_step, race, use_one_core
+from jams.cli.stopwatch import per_step, race, use_one_core
 
 
 class Size(NamedTuple):

@@ -17,7 +17,7 @@ from jax.experimental import topologies
 import jams
 from experiments import tables
 from experiments.engines import on_platform
-from jams.cli.timing import timed
+from jams.cli.stopwatch import timed
 from jams.compiler import platforms
 from jams.engine import draft_plan
 from jams.engine.native.kernel import THREADS, kernel_for

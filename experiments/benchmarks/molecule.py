@@ -11,7 +11,7 @@ from openmm import app
 
 import jams
 from experiments import tables
-from jams.cli.timing import Contestant, per_step, race, timed, use_one_core
+from jams.cli.stopwatch import Contestant, per_step, race, timed, use_one_core
 from jams.coordinates import dihedral
 
 _PDB = Path(__file__).parents[2] / "notebooks" / "dipeptide.pdb"

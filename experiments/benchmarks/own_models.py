@@ -14,7 +14,7 @@ import jams
 from experiments import tables
 from experiments.benchmarks.user_models import CASES
 from experiments.engines import engine_of
-from jams.cli.timing import Contestant, per_step, race, timed, use_one_core, useful_share
+from jams.cli.stopwatch import Contestant, per_step, race, timed, use_one_core, useful_share
 
 _BATCHES = (32, 256, 2048)
 

@@ -15,7 +15,7 @@ import rebop
 
 import jams
 from experiments import networks, tables
-from jams.cli.timing import race, timed, use_one_core
+from jams.cli.stopwatch import race, timed, use_one_core
 
 # The rate constant, the reactants and the products of each reaction.
 Reactions = list[tuple[float, list[str], list[str]]]

@@ -7,7 +7,7 @@ from typing import Any
 import jams
 from experiments import tables
 from jams import models, rules
-from jams.cli.timing import Contestant, per_step, race, use_one_core
+from jams.cli.stopwatch import Contestant, per_step, race, use_one_core
 
 
 def sampler(problem: jams.Problem, **options: Any) -> Contestant:

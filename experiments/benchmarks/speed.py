@@ -12,7 +12,7 @@ from typing import Any
 import jams
 from experiments import tables
 from experiments.benchmarks import buffers
-from jams.cli.timing import bare_stepping, per_step, race, timed, use_one_core
+from jams.cli.stopwatch import bare_stepping, per_step, race, timed, use_one_core
 
 BASELINE = Path(__file__).with_name("baseline.c")
 

@@ -18,7 +18,7 @@ from scipy import stats
 
 import jams
 from experiments import tables
-from jams.cli.timing import timed, use_one_core
+from jams.cli.stopwatch import timed, use_one_core
 
 
 class Case(NamedTuple):

@@ -14,7 +14,7 @@ import jax
 
 import jams
 from experiments import tables
-from jams.cli.timing import timed
+from jams.cli.stopwatch import timed
 from jams.store.folder import Store
 
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 import jams
 from experiments import tables
-from jams.cli.timing import timed
+from jams.cli.stopwatch import timed
 
 
 def valley(noise: float, goal: float, slant: float | None, ripple: float | None) -> jams.Problem:

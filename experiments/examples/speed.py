@@ -5,7 +5,7 @@ import functools
 
 import jams
 from experiments import tables
-from jams.cli.timing import bare_stepping, per_step, race, use_one_core
+from jams.cli.stopwatch import bare_stepping, per_step, race, use_one_core
 
 
 def parse_options(description: str | None, n_runs: int) -> argparse.Namespace:

@@ -12,7 +12,7 @@ from jams.cli import commands
 from jams.cli.cache import compilation_cached
 from jams.cli.parser import UsageError, parse
 from jams.cli.problems import in_users_code, one_line
-from jams.remote.dispatching import StepError
+from jams.remote.dispatcher import StepError
 
 _FAILED, _MISUSED = 1, 2
 

@@ -12,7 +12,7 @@ from typing import Any
 import jax
 
 import jams
-from jams.cli.timing import bare_stepping, per_step, race, timed
+from jams.cli.stopwatch import bare_stepping, per_step, race, timed
 from jams.common.arguments import as_count
 from jams.engine import draft_plan, engine_and_reason
 

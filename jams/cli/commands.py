@@ -17,7 +17,7 @@ from jams.cli.parser import UsageError
 from jams.cli.problems import features_of_model, load_problem, projection_of
 from jams.learning.driver import CUT_SHORT
 from jams.learning.files import check_writable
-from jams.questions.timing import timing_of
+from jams.questions.time_units import timing_of
 from jams.store.folder import Store
 from jams.studies.driver import NOTHING_SOUND, SAVED
 

@@ -1,7 +1,7 @@
 """A small compiler with one contract: the same function, faster.
 
 Whatever goes in comes out computing the same values, up to rounding, once it has been
-`corrected`. A faster form stands in only for the operations that `editing.py` lists, and all others
+`corrected`. A faster form stands in only for the operations that `edits.py` lists, and all others
 stay as they are written. The rest of jams may use the names below, `platforms` and `native`.
 
 | module | what it does to a function |
@@ -22,21 +22,21 @@ stay as they are written. The rest of jams may use the names below, `platforms` 
 """
 
 from jams.compiler import platforms
-from jams.compiler.correcting import corrected, with_exact_counts
+from jams.compiler.callbacks import direct, original_errors
+from jams.compiler.constants import Count, lifted, remembered, reusable
+from jams.compiler.corrections import corrected, with_exact_counts
 from jams.compiler.cost import operations, shape_of
-from jams.compiler.editing import applied, covered, edited
-from jams.compiler.exporting import unless_exported
-from jams.compiler.fusing import fused, is_safe, new_kernel, once, stored, undivided
-from jams.compiler.hashing import Words, folded, hashed, threefry
-from jams.compiler.hosting import direct, original_errors
+from jams.compiler.edits import applied, covered, edited
+from jams.compiler.export import unless_exported
+from jams.compiler.fusion import fused, is_safe, new_kernel, once, stored, undivided
 from jams.compiler.integers import UNWRAPPED
 from jams.compiler.keys import as_jax_key, joined
 from jams.compiler.layout import is_elementwise, lanes_last, suits
-from jams.compiler.lifting import Count, lifted, remembered, reusable
 from jams.compiler.normals import draws_only_normals, normals_like, with_normals
-from jams.compiler.rewriting import faster, rewritten
+from jams.compiler.rewrites import faster, rewritten
 from jams.compiler.sums import rounded_at_random
-from jams.compiler.tracing import (
+from jams.compiler.threefry import Words, folded, hashed, threefry
+from jams.compiler.traces import (
     AS_WRITTEN,
     Traced,
     draws_elsewhere,

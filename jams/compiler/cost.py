@@ -5,7 +5,7 @@ from typing import Any
 
 from jax.extend import core
 
-from jams.compiler.fusing import SAFE
+from jams.compiler.fusion import SAFE
 
 _FREE = {"broadcast_in_dim", "convert_element_type", "reshape", "slice", "squeeze", "transpose"}
 _DEAR = {"cos", "erf_inv", "exp", "gather", "log", "log1p", "logistic", "pow", "sin", "tanh"}

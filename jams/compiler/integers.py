@@ -16,8 +16,8 @@ import numpy as np
 from jax import lax
 from jax.extend import core
 
-from jams.compiler.editing import Reader, apply_equation, is_as_written, opened
-from jams.compiler.tracing import equations
+from jams.compiler.edits import Reader, apply_equation, is_as_written, opened
+from jams.compiler.traces import equations
 
 _PRODUCTS = {"mul", "integer_pow", "square", "reduce_prod", "cumprod"}
 _FOLLOWED = _PRODUCTS | {"abs", "add", "max", "min", "neg", "sub", "cumsum", "reduce_sum", "sign"}
@@ -30,7 +30,7 @@ Pair = tuple[Any, Any]  # A value, and its twin or None.
 
 
 def without_wrapping(jaxpr: core.Jaxpr) -> Callable[..., list[Any]] | None:
-    """A change for `editing.at_every_depth`."""
+    """A change for `edits.at_every_depth`."""
     if not _has_products(jaxpr) or not _reaches_a_use(jaxpr, [False] * len(jaxpr.invars))[0]:
         return None
     return lambda *inputs: [x for x, _ in _evaluated(jaxpr, [(x, None) for x in inputs])]

@@ -8,7 +8,7 @@ import jax.extend.random
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from jams.compiler.hashing import Words, hashed
+from jams.compiler.threefry import Words, hashed
 
 FAST_KEYS, _FAST_TAG = "unrolled_threefry2x32", "fry_unrolled"
 

@@ -18,8 +18,8 @@ from jax.extend import core
 from jaxtyping import Array
 
 from jams.compiler.cost import shape_of
-from jams.compiler.editing import covered, evaluate, is_as_written
-from jams.compiler.fusing import is_safe
+from jams.compiler.edits import covered, evaluate, is_as_written
+from jams.compiler.fusion import is_safe
 
 _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
 _ELEMENTWISE = {"add", "add_any", "sub", "mul", "div", "max", "min", "select_n", "lt", "gt"}
@@ -48,7 +48,7 @@ def lanes_last(function: Callable[..., Any], *arguments: Any) -> Any:
 
 
 def suits(jaxpr: core.Jaxpr) -> bool:
-    """Whether the mapped function can go into one kernel; see `fusing.py`."""
+    """Whether the mapped function can go into one kernel; see `fusion.py`."""
     return all(
         all(map(suits, core.jaxprs_in_params(e.params))) if called(e) else is_safe(e) or plainer(e)
         for e in jaxpr.eqns

@@ -12,7 +12,7 @@ from jax.interpreters.partial_eval import dce_jaxpr
 from jaxtyping import Array, PRNGKeyArray
 
 from jams.common.types import Tree
-from jams.compiler.editing import (
+from jams.compiler.edits import (
     Reader,
     apply_equation,
     is_of_jax,

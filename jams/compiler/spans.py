@@ -15,8 +15,8 @@ from jax.extend import core
 from jaxtyping import Array
 
 from jams.common.numerics import scale_below
-from jams.compiler.editing import is_of_jax
-from jams.compiler.hashing import Words, folded, hashed
+from jams.compiler.edits import is_of_jax
+from jams.compiler.threefry import Words, folded, hashed
 
 _LARGE = 2**20  # Below this span, JAX's chances are right to two parts in 10,000.
 

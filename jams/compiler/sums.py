@@ -13,13 +13,13 @@ from jax import lax
 from jax.extend import core
 from jaxtyping import Array
 
-from jams.compiler.editing import Reader, apply_equation
+from jams.compiler.edits import Reader, apply_equation
 
 _HARMLESS = 2.0**-10  # A term may lose this share. Short sums thus keep their bits.
 
 
 def with_unbiased_sums(jaxpr: core.Jaxpr) -> Callable[..., list[Any]] | None:
-    """A change for `editing.at_every_depth`. It takes sums of given numbers that are returned."""
+    """A change for `edits.at_every_depth`. It takes sums of given numbers that are returned."""
     given, returned = {*map(id, (*jaxpr.constvars, *jaxpr.invars))}, {*map(id, jaxpr.outvars)}
 
     def is_kept(e: Any) -> bool:

@@ -17,7 +17,7 @@ from jax.extend import core
 from jaxtyping import Array
 
 from jams.compiler import variates
-from jams.compiler.editing import (
+from jams.compiler.edits import (
     Reader,
     apply_equation,
     evaluate,
@@ -52,7 +52,7 @@ class _Known(NamedTuple):
 
 
 def with_whole_tails(jaxpr: core.Jaxpr) -> Callable[..., list[Any]] | None:
-    """A change for `editing.at_every_depth`."""
+    """A change for `edits.at_every_depth`."""
     if not any(map(_is_uniform, jaxpr.eqns)) or _joins_uniforms(jaxpr):
         return None
     return functools.partial(_evaluated, jaxpr)

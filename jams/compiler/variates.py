@@ -17,7 +17,7 @@ from jax.extend import core
 from jax.interpreters import batching, mlir
 from jaxtyping import Array, PRNGKeyArray
 
-from jams.compiler.hashing import Words, folded, hashed
+from jams.compiler.threefry import Words, folded, hashed
 
 # erfinv(x) / x as a polynomial, highest power first, with w = -log(1 - x²). Up to w = 5 it is in
 # w - 2.5, from Giles (2010). Beyond, it is in √w - 4, and fitted up to w = 44 to within 4e-6.

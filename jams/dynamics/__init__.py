@@ -8,7 +8,7 @@ from jams.dynamics.densities import with_density
 from jams.dynamics.diffusions import euler_maruyama, gaussian_step, overdamped_langevin
 from jams.dynamics.inertia import underdamped_langevin
 from jams.dynamics.jumps import gillespie
-from jams.dynamics.repeating import repeated
+from jams.dynamics.repetition import repeated
 from jams.dynamics.with_diffrax import from_diffrax
 from jams.dynamics.with_jax_md import from_jax_md
 from jams.dynamics.with_openmm import from_openmm

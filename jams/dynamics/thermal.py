@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from jams.dynamics.inertia import Baoab
-from jams.dynamics.repeating import Repeated, duration_of
+from jams.dynamics.repetition import Repeated, duration_of
 from jams.dynamics.shared import Step, like
 from jams.molecules.langevin import BOLTZMANN, Atoms, LangevinMiddle
 from jams.problem import State

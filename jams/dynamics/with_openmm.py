@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jams.common.arguments import as_count, as_scalar
-from jams.dynamics.repeating import repeated
+from jams.dynamics.repetition import repeated
 from jams.dynamics.shared import Step
 from jams.engine import run_now
 from jams.molecules.constraints import clusters_of
-from jams.molecules.converting import converted
+from jams.molecules.conversion import converted
 from jams.molecules.geometry import in_md_units
 from jams.molecules.langevin import BOLTZMANN, Atoms, LangevinMiddle
 from jams.workers.progress import Progress

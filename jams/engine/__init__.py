@@ -44,12 +44,12 @@ from jams.engine.request.plan import (
     draft_plan,
     replicas_like,
 )
-from jams.engine.request.steering import JumpStep, Steering, Tilt, dot
-from jams.engine.request.verifying import run_now
-from jams.engine.schedule import batches, parking, single, tasks
-from jams.engine.schedule.compiling import bound, compiled, is_traced
+from jams.engine.request.tilt import JumpStep, Steering, Tilt, dot
+from jams.engine.request.verification import run_now
+from jams.engine.schedule import batches, single, suspension, tasks
+from jams.engine.schedule.compilation import bound, compiled, is_traced
 from jams.engine.schedule.lanes import GAVE_UP
 from jams.engine.schedule.lanewise import bare_steps
-from jams.engine.schedule.profiling import profile_of
+from jams.engine.schedule.profiles import profile_of
 from jams.engine.schedule.protocol import Order, Outlook, Report, Work
 from jams.engine.schedule.sizes import Sizes, lane_sizes, pools_that_fit

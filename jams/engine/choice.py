@@ -13,14 +13,14 @@ from jams.compiler import platforms, unless_exported
 from jams.compiler.native import targets
 from jams.engine.kernels.noise import words_of
 from jams.engine.native import choice as native
-from jams.engine.native import mapping, trial
+from jams.engine.native import plain_steps, trial
 from jams.engine.native.engine import NativeEngine
-from jams.engine.request import verifying
+from jams.engine.request import verification
 from jams.engine.request.plan import Plan, draft_plan
-from jams.engine.schedule import batches, parking
-from jams.engine.schedule.compiling import compiled
+from jams.engine.schedule import batches, suspension
+from jams.engine.schedule.compilation import compiled
 from jams.engine.schedule.engine import XlaEngine
-from jams.engine.schedule.profiling import profile_of
+from jams.engine.schedule.profiles import profile_of
 from jams.engine.schedule.protocol import Engine
 from jams.engine.schedule.sizes import Sizes, lane_sizes
 from jams.problem import Problem
@@ -38,12 +38,12 @@ def finished(draft: Plan) -> Plan:
 
 
 def takes_long_to_finish(draft: Plan) -> bool:
-    return _may_need_xla(draft) and verifying.is_new(draft.chain)
+    return _may_need_xla(draft) and verification.is_new(draft.chain)
 
 
 def verified(plan: Plan) -> Plan:
     """A plan that XLA's lanes may run, with `lane_sizes`, for a caller that looks into them."""
-    chain = verifying.verified(plan.chain)
+    chain = verification.verified(plan.chain)
     return plan if chain is plan.chain else dataclasses.replace(plan, chain=chain)
 
 
@@ -101,16 +101,16 @@ def mapped(plan: Plan | None, function: Callable[[Tree], Tree], rows: Tree, batc
     """
     platform, found = platforms.current(), None
     if plan is not None and has_lanes(plan):
-        found = mapping.mapped(function, rows, profile_of(plan).cheap)
+        found = plain_steps.mapped(function, rows, profile_of(plan).cheap)
     elif plan is None and platform.kernel == "lanes" and targets.vector_bytes():
-        found = None if _failure(platform) else mapping.mapped(function, rows, is_short=True)
+        found = None if _failure(platform) else plain_steps.mapped(function, rows, is_short=True)
     return jax.lax.map(function, rows, batch_size=batch) if found is None else found
 
 
 def parked_like(plan: Plan) -> Shapes:
     """A parked run as a checkpoint stores it. Size classes are no part of that format."""
-    exact = parking.without_spare_slots(plan)
-    return parking.parked_like(batches.no_work(exact, lane_sizes(exact, 1, 1)).pool)
+    exact = suspension.without_spare_slots(plan)
+    return suspension.parked_like(batches.no_work(exact, lane_sizes(exact, 1, 1)).pool)
 
 
 @compiled

@@ -7,7 +7,7 @@ from jams.analysis.tables import with_error
 from jams.estimating.evidence import Evidence, Kind
 from jams.estimating.methods import DIRECT, Basis, Method
 from jams.estimating.subjects import Subject
-from jams.learning.narrowing import threshold_of
+from jams.learning.basin import threshold_of
 from jams.policy import POLICY
 
 Shown = Callable[[float], str]

@@ -10,13 +10,13 @@ from jams.estimating.job import Job, OutOfTime
 from jams.estimating.learning_costs import shooting_sizes
 from jams.estimating.methods import Basis, Method
 from jams.estimating.subjects import Subject
-from jams.learning import measuring
+from jams.learning import step_cost
+from jams.learning.ensemble_trainer import EnsembleTrainer
 from jams.learning.learned import load_level
 from jams.learning.molecular import default_features
 from jams.learning.network import Features
-from jams.learning.reversing import ShootingTrainer
+from jams.learning.shooting_trainer import ShootingTrainer
 from jams.learning.steppers import stepper_for
-from jams.learning.trainer import EnsembleTrainer
 from jams.policy import POLICY
 from jams.problem import ExternalProblem, Problem
 
@@ -53,7 +53,7 @@ class ChainSubject(Subject):
         if (noted := self.job.journal.noted_numbers("cost")) is None:
             stepper = self.stepper.seeded(self.job.key("timing"), POLICY.slow.n_walkers)
             with self.job.stage("timing the step") as tell:
-                cost = measuring.measured(stepper, self.recurrent, tell)
+                cost = step_cost.measured(stepper, self.recurrent, tell)
             self.job.n_steps += stepper.n_steps
             noted = self.job.journal.note_numbers("cost", *cost)
         seconds, cycle = noted

@@ -63,7 +63,7 @@ class Check(NamedTuple):
 
 
 class Exploration(NamedTuple):
-    """The default is one that was given up. For `imbalance`, see `learning/surveying.py`.
+    """The default is one that was given up. For `imbalance`, see `learning/surveys.py`.
 
     That is NaN if there is nothing to learn from. `allowed` are the seconds that it was given.
     """

@@ -16,7 +16,7 @@ from jams.estimating.journal import Journal
 from jams.problem import ExternalProblem, Problem
 from jams.store.folder import PathLike
 from jams.studies.driver import claim
-from jams.studies.stopping import Stop
+from jams.studies.stop_conditions import Stop
 from jams.workers.progress import Progress
 
 

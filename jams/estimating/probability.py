@@ -22,7 +22,7 @@ from jams.learning.network import Features
 from jams.mechanism.sampling import Source
 from jams.policy import POLICY
 from jams.problem import ExternalProblem, Problem, as_problem
-from jams.questions.timing import STEPS
+from jams.questions.time_units import STEPS
 from jams.static.problem import StaticProblem
 from jams.store.folder import PathLike
 from jams.studies.driver import study

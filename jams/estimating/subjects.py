@@ -16,7 +16,7 @@ from jams.learning.learned import LearnedLevel
 from jams.policy import POLICY
 from jams.problem import Problem
 from jams.result import Result
-from jams.workers.spreading import n_threads
+from jams.workers.cores import n_threads
 
 
 class Batch(NamedTuple):

@@ -27,7 +27,7 @@ from jams.problem import ExternalProblem, Problem, State, as_problem
 from jams.questions.along_paths import as_observables, from_last_exit
 from jams.questions.departures import GROUPS
 from jams.questions.hill import NoArrival
-from jams.questions.timing import timing_of
+from jams.questions.time_units import timing_of
 from jams.questions.transitions import transition_time
 from jams.static.problem import StaticProblem
 from jams.store.folder import PathLike

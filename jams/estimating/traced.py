@@ -12,7 +12,7 @@ from jams.estimating.evidence import Evidence, Kind
 from jams.estimating.job import Job
 from jams.estimating.methods import Method
 from jams.learning.network import Features
-from jams.learning.tilting import plain_problem, steered_by, tiltable
+from jams.learning.tilts import plain_problem, steered_by, tiltable
 from jams.policy import POLICY
 from jams.problem import Problem
 

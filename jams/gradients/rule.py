@@ -13,15 +13,15 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jams.compiler import equations
 from jams.engine import Plan, Sizes, make_plan, profile_of, sizes_like
-from jams.gradients.carrying import Scores, take_apart, with_score
 from jams.gradients.coverage import Density, Request, covered, has_given_density, traced_density
 from jams.gradients.densities import has_witness
 from jams.gradients.dependence import NONE
-from jams.gradients.replaying import replayed
-from jams.gradients.witnessing import with_witness
+from jams.gradients.forward import Scores, take_apart, with_score
+from jams.gradients.reverse import replayed
+from jams.gradients.substeps import with_witness
 from jams.problem import Problem
 from jams.result import Result
-from jams.workers.spreading import make_runs
+from jams.workers.cores import make_runs
 
 _MOST_CARRIED = 32
 # Carrying is quicker than replaying up to about so many times a step's operations, and some more.

@@ -14,13 +14,13 @@ from jams.analysis.tables import from_log
 from jams.common.arguments import as_count, as_key
 from jams.common.rows import n_rows, rows
 from jams.engine import MAX_PATH_LENGTH, Place, draft_plan, is_traced
+from jams.learning.ensemble_trainer import EnsembleTrainer
 from jams.learning.learned import LearnedLevel
 from jams.learning.molecular import default_features
 from jams.learning.network import Features, Network
-from jams.learning.refining import Round
+from jams.learning.refiner import Round
+from jams.learning.stepper import Stepper, Walkers
 from jams.learning.steppers import stepper_for
-from jams.learning.trainer import EnsembleTrainer
-from jams.learning.walking import Stepper, Walkers
 from jams.policy import POLICY
 from jams.problem import ExternalProblem, Problem
 from jams.sampling import run

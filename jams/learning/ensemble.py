@@ -15,8 +15,8 @@ from numpy.typing import NDArray
 
 from jams.common.rows import concatenate, rows
 from jams.engine import Place
-from jams.learning.charting import Chart, charted, hashed_cells, width_for
-from jams.learning.walking import Stepper, Walkers
+from jams.learning.chart import Chart, charted, hashed_cells, width_for
+from jams.learning.stepper import Stepper, Walkers
 from jams.policy import POLICY
 
 _TUNED = POLICY.exploring

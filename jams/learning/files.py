@@ -18,9 +18,9 @@ from jams._version import __version__
 from jams.common.arguments import describe
 from jams.common.types import Shapes
 from jams.engine import Chain
-from jams.learning.fitting import parameters
+from jams.learning.basin import narrowed_at, threshold_of
+from jams.learning.losses import parameters
 from jams.learning.molecular import as_features, tables_of
-from jams.learning.narrowing import narrowed_at, threshold_of
 from jams.learning.network import (
     Features,
     LogCommittor,

@@ -13,10 +13,10 @@ import numpy as np
 from jams.common.rows import concatenate, n_rows, rows
 from jams.common.types import Tell
 from jams.engine import Place
-from jams.learning.walking import Stepper, Walkers
+from jams.learning.stepper import Stepper, Walkers
 from jams.policy.learning import Shooting
 from jams.problem import State
-from jams.remote.dispatching import StepError
+from jams.remote.dispatcher import StepError
 
 
 def watched(

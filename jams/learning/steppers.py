@@ -4,8 +4,8 @@ from typing import Any
 
 from jams.engine import MAX_PATH_LENGTH
 from jams.learning.network import Features
+from jams.learning.stepper import Stepper
 from jams.learning.traced_stepper import TracedStepper
-from jams.learning.walking import Stepper
 from jams.learning.worker_stepper import WorkerStepper
 from jams.problem import ExternalProblem, Problem
 

@@ -10,7 +10,7 @@ from jams.policy import Policy
 
 
 class Variant(enum.Enum):
-    """What happens to a path once the rare part is over; see `steering.py`."""
+    """What happens to a path once the rare part is over; see `tilt_rule.py`."""
 
     PLAIN = "plain"
     THINNED = "thinned"  # Only some paths go on.

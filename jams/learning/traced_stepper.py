@@ -38,12 +38,12 @@ from jams.engine import (
 )
 from jams.learning.near_misses import NearMisses
 from jams.learning.network import Features, LogCommittor, Network, encoder, untrained
-from jams.learning.probing import Ends, Probes, probe
-from jams.learning.walking import Stepper, Walkers
+from jams.learning.short_trials import Ends, Probes, probe
+from jams.learning.stepper import Stepper, Walkers
 from jams.policy import POLICY
 from jams.problem import Problem, State
 from jams.questions.exits import Asked, in_one_row, one_of, sample_exits
-from jams.workers.spreading import map_on_cores
+from jams.workers.cores import map_on_cores
 
 _TUNED = POLICY.exploring
 _DRAWN = 256  # Starts at a time.

@@ -14,10 +14,10 @@ from numpy.typing import NDArray
 
 from jams.common.arguments import blaming
 from jams.engine import Place
-from jams.learning import probing
+from jams.learning import short_trials
 from jams.learning.near_misses import NearMisses
 from jams.learning.network import Features, LogCommittor, Network, for_workers, untrained
-from jams.learning.walking import Stepper, Walkers
+from jams.learning.stepper import Stepper, Walkers
 from jams.policy import POLICY
 from jams.problem import ExternalProblem, Problem, State, a_start
 from jams.questions.exits import Asked
@@ -93,12 +93,12 @@ class WorkerStepper(Stepper):
 
     def trials(
         self, level: LogCommittor, states: State, leak: float, misses: NearMisses | None
-    ) -> tuple[probing.Probes, probing.Ends]:
+    ) -> tuple[short_trials.Probes, short_trials.Ends]:
         def rest_of(item: walks.Lanes, lanes: walks.Lanes) -> walks.Lanes | None:
             return lanes if lanes.time < lanes.n_steps else None
 
-        starts, first = states.repeat(probing.LANES).tolist(), self._address()
-        rules: Any = (for_workers(level, None), probing.STEPS, POLICY.training.reach, leak)
+        starts, first = states.repeat(short_trials.LANES).tolist(), self._address()
+        rules: Any = (for_workers(level, None), short_trials.STEPS, POLICY.training.reach, leak)
         near = None if misses is None else tuple(map(float, np.array(misses)))
         items = [
             walks.Lanes(starts[i : i + _LANES_TOGETHER], first + i, *rules, near)  # type: ignore[call-arg]
@@ -109,16 +109,17 @@ class WorkerStepper(Stepper):
         found = {k: x.astype(self._real) if x.dtype.kind == "f" else x for k, x in found.items()}
         place = self.at(states).place
         usable = (place == Place.BETWEEN) | ((place == Place.IN_A) & (leak < 1))
-        kept = probing.offers_kept_end(np.arange(len(starts)), found["log_total"])
+        kept = short_trials.offers_kept_end(np.arange(len(starts)), found["log_total"])
         both = ([state for x in done for state in getattr(x, name)] for name in ("kept", "states"))
-        ends = probing.Ends(
+        ends = short_trials.Ends(
             np.where(kept, *(np.array(x, object) for x in both)),
             np.where(kept[:, None], found["end"], found["last"]),
-            ~np.where(kept, found["ended"], found["last_ended"]) & usable.repeat(probing.LANES),
+            ~np.where(kept, found["ended"], found["last_ended"])
+            & usable.repeat(short_trials.LANES),
         )
         names = ("end", "log_q", "ended", "log_total", "n_trials")
-        start = found["start"][:: probing.LANES]
-        return probing.probes_of(np, start, usable, *(found[name] for name in names)), ends
+        start = found["start"][:: short_trials.LANES]
+        return short_trials.probes_of(np, start, usable, *(found[name] for name in names)), ends
 
     def turned(self, states: State, wanted: NDArray | None = None) -> State:
         which, states = slice(None) if wanted is None else wanted, states.copy()

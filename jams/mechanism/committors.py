@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 from jams.analysis.tables import Rows, Tabular
 from jams.common.rows import n_rows, rows
 from jams.engine import Place
+from jams.learning.stepper import Stepper
 from jams.learning.steppers import stepper_for
-from jams.learning.walking import Stepper
 from jams.mechanism import trajectories
 from jams.mechanism.sampling import Source
 from jams.problem import State

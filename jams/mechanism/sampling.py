@@ -17,8 +17,8 @@ from jams.problem import ExternalProblem, Problem, State
 from jams.result import Record, Result, Status
 from jams.sampling import run
 from jams.workers.backends import Backend
+from jams.workers.cores import map_on_cores
 from jams.workers.progress import Progress
-from jams.workers.spreading import map_on_cores
 from jams.workers.trails import stacked
 
 _FIRST_LENGTH = 512  # Steps that a record has room for, until a path needs more.

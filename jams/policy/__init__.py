@@ -5,8 +5,8 @@ They decide what is tried and for how long. No estimate's mean depends on any of
 
 from typing import NamedTuple
 
+from jams.policy.budget import Costs, Sizing, SlowSteps, Spending, Tilting, Verdicts
 from jams.policy.learning import Classifying, Exploring, Shooting, Steering, Training
-from jams.policy.spending import Costs, Sizing, SlowSteps, Spending, Tilting, Verdicts
 
 
 class Policy(NamedTuple):

@@ -37,9 +37,9 @@ from jams.problem import State
 from jams.result import Status
 from jams.store.checkpoints import load_checkpoint, path_of, save_checkpoint
 from jams.store.folder import Store
-from jams.studies.stopping import Stop, Timer
+from jams.studies.stop_conditions import Stop, Timer
+from jams.workers.cores import map_on_cores
 from jams.workers.progress import Pace, Progress
-from jams.workers.spreading import map_on_cores
 
 Duration = Callable[[State], ArrayLike]
 

@@ -12,7 +12,7 @@ from jams.questions.exits import Asked, Counting, Exits, Stopped, refuse_failure
 from jams.remote import packing
 from jams.remote.chains import PlainChain, advance, place_of_x0
 from jams.store.checkpoints import PREFIX, load_checkpoint, path_of, save_checkpoint
-from jams.studies.stopping import Timer
+from jams.studies.stop_conditions import Timer
 from jams.workers.progress import Pace, Progress
 from jams.workers.simulator import Simulator
 

@@ -16,7 +16,7 @@ from jaxtyping import Array, ArrayLike, Int, PRNGKeyArray, PyTree
 from jams.common.arguments import INT32_MAX, as_count, as_function, as_scalar, describe
 from jams.common.types import Noise, Witness
 from jams.dynamics.jumps import Jumps, censored
-from jams.dynamics.repeating import Repeated, repeated
+from jams.dynamics.repetition import Repeated, repeated
 from jams.engine import Chain, GaussianStep
 from jams.gradients.densities import Transition, Witnessing, has_witness, witnessed
 from jams.gradients.transitions import transition

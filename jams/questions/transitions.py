@@ -26,13 +26,13 @@ from jams.questions.departures import FirstStage
 from jams.questions.exits import Asked, Duration, Stopped
 from jams.questions.external_exits import ExternalStage
 from jams.questions.hill import estimated
-from jams.questions.timing import STEPS, timing_of
+from jams.questions.time_units import STEPS, timing_of
 from jams.remote import plain
 from jams.studies.driver import SAVED, Study, claim, of_runs, study
-from jams.studies.stopping import Stop
+from jams.studies.stop_conditions import Stop
+from jams.workers.cores import n_threads
 from jams.workers.progress import Progress
 from jams.workers.simulator import Simulator
-from jams.workers.spreading import n_threads
 
 INERTIA = (
     "The likely cause is inertia: a path gathers its energy while it is still in A, and the level "

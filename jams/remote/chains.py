@@ -4,9 +4,9 @@ import dataclasses
 import pickle
 
 from jams.remote.packing import packed
-from jams.remote.serving import Session
+from jams.remote.segments import BETWEEN, IN_A, IN_B, Model
+from jams.remote.server import Session
 from jams.remote.streams import Mark
-from jams.remote.stretches import BETWEEN, IN_A, IN_B, Model
 
 
 @dataclasses.dataclass

@@ -13,9 +13,9 @@ from numpy.typing import NDArray
 
 from jams.remote.levels import PlainLevel, trial_outcome
 from jams.remote.packing import packed
-from jams.remote.serving import Session
+from jams.remote.segments import BETWEEN, IN_A, IN_B, Model, number_of
+from jams.remote.server import Session
 from jams.remote.streams import Mark
-from jams.remote.stretches import BETWEEN, IN_A, IN_B, Model, number_of
 
 # A walk: the state, or none for x0, and its noise's address; the steps to take, whether it goes on
 # through A, the factor of the temperature and whether features are wanted; and, if it was cut, its
@@ -63,7 +63,7 @@ def shake(session: Session, item: tuple[bytes, int]) -> bytes:
 
 @dataclasses.dataclass
 class Lanes:
-    """Chains of trials; see `learning/probing.py`. They move together, and share the network."""
+    """Chains of trials; see `learning/short_trials.py`. They move together, and share the network."""
 
     starts: list[bytes]
     address: int

@@ -24,8 +24,8 @@ from jams.sbml.events import Events
 from jams.sbml.formulas import Values
 from jams.sbml.reactions import Jump
 from jams.sbml.steps import failure_of
+from jams.workers.cores import map_on_cores, n_threads
 from jams.workers.progress import Progress
-from jams.workers.spreading import map_on_cores, n_threads
 
 # Rates that a thread computes in one call, after which it shows progress and can be interrupted.
 _RATES_PER_CALL, _LEAST_STEPS = 10**8, 16

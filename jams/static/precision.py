@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from jams.compiler import reusable, trace
 from jams.static.marginals import Table
-from jams.static.scoring import Score
+from jams.static.scores import Score
 
 # An error in the score, over its mean excess at failure, is about the relative error in p.
 _NOTICED, _REFUSED, _N_SAMPLES, _N_ON_HOST = 0.003, 0.01, 128, 16

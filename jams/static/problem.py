@@ -21,11 +21,11 @@ from jams.observables import Observable, final_state
 from jams.problem import Problem
 from jams.result import Record, Result
 from jams.static.inputs import Inputs, Law, as_law, in_order, make_inputs
-from jams.static.piloting import Pilot, run_pilot
-from jams.static.scoring import TRACED, make_score
+from jams.static.pilot import Pilot, run_pilot
+from jams.static.scores import TRACED, make_score
 from jams.static.stages import Move, Sample, chain_of
+from jams.workers.cores import make_runs
 from jams.workers.progress import Progress
-from jams.workers.spreading import make_runs
 
 
 @dataclasses.dataclass(frozen=True, repr=False)

@@ -14,8 +14,8 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int
 
 from jams.engine import GaussianStep, Resting, Stages
-from jams.static.piloting import SHARE, Pilot
-from jams.static.scoring import Score
+from jams.static.pilot import SHARE, Pilot
+from jams.static.scores import Score
 
 _RESTING, _FAILED = 0, -1
 _ROWS = 32  # The table of stages is padded, so that another pilot seldom compiles again.

@@ -22,14 +22,14 @@ from jams.problem import Problem
 from jams.result import Result
 from jams.store.folder import MANIFEST, PathLike, Store
 from jams.studies.behaviour import behaviour_of
+from jams.studies.checkpoint import Checkpoint
 from jams.studies.identity import check_same, describe_study
 from jams.studies.ledger import Ledger
-from jams.studies.rechecking import recheck, redrawn
-from jams.studies.resuming import Checkpoint
-from jams.studies.stopping import Stop, Timer
+from jams.studies.revisions import recheck, redrawn
+from jams.studies.stop_conditions import Stop, Timer
 from jams.workers.backends import AnyCoordinator, Backend
 from jams.workers.progress import Progress
-from jams.workers.watching import Watch
+from jams.workers.watch import Watch
 
 Reason = Literal["n_runs", "max_time", "target_error", "interrupt", "failure"]
 SAVED = "All work so far is saved. Repeat the call to go on."

@@ -30,7 +30,7 @@ _IGNORED = ("name", "sharding", "layout", "jvp", "fwd", "bwd", "mesh", "debug", 
 # Of `rules.Preferential`.
 _DRAW_VERSION = 2
 
-# A study of revision 2 may have met the faults of `rechecking.py`. One with none is not extended.
+# A study of revision 2 may have met the faults of `revisions.py`. One with none is not extended.
 REVISION = 3
 STEP, X0, _LEVEL = "the problem's step", "the problem's x0", "the problem's level"
 

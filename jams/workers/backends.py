@@ -11,11 +11,11 @@ from jams.common.arguments import as_count
 from jams.engine import Plan, choose_sizes, is_traced, make_plan, tasks
 from jams.problem import ExternalProblem, Problem, refuse_external
 from jams.result import Result
-from jams.workers.coordinating import Coordinator
-from jams.workers.exporting import RemoteCoordinator
+from jams.workers.coordinator import Coordinator
+from jams.workers.cores import gathered, lay_out
+from jams.workers.executor_runs import RemoteCoordinator
+from jams.workers.external_runs import TaskCoordinator
 from jams.workers.simulator import Simulator, starts_of, workers_for
-from jams.workers.spreading import gathered, lay_out
-from jams.workers.stretching import TaskCoordinator
 from jams.workers.trails import as_arrays
 from jams.workers.worker import Layout, Worker
 

@@ -28,12 +28,12 @@ from jams.engine import (
 from jams.observables import Observable
 from jams.problem import ExternalProblem, Problem
 from jams.remote import plain
-from jams.remote.dispatching import Dispatcher
+from jams.remote.dispatcher import Dispatcher
 from jams.remote.executors import LocalWorkers, Workers
 from jams.remote.fingerprints import fingerprint
 from jams.remote.packing import packed, unpacked
-from jams.remote.probing import Findings, Trace, behaviour, probe
-from jams.remote.stretches import Fold, Model
+from jams.remote.segments import Fold, Model
+from jams.remote.step_checks import Findings, Trace, behaviour, probe
 from jams.workers.progress import Progress
 
 _TWINS: dict[Any, Any] = {

@@ -9,7 +9,7 @@ import pytest
 from flax import nnx
 
 import jams
-from jams.compiler.tracing import stamp, trace
+from jams.compiler.traces import stamp, trace
 from jams.engine import make_plan
 from tests.helpers import KEY, assert_mean, assert_same, count_compilations, walk
 

@@ -9,7 +9,7 @@ import jams
 from jams import rules
 from jams.common.numerics import random_below
 from jams.compiler.keys import as_jax_key
-from jams.engine import make_plan, noise, parking
+from jams.engine import make_plan, noise, suspension
 from jams.engine.algorithm import resampling, run
 from jams.engine.kernels import slotsets
 from jams.questions.departures import FromGroup
@@ -76,7 +76,7 @@ def test_a_start_is_uniform_among_the_exits():
 @pytest.mark.parametrize("n_rep", [70, 500], ids=["searched", "guessed"])
 def test_a_parent_is_uniform_among_the_survivors(n_rep):
     plan, survives = make_plan(walk(), n_rep=n_rep), np.arange(n_rep) % 3 != 1
-    plan = parking.without_spare_slots(plan)
+    plan = suspension.without_spare_slots(plan)
     one = run.start(plan, noise.words_of(KEY), jnp.int32(0))._replace(low=slotsets.of(~survives))
 
     def parent(key):

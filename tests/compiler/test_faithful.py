@@ -13,10 +13,10 @@ from jax import lax
 from scipy import stats
 
 import jams
-from jams.compiler import editing, fusing, layout, rewriting
-from jams.compiler.lifting import lifted
+from jams.compiler import edits, fusion, layout, rewrites
+from jams.compiler.constants import lifted
 from jams.engine import Chain, make_plan, noise
-from jams.engine.request import verifying
+from jams.engine.request import verification
 from jams.engine.schedule.lanewise import Lanewise
 from jams.engine.schedule.sizes import Sizes
 from tests.helpers import KEY, assert_mean, count_compilations
@@ -49,7 +49,7 @@ def test_random_programs_agree_with_plain_vmap(seed):
             x = lanes.enter(point)
             return lanes.leave(lanes.move(x, keys, time)), lanes.level(x), lanes.place(x)
 
-        return plain, fusing.fused(lambda: lanes.step(faster))
+        return plain, fusion.fused(lambda: lanes.step(faster))
 
     keys = noise.run_key(noise.words_of(KEY), jnp.arange(33))
     plain, faster = jax.jit(compute, compiler_options={"xla_backend_optimization_level": 0})(keys)
@@ -62,7 +62,7 @@ def test_only_covered_parameters_get_a_faster_form():
         return jax.make_jaxpr(function)(jnp.ones(4)).eqns[-1]
 
     update = last(lambda x: x.at[1].set(2.0))
-    assert editing.covered(update) == "scatter"
+    assert edits.covered(update) == "scatter"
     for equation in (
         update.replace(params=update.params | {"from_a_later_jax": None}),
         last(lambda x: x.at[1].apply(jnp.sin)),
@@ -70,7 +70,7 @@ def test_only_covered_parameters_get_a_faster_form():
         last(lambda x: x.at[1:3].set(2.0)),
         last(lambda x: lax.dot(x, x, precision="BF16_BF16_F32")),
     ):
-        assert editing.covered(equation) is None
+        assert edits.covered(equation) is None
 
 
 def urn(flip, size=4):
@@ -113,7 +113,7 @@ def first_set(x):
 )
 def test_each_function_is_checked_even_under_jit(name, changes, monkeypatch, caplog):
     monkeypatch.setattr(layout, "_update", lambda replace, clip, x, index, value: 0 * x)
-    monkeypatch.setattr(rewriting, "from_hash", lambda words, **_: 0.1 + 0 * words.first)
+    monkeypatch.setattr(rewrites, "from_hash", lambda words, **_: 0.1 + 0 * words.first)
     watched = {"end": jams.observables.final_state(first_set)} if not changes else {}
 
     def plan(push):
@@ -142,8 +142,8 @@ def test_the_check_is_made_once_calls_no_host_and_ends(caplog):
 
 def test_what_counts_as_agreement():
     x = np.float32([1, 2e-3, np.nan, np.inf, 1e30])
-    assert verifying._agree(x, x * np.float32(1 + 1e-5))
-    assert not verifying._agree(x, np.float32([1, 0.1, np.nan, np.inf, 1e30]))
+    assert verification._agree(x, x * np.float32(1 + 1e-5))
+    assert not verification._agree(x, np.float32([1, 0.1, np.nan, np.inf, 1e30]))
 
 
 @dataclasses.dataclass(unsafe_hash=True)

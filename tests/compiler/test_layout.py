@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from jax import lax
 
 from jams import models
-from jams.compiler import fusing, layout, rewriting
+from jams.compiler import fusion, layout, rewrites
 from jams.compiler.keys import as_jax_key
 from jams.engine.kernels.noise import Words
 
@@ -27,7 +27,7 @@ def as_the_engine_calls(function, *arguments):
 
     def in_lanes(*arguments):
         mapped = lambda: layout.lanes_last(function, *arguments)  # noqa: E731
-        return fusing.fused(lambda: fusing.undivided(mapped, rewriting.rewritten, may_fuse=True))
+        return fusion.fused(lambda: fusion.undivided(mapped, rewrites.rewritten, may_fuse=True))
 
     lanes = jax.tree.map(lambda x: np.stack([0 * x, x, 0 * x], axis=-1), arguments)
     return jax.tree.map(lambda x: np.asarray(x)[..., 1], jax.jit(in_lanes)(*lanes))
@@ -149,7 +149,7 @@ def test_all_of_them_compile_into_kernels_over_many_lanes():
 
     assert suits(every_elementwise_operation, X)
     jit = functools.partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
-    found = jit(lambda x: fusing.fused(lambda: all_of_them(x)))(x)
+    found = jit(lambda x: fusion.fused(lambda: all_of_them(x)))(x)
     expected = jit(jax.vmap(lambda x: [f(x) for f in functions], out_axes=-1))(x)
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, 1e-4, 1e-5), found, expected)
 

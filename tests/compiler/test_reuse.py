@@ -13,11 +13,11 @@ from jax import lax
 import jams
 from experiments.benchmarks.user_models import single_flips
 from jams.compiler import threefry
-from jams.compiler.lifting import Count, lifted
-from jams.compiler.tracing import trace
+from jams.compiler.constants import Count, lifted
+from jams.compiler.traces import trace
 from jams.engine import choose_sizes, draft_plan, make_plan, noise, takes_long_to_finish
-from jams.workers.coordinating import Coordinator
-from jams.workers.spreading import gathered
+from jams.workers.coordinator import Coordinator
+from jams.workers.cores import gathered
 from jams.workers.worker import Layout, Worker
 from tests.helpers import assert_same
 
@@ -56,7 +56,7 @@ def well(beta, x0=-0.7):
 
 @pytest.mark.xla
 def test_the_code_that_is_compiled_during_the_check_is_the_code_that_runs(monkeypatch):
-    monkeypatch.setattr("jams.workers.spreading.n_cores", lambda: 2)
+    monkeypatch.setattr("jams.workers.cores.n_cores", lambda: 2)
     problem = dataclasses.replace(well(4), step=lambda key, x: x + jax.random.normal(key) ** 3)
     assert takes_long_to_finish(draft_plan(problem, n_rep=9))
     COMPILED.clear()

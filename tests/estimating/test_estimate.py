@@ -17,7 +17,7 @@ from experiments import everyday, misleading
 from experiments.quadrature import Line
 from jams.cli import main
 from jams.estimating import execution
-from jams.learning.trainer import EnsembleTrainer
+from jams.learning.ensemble_trainer import EnsembleTrainer
 from tests import released
 from tests.helpers import DRIFT_8, KEY, count_compilations, tune, walk
 from tests.pages import ROOT

@@ -25,7 +25,7 @@ import jams
 from jams import coordinates
 from jams.compiler import platforms
 from jams.external import from_ase, from_command, from_openmm
-from jams.questions.timing import timing_of
+from jams.questions.time_units import timing_of
 from jams.remote.executors import LocalWorkers
 from jams.remote.fingerprints import fingerprint
 from tests.helpers import KEY, walk

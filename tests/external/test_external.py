@@ -15,7 +15,7 @@ import scipy.stats
 
 import jams
 from jams.engine import GAVE_UP, Place
-from jams.remote import serving, stretches
+from jams.remote import segments, server
 from tests.plain_models import DRIFT_P, drift, ruin, tandem, tandem_p, walk
 
 KEY = jax.random.key(0)
@@ -38,8 +38,8 @@ def same(a, b):
 
 def test_the_marks_of_workers_are_the_engines():
     names = ("BETWEEN", "IN_A", "IN_B", "NOT_FINITE")
-    assert [getattr(stretches, x) for x in names] == [getattr(Place, x) for x in names]
-    assert stretches.GAVE_UP == GAVE_UP
+    assert [getattr(segments, x) for x in names] == [getattr(Place, x) for x in names]
+    assert segments.GAVE_UP == GAVE_UP
 
 
 def test_drift_is_unbiased():
@@ -81,7 +81,7 @@ def test_runs_depend_on_neither_the_workers_nor_where_stretches_are_cut(problem,
     sample = functools.partial(jams.run, KEY, problem, n_rep=40, k=10, n_runs=3)
     expected = sample(n_workers=2)
     assert len(set(expected.log_p.tolist())) == 3
-    monkeypatch.setattr(serving, "SLICE", 0.0)
+    monkeypatch.setattr(server, "SLICE", 0.0)
     np.random.seed(1)
     with ThreadPoolExecutor(3) as threads:
         assert same(sample(executor=threads, pool_size=None), expected)

@@ -18,7 +18,7 @@ import pytest
 
 import jams
 from jams.external import StepError
-from jams.studies import stopping
+from jams.studies import stop_conditions
 from tests.plain_models import drift, drift_step
 
 KEY, SMALL = jax.random.key(0), dict(n_rep=40, k=5, n_runs=4)
@@ -110,8 +110,8 @@ def test_a_study_goes_on_after_an_error_and_refuses_other_code(undisturbed, tmp_
 
 
 DRIVER = f"""
-import os, time, jax, jams.studies.stopping
-jams.studies.stopping.SECONDS_BETWEEN_SAVES = 0.2
+import os, time, jax, jams.studies.stop_conditions
+jams.studies.stop_conditions.SECONDS_BETWEEN_SAVES = 0.2
 
 def step(rng, x):
     open(f"worker-{{os.getpid()}}", "w").close()
@@ -130,7 +130,7 @@ def is_running(pid):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")
 def test_a_killed_driver_leaves_no_workers_and_resumes(undisturbed, tmp_path):
-    assert stopping.SECONDS_BETWEEN_SAVES <= 30
+    assert stop_conditions.SECONDS_BETWEEN_SAVES <= 30
     command = [sys.executable, "-c", DRIVER]
     with subprocess.Popen(command, cwd=tmp_path) as driver:
         while driver.poll() is None and not list(tmp_path.glob("study/_checkpoint-*")):

@@ -12,10 +12,10 @@ import pytest
 import jams
 from experiments import chemistry, misleading
 from jams.engine import Place
+from jams.learning.basin import settled
 from jams.learning.molecular import default_features, tables_of
-from jams.learning.narrowing import settled
 from jams.learning.steppers import stepper_for
-from jams.remote import serving
+from jams.remote import server
 from notebooks import dipeptide
 from tests.helpers import KEY, tune
 from tests.pages import ROOT
@@ -43,7 +43,7 @@ def test_trials_and_walks_do_not_depend_on_where_they_are_cut(monkeypatch, threa
             return walkers[1:], stepper.trials(stepper.blank(None), starts, 1.0, None)[0]
 
     whole = work()
-    monkeypatch.setattr(serving, "SLICE", -1.0)
+    monkeypatch.setattr(server, "SLICE", -1.0)
     jax.tree.map(np.testing.assert_array_equal, work(), whole)
 
 

@@ -12,7 +12,7 @@ from jax.scipy.stats import multivariate_normal, norm
 import jams
 from experiments.quadrature import Line
 from jams import dynamics
-from jams.gradients import replaying, rule
+from jams.gradients import reverse, rule
 from jams.gradients.densities import has_moved
 from tests import helpers
 from tests.helpers import KEY, N, assert_mean, count_compilations
@@ -138,7 +138,7 @@ def test_inertia_in_both_modes_and_through_several_windows(monkeypatch):
     assert_mean(at[None] * carried, at * jax.jit(jax.grad(oscillator_exactly))(at), power=0.25)
 
     monkeypatch.setattr(rule, "_MOST_CARRIED", 0)
-    monkeypatch.setattr(replaying, "_window", lambda plan, sizes: 5)
+    monkeypatch.setattr(reverse, "_window", lambda plan, sizes: 5)
     factors = jnp.arange(3000) % 3
     replayed = jax.grad(lambda theta: jnp.mean(factors * p(theta, 3000)))(at)
     np.testing.assert_allclose(replayed, (factors[:, None] * carried[:3000]).mean(0), rtol=2e-3)
@@ -146,7 +146,7 @@ def test_inertia_in_both_modes_and_through_several_windows(monkeypatch):
 
 def test_runs_that_do_not_repeat_between_windows_are_noticed(monkeypatch):
     class Unrepeatable:
-        def __init__(self, plan, sizes, engine_for=replaying.engine_for):
+        def __init__(self, plan, sizes, engine_for=reverse.engine_for):
             self.engine, self.shift = engine_for(plan, sizes), plan.record_from
 
         def run_all(self, base, n_runs, first):
@@ -156,9 +156,9 @@ def test_runs_that_do_not_repeat_between_windows_are_noticed(monkeypatch):
         return jams.run(KEY, jams.models.drift(beta), n_rep=5, n_runs=n_runs).p.mean()
 
     monkeypatch.setattr(rule, "_MOST_CARRIED", 0)
-    monkeypatch.setattr(replaying, "_window", lambda plan, sizes: 4)
+    monkeypatch.setattr(reverse, "_window", lambda plan, sizes: 4)
     assert jax.grad(p)(2.0, 50) < 0
-    monkeypatch.setattr(replaying, "engine_for", Unrepeatable)
+    monkeypatch.setattr(reverse, "engine_for", Unrepeatable)
     with pytest.raises(TypeError, match="did not repeat"):
         jax.grad(p)(2.0, 51)
 

@@ -10,11 +10,11 @@ import pytest
 
 import jams
 from experiments import misleading
-from jams.learning.charting import charted
+from jams.learning.chart import charted
+from jams.learning.ensemble_trainer import EnsembleTrainer
 from jams.learning.near_misses import Endings, near_misses
-from jams.learning.refining import Refiner
+from jams.learning.refiner import Refiner
 from jams.learning.steppers import stepper_for
-from jams.learning.trainer import EnsembleTrainer
 from jams.policy import POLICY
 from tests.helpers import DRIFT_8, KEY, walk
 

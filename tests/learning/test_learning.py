@@ -16,10 +16,10 @@ import jams
 from experiments.quadrature import Line
 from jams.cli import main
 from jams.engine import make_plan
-from jams.learning import fitting
+from jams.learning import losses
 from jams.learning.network import untrained
-from jams.learning.probing import Probes, probe
-from jams.learning.refining import Refiner
+from jams.learning.refiner import Refiner
+from jams.learning.short_trials import Probes, probe
 from tests.helpers import DRIFT_8, KEY, N, assert_mean, ladder, made_up
 from tests.pages import ROOT, run_page
 
@@ -277,8 +277,6 @@ def test_an_optimizer_may_want_the_loss(optimizer):
             )
         )
     )
-    state, batches = optimizer.init(fitting.parameters(level)), np.zeros((150, 1), np.int32)
-    level, *_ = fitting.descend(
-        fitting.relation_loss, optimizer, level, state, probes, batches, None
-    )
+    state, batches = optimizer.init(losses.parameters(level)), np.zeros((150, 1), np.int32)
+    level, *_ = losses.descend(losses.relation_loss, optimizer, level, state, probes, batches, None)
     assert level(jnp.zeros(())) == pytest.approx(np.log(0.2), abs=0.01)

@@ -14,9 +14,9 @@ import jams
 from experiments.quadrature import Line
 from jams.cli import main
 from jams.engine import Tilt, make_plan
-from jams.learning.steering import Guide
+from jams.learning.tilt_rule import Guide
 from jams.learning.tilt_search import Setting, Variant
-from jams.learning.tilting import steered_by
+from jams.learning.tilts import steered_by
 from jams.studies.identity import describe_study
 from tests.helpers import DRIFT_8, KEY, assert_mean, walk
 from tests.pages import ROOT

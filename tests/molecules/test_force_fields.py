@@ -9,7 +9,7 @@ import pytest
 from openmm import app
 
 from jams import dynamics
-from jams.molecules.converting import converted
+from jams.molecules.conversion import converted
 from jams.molecules.expressions import formula
 from tests.molecules.test_molecules import PDB, QUICKLY, SETTINGS, in_vacuum
 

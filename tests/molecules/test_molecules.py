@@ -14,9 +14,9 @@ from scipy.spatial.transform import Rotation
 
 import jams
 from jams import coordinates, dynamics
-from jams.dynamics.repeating import duration_of
+from jams.dynamics.repetition import duration_of
 from jams.engine import Chain
-from jams.molecules import bonded, converting
+from jams.molecules import bonded, conversion
 from jams.molecules.langevin import BOLTZMANN
 from tests.helpers import KEY, assert_mean
 from tests.pages import ROOT
@@ -139,7 +139,7 @@ def test_another_temperature_is_the_same_program():
 
 def test_a_wrong_force_is_found_when_the_step_is_made(monkeypatch):
     stiffer = lambda length, stiffness: bonded.Bonds(length, 1.02 * stiffness)  # noqa: E731
-    monkeypatch.setattr(converting, "Bonds", stiffer)
+    monkeypatch.setattr(conversion, "Bonds", stiffer)
     with pytest.raises(ValueError, match="does not reproduce system"):
         dynamics.from_openmm(*in_vacuum(), **SETTINGS)
 

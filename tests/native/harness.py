@@ -7,9 +7,9 @@ import numpy as np
 
 from jams.compiler.native.arrays import built, loaded
 from jams.compiler.native.code import current
+from jams.compiler.native.custom_call import Kernel
 from jams.compiler.native.flow import for_each
 from jams.compiler.native.interpreter import Function
-from jams.compiler.native.launching import Kernel
 from jams.compiler.native.memory import Scratch
 
 WIDTH = 8

@@ -15,7 +15,7 @@ import jams
 from jams import Status, models, rules
 from jams.engine import draft_plan, engine_and_reason
 from jams.engine.native import choice
-from jams.studies import stopping
+from jams.studies import stop_conditions
 from jams.workers import worker
 from tests.helpers import (
     KEY,
@@ -184,7 +184,9 @@ def test_a_study_goes_on_with_any_engine_from_any_other(monkeypatch, tmp_path):
     monkeypatch.setattr(worker, "_SECONDS_PER_CALL", 1e-9)
     monkeypatch.setattr(worker, "_BYTES_PER_SECOND", 1e20)
     calls = itertools.count(1)
-    monkeypatch.setattr(stopping.Stop, "reason", lambda _: None if next(calls) % 3 else "max_time")
+    monkeypatch.setattr(
+        stop_conditions.Stop, "reason", lambda _: None if next(calls) % 3 else "max_time"
+    )
     engines = ["lanes", "xla", "threads", "lanes", "threads", "xla"] * 60
     while engines:
         with using(engines.pop()):

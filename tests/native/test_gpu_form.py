@@ -15,7 +15,7 @@ import pytest
 import jams
 from jams import models
 from jams.compiler import Words
-from jams.compiler.native import launching, targets
+from jams.compiler.native import custom_call, targets
 from jams.engine import draft_plan, engine_and_reason, noise
 from jams.engine.native import choice, trial
 from jams.engine.native.engine import NativeEngine
@@ -72,7 +72,7 @@ def test_the_kernel_stays_within_its_arrays(form, problem, options, monkeypatch)
             body(*(ctypes.c_void_p(x.ctypes.data) for x in arrays))
             return arrays[len(read) : -len(filled)], arrays[-len(filled) :]
 
-        monkeypatch.setattr(launching.Kernel, "__call__", call)
+        monkeypatch.setattr(custom_call.Kernel, "__call__", call)
         found = NativeEngine(plan, sizes).run_all(noise.words_of(KEY), 50)
         assert_same(found, jax.device_get(wanted))
 

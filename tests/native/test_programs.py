@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from jax import lax, random
 
 from jams.compiler import as_jax_key
-from jams.compiler.hashing import Words
 from jams.compiler.native.code import Unsupported
+from jams.compiler.threefry import Words
 from tests.native.harness import by_xla, natively
 
 N = 40

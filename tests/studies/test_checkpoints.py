@@ -17,7 +17,7 @@ import pytest
 import jams
 from jams import rules
 from jams.questions import exits
-from jams.studies import stopping
+from jams.studies import stop_conditions
 from jams.workers import progress, worker
 from tests import released
 from tests.helpers import KEY, N, assert_same, ladder, walk
@@ -39,7 +39,9 @@ def short_calls(monkeypatch):
     def stop_after(n):
         calls = itertools.count(1)
         monkeypatch.setattr(
-            stopping.Stop, "reason", lambda self: "max_time" if next(calls) % n == 0 else None
+            stop_conditions.Stop,
+            "reason",
+            lambda self: "max_time" if next(calls) % n == 0 else None,
         )
 
     return stop_after

@@ -10,8 +10,8 @@ import pytest
 import jams
 from jams.engine import choose_sizes, make_plan
 from jams.engine.kernels import machine
-from jams.workers import coordinating, spreading, worker
-from jams.workers.coordinating import Coordinator
+from jams.workers import coordinator, cores, worker
+from jams.workers.coordinator import Coordinator
 from tests.helpers import KEY, assert_same, walk
 
 DRIFT = {"n_rep": 100, "n_runs": 1000}  # The sizes of other tests, whose code this shares.
@@ -48,8 +48,8 @@ def test_any_number_of_cores_makes_the_runs_of_jit(monkeypatch):
     threads = set()
     after_each_call(monkeypatch, lambda: threads.add(threading.get_ident()))
     expected = jax.jit(lambda key: jams.run(key, jams.models.drift(), **DRIFT))(KEY)
-    for cores, n_threads in ((1, 1), (3, 4)):
-        monkeypatch.setattr(spreading, "n_cores", lambda cores=cores: cores)
+    for n_cores, n_threads in ((1, 1), (3, 4)):
+        monkeypatch.setattr(cores, "n_cores", lambda n=n_cores: n)
         assert_same(jams.run(KEY, jams.models.drift(), **DRIFT), expected)
         assert len(threads) == n_threads
 
@@ -58,15 +58,15 @@ def test_workers_wait_for_a_slow_reader_of_their_results():
     plan = make_plan(walk(), n_rep=2)
     sizes = choose_sizes(plan, 10**9, None, n_results=0)
     workers = [worker.Worker(KEY, worker.Layout(plan, sizes, 1, sizes.n_open))]
-    coordinator = Coordinator(workers, iter([range(10**9)]))
-    coordinator.start()
+    driver = Coordinator(workers, iter([range(10**9)]))
+    driver.start()
     time.sleep(0.5)
-    coordinator.halt()
-    assert 1 <= len([*coordinator.reports()]) <= 3
+    driver.halt()
+    assert 1 <= len([*driver.reports()]) <= 3
 
 
-@pytest.mark.parametrize("cores", [1, 2])
-def test_ctrl_c_stops_a_run_that_would_take_hours(monkeypatch, cores):
+@pytest.mark.parametrize("n_cores", [1, 2])
+def test_ctrl_c_stops_a_run_that_would_take_hours(monkeypatch, n_cores):
     calls, n_threads = [], threading.active_count()
 
     def interrupt():
@@ -74,7 +74,7 @@ def test_ctrl_c_stops_a_run_that_would_take_hours(monkeypatch, cores):
         if len(calls) == 4:
             signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
 
-    monkeypatch.setattr(spreading, "n_cores", lambda: cores)
+    monkeypatch.setattr(cores, "n_cores", lambda: n_cores)
     after_each_call(monkeypatch, interrupt)
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
@@ -82,12 +82,12 @@ def test_ctrl_c_stops_a_run_that_would_take_hours(monkeypatch, cores):
             jams.run(KEY, jams.models.drift(), n_rep=100, n_runs=2 * 10**7)
     finally:
         signal.signal(signal.SIGINT, previous)
-    assert len(calls) <= 4 + 2 * cores and threading.active_count() <= n_threads
+    assert len(calls) <= 4 + 2 * n_cores and threading.active_count() <= n_threads
 
 
 def test_runs_that_find_no_b_say_so_once_and_go_on(monkeypatch, caplog):
-    monkeypatch.setattr(coordinating, "_PATIENCE", 0)
-    monkeypatch.setattr(coordinating, "_TINY", 1e-5)
+    monkeypatch.setattr(coordinator, "_PATIENCE", 0)
+    monkeypatch.setattr(coordinator, "_TINY", 1e-5)
     jams.run(KEY, jams.models.drift(), **DRIFT)
     assert not caplog.records
     # One run, in calls of a fixed effort, is looked at often on a machine of any speed.

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jams.compiler.editing import scan_counts
+from jams.compiler.edits import scan_counts
 from jams.compiler.native.arrays import (
     Array,
     Table,

@@ -1,4 +1,4 @@
-"""Random keys and bits, with the numbers of JAX's Threefry; see `compiler/hashing.py`."""
+"""Random keys and bits, with the numbers of JAX's Threefry; see `compiler/threefry.py`."""
 
 import functools
 from typing import Any
@@ -6,7 +6,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from jams.compiler.hashing import PARITY, ROTATIONS, Words
 from jams.compiler.native.arrays import (
     Array,
     Values,
@@ -18,6 +17,7 @@ from jams.compiler.native.arrays import (
 from jams.compiler.native.code import Unsupported
 from jams.compiler.native.control import Evaluate
 from jams.compiler.native.values import U32, U64, Value, constant, halves, intrinsic, joined
+from jams.compiler.threefry import PARITY, ROTATIONS, Words
 from jams.compiler.variates import Form, from_hash
 
 Shape = tuple[int, ...]

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from jams.compiler.editing import needed, opened
+from jams.compiler.edits import needed, opened
 from jams.compiler.native import primitives
 from jams.compiler.native.arrays import Array, Table, each, from_numpy, held_as, loaded
 from jams.compiler.native.code import Unsupported

@@ -13,7 +13,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jams.compiler.native import control, draws, elementwise, indexing, matrices, reductions, shapes
+from jams.compiler.native import control, draws, elementwise, indices, matrices, reductions, shapes
 from jams.compiler.native.arrays import (
     Array,
     Values,
@@ -84,8 +84,8 @@ def _scatter(evaluate: control.Evaluate, equation: Any, operands: list[Array]) -
 
     if p["update_consts"]:
         raise Unsupported("it applies a function with constants at an index")
-    x, indices, updates = operands
-    return [indexing.scatter(x, indices, updates, combine, p["dimension_numbers"], p["mode"])]
+    x, places, updates = operands
+    return [indices.scatter(x, places, updates, combine, p["dimension_numbers"], p["mode"])]
 
 
 _COMBINATIONS = {"sum": add, "prod": multiply, "max": larger, "min": smaller}
@@ -109,8 +109,8 @@ ON_ANY_DTYPE: dict[str, Rule] = {
     "tile": shapes.tile,
     "transpose": shapes.transpose,
     "unstack": shapes.unstack,
-    "dynamic_slice": indexing.dynamic_slice,
-    "dynamic_update_slice": indexing.dynamic_update_slice,
+    "dynamic_slice": indices.dynamic_slice,
+    "dynamic_update_slice": indices.dynamic_update_slice,
     "select_n": _elementwise(each, elementwise.select_n),
     "complex": _complex,
     "real": functools.partial(_half, 0),
@@ -141,7 +141,7 @@ ON_NUMBERS: dict[str, Rule] = {
     "empty": _empty,
     "platform_index": _platform_index,
     "iota": shapes.iota,
-    "gather": indexing.gather,
+    "gather": indices.gather,
     "dot_general": matrices.dot_general,
     "cholesky": matrices.cholesky,
     "lu": matrices.lu,

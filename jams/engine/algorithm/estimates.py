@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from jams.common.numerics import log_ratio
 from jams.common.types import IfNeeded
 from jams.engine.algorithm import families, records
-from jams.engine.algorithm.asking import view
+from jams.engine.algorithm.rule_calls import view
 from jams.engine.algorithm.run import Run
 from jams.engine.kernels import slotsets
 from jams.engine.kernels.arrays import masked, scaled, take, total

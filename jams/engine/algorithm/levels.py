@@ -9,7 +9,7 @@ level Z, and every survivor stands at its first state strictly above it.
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jams.engine.algorithm.asking import ask_level, ask_stop
+from jams.engine.algorithm.rule_calls import ask_level, ask_stop
 from jams.engine.algorithm.run import PROPAGATING, SETTLED, Run
 from jams.engine.kernels import slotsets
 from jams.engine.kernels.slotsets import SlotSet

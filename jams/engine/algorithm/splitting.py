@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from jams.common.numerics import log_ratio
 from jams.engine.algorithm import estimates, families
-from jams.engine.algorithm.asking import ask_offspring
+from jams.engine.algorithm.rule_calls import ask_offspring
 from jams.engine.algorithm.run import OVER, RESAMPLING, Run
 from jams.engine.kernels import slotsets
 from jams.engine.request.plan import Plan

@@ -15,7 +15,7 @@ from jams.engine.native.kernel import THREADS, kernel_for
 from jams.engine.native.model import form_and_arrays
 from jams.engine.native.rows import layout_of
 from jams.engine.request.plan import Lowest, Plan
-from jams.engine.schedule.profiling import Profile, profile_of
+from jams.engine.schedule.profiles import Profile, profile_of
 from jams.engine.schedule.sizes import SPARE_BYTES, Sizes, check_memory, n_moving
 
 # A step with more operations than this, as `compiler/cost.py` counts them, is not even tried.

@@ -11,7 +11,7 @@ from jams.common.types import Integer, Parked
 from jams.compiler import Words
 from jams.compiler.native.memory import CELL
 from jams.engine.algorithm.estimates import result_like
-from jams.engine.native import parking
+from jams.engine.native import suspension
 from jams.engine.native.kernel import THREADS, Changed, Given, kernel_for
 from jams.engine.native.model import form_and_arrays
 from jams.engine.native.rows import VACANT, layout_of
@@ -62,14 +62,14 @@ class NativeEngine(Engine):
         headers, bodies = self._rows(work)
         busy = np.flatnonzero(headers["phase"] != VACANT)
         return {
-            int(headers[i]["number"]): parking.parked(self.plan, headers[i], bodies[i])
+            int(headers[i]["number"]): suspension.parked(self.plan, headers[i], bodies[i])
             for i in busy
         }
 
     def resumed(self, work: Work, waiting: list[Parked], n_open: int) -> Work:
         headers, bodies = self._rows(work)
         for i in np.flatnonzero(headers["phase"][:n_open] == VACANT)[: len(waiting)]:
-            parking.resume(self.plan, waiting.pop(0), headers[i], bodies[i])
+            suspension.resume(self.plan, waiting.pop(0), headers[i], bodies[i])
         header_words, body_words = (
             x.view(np.uint32).reshape(len(x), -1) for x in (headers, bodies)
         )

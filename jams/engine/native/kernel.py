@@ -15,8 +15,8 @@ import jax
 import numpy as np
 
 from jams.compiler.native.arrays import loaded
+from jams.compiler.native.custom_call import Kernel
 from jams.compiler.native.flow import Variable, for_each, for_each_bit, loop, otherwise, when
-from jams.compiler.native.launching import Kernel
 from jams.compiler.native.memory import Buffer, Scratch, record_at
 from jams.compiler.native.values import (
     BOOL,
@@ -30,7 +30,7 @@ from jams.compiler.native.values import (
     select,
 )
 from jams.engine.algorithm.estimates import result_like
-from jams.engine.native import estimates, prefetching, records, runs
+from jams.engine.native import estimates, prefetch, records, runs
 from jams.engine.native.lanes import Lanes
 from jams.engine.native.model import Form, Model
 from jams.engine.native.rows import FILLED, OVER, RUNNING, VACANT, Row, layout_of
@@ -112,7 +112,7 @@ def _with_lanes(pool: "_Pool", width: int) -> None:
         wanting.value = wanting.value & ~_bit(index) | select(run.n_waiting > 0, _bit(index), 0)
 
     busy.value = stopped.value
-    prefetches, rows = prefetching.pays(pool.model.plan), Scratch(I32, width)
+    prefetches, rows = prefetch.pays(pool.model.plan), Scratch(I32, width)
     with loop() as leave_if:
         # A lane stays with its run while that has a replica to move. At first, lane i has row i.
         with for_each_bit(stopped.value) as lane:
@@ -121,7 +121,7 @@ def _with_lanes(pool: "_Pool", width: int) -> None:
                 index.value = lanes.unload(lane)
             pool.advance(index.value)
             if prefetches:
-                prefetching.next_to_move(pool.row(index.value))
+                prefetch.next_to_move(pool.row(index.value))
                 rows[lane] = index.value
             else:
                 offer(lane, index.value)
@@ -223,7 +223,7 @@ class _Pool:
 
     def _hand_over(self, row: Row, index: Value) -> None:
         """Report the run that is over, and start the next. One that has passed a dry run starts
-        again; see `dispatching.watch_for_stall`.
+        again; see `queues.watch_for_stall`.
         """
         run, given = row.run, self.given
         passed = (run.stall == DRY_RUN) & (run.outcome <= Status.ITERATION_LIMIT.value)

@@ -12,7 +12,7 @@ from jams.compiler.native.flow import as_bits, as_mask, for_each_bit
 from jams.compiler.native.memory import Scratch
 from jams.compiler.native.values import I32, I64, U32, Value, constant
 from jams.engine.kernels.noise import Purpose
-from jams.engine.native import prefetching, records, runs
+from jams.engine.native import prefetch, records, runs
 from jams.engine.native.model import Model
 from jams.engine.native.rows import Row, read_leaves, write, write_leaves
 from jams.engine.request.chain import Place
@@ -37,8 +37,8 @@ class Lanes:
         """Give a lane the next replica that waits in a row."""
         row = self._row_at(index)
         slot = runs.take_waiting(row)
-        if prefetching.pays(row.plan):
-            prefetching.while_moving(row, slot)
+        if prefetch.pays(row.plan):
+            prefetch.while_moving(row, slot)
         counts, levels, key = (x.of_lane(lane) for x in (self._counts, self._levels, self._key))
         counts[_ROW], counts[_SLOT] = index, slot
         counts[_FIRST_TIME] = counts[_TIME] = row.slots[slot].time

@@ -146,7 +146,7 @@ def _raise_bar(row: Row) -> None:
         row.above.take(minimum(bar, np.finfo(model.real).max), lowered)
     run.bar = select(run.n_low < model.k, np.inf, run.bar)
 
-    # See `dispatching.watch_for_stall`.
+    # See `queues.watch_for_stall`.
     counting = (run.stall >= 0) & (run.bar < np.inf)
     with when(counting & (run.stall > patience(row.plan)) & (run.n_waiting > 0)):
         run.stall, run.bar = DRY_RUN, np.inf

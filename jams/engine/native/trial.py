@@ -14,7 +14,7 @@ from jams.compiler.platforms import Platform
 from jams.engine.native.choice import kernel_sizes
 from jams.engine.native.engine import NativeEngine
 from jams.engine.request.plan import draft_plan
-from jams.engine.request.verifying import run_now
+from jams.engine.request.verification import run_now
 from jams.engine.schedule.engine import XlaEngine
 from jams.engine.schedule.sizes import lane_sizes
 from jams.problem import Problem

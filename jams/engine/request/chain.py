@@ -17,7 +17,7 @@ from jams.compiler import Traced, suits, threefry
 from jams.engine.kernels import noise
 from jams.engine.kernels.noise import Words
 from jams.engine.request import checks, clock
-from jams.engine.request.steering import JumpStep, Steering, first_tilt, next_tilt, shifted, thinned
+from jams.engine.request.tilt import JumpStep, Steering, first_tilt, next_tilt, shifted, thinned
 from jams.observables import Observable
 from jams.problem import Problem, State, StepObject, refuse_external
 from jams.result import Status

@@ -19,7 +19,7 @@ from jams.compiler import Count, equations, platforms
 from jams.engine.kernels.arrays import n_bytes
 from jams.engine.request import checks
 from jams.engine.request.chain import Chain
-from jams.engine.request.stalling import refuse_stalling
+from jams.engine.request.precision import refuse_stalling
 from jams.observables import Observable
 from jams.problem import Problem, as_problem
 from jams.result import Record
@@ -64,7 +64,7 @@ class Plan(eqx.Module):
     max_redraws: Int[ArrayLike, ""]
     n_rep: Integer  # A `Count`.
     capacity: int = eqx.field(static=True)  # Slots. Those beyond `n_rep` start empty.
-    climbs: bool = eqx.field(static=True)  # Whether `climbing.py` finds the levels.
+    climbs: bool = eqx.field(static=True)  # Whether `level_index.py` finds the levels.
     redraw_crossing: bool = eqx.field(static=True)
     record: Record
     platform: platforms.Platform = eqx.field(static=True)

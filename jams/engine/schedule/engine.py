@@ -6,7 +6,7 @@ from jaxtyping import Array
 
 from jams.common.types import Integer, Parked
 from jams.compiler import Words
-from jams.engine.schedule import batches, parking
+from jams.engine.schedule import batches, suspension
 from jams.engine.schedule.protocol import Engine, Order, Outlook, Report
 from jams.engine.schedule.turns import Counts, Work
 from jams.result import Result
@@ -29,7 +29,7 @@ class XlaEngine(Engine):
         return batches.outlook(work.pool, work.lanes)
 
     def parked(self, work: Work) -> dict[int, Parked]:
-        return parking.parked(work)
+        return suspension.parked(work)
 
     def resumed(self, work: Work, waiting: list[Parked], n_open: int) -> Work:
-        return work._replace(pool=parking.resumed(self.plan, work.pool, waiting, n_open))
+        return work._replace(pool=suspension.resumed(self.plan, work.pool, waiting, n_open))

@@ -22,7 +22,7 @@ from jams.engine.kernels.loops import Rows, for_each, put_all
 from jams.engine.kernels.noise import Purpose, Words
 from jams.engine.request.chain import Place, Point, is_broken, rank
 from jams.engine.request.plan import Plan
-from jams.engine.schedule import climbing
+from jams.engine.schedule import level_index
 from jams.engine.schedule.pool import NO_FAILURE, STEP_BITS, Pool, Setup, bookkeeping
 from jams.result import Status
 
@@ -204,7 +204,7 @@ def write_back(setup: Setup, pool: Pool, lane: Lanes, where: Where = None) -> Po
     if tries is not None:
         replicas = replicas._replace(tries=put(run.replicas.tries, (row, slot), 0 * tries, where))
     run = run._replace(replicas=replicas, live=live)
-    index = climbing.note(pool.index, row, slot, replica.max_level, bar)
+    index = level_index.note(pool.index, row, slot, replica.max_level, bar)
     return pool._replace(run=run, steps=steps, failure=failure, index=index)
 
 

@@ -18,7 +18,7 @@ from jams.engine.kernels import slotsets
 from jams.engine.kernels.noise import Words
 from jams.engine.kernels.slotsets import SlotSet
 from jams.engine.request.plan import Plan
-from jams.engine.schedule import climbing
+from jams.engine.schedule import level_index
 from jams.engine.schedule.lanewise import Lanewise
 from jams.engine.schedule.sizes import Sizes
 from jams.result import Result
@@ -27,7 +27,7 @@ Arguments = ParamSpec("Arguments")
 
 VACANT, NO_FAILURE = -1, INT32_MAX
 
-# Values of `Pool.stall` besides a count; see `dispatching.watch_for_stall`.
+# Values of `Pool.stall` besides a count; see `queues.watch_for_stall`.
 DRY_RUN, TRUSTED = -1, -2
 
 # Steps are counted in two digits of this base, so that no sum wraps around or rounds.
@@ -85,7 +85,7 @@ class Pool(NamedTuple):
     steps: tuple[Array, Array]  # The steps taken, in two digits; see `STEP_BITS`.
     failure: Int[Array, "..."]  # 16 * slot + status, for the lowest slot that has failed.
     stall: Int[Array, "..."]  # Replicas dispatched since the last split, or one of the marks above.
-    index: IfNeeded  # The slots' maximum levels once more, arranged for `climbing.py`.
+    index: IfNeeded  # The slots' maximum levels once more, arranged for `level_index.py`.
 
     def wait_for(self, slots: SlotSet) -> "Pool":
         return self._replace(waiting=slots, n_waiting=slotsets.count(slots))
@@ -128,7 +128,7 @@ def opened(setup: Setup, base: Words, number: Array, stall: Array) -> Row:
         steps=(zero, zero),
         failure=jnp.int32(NO_FAILURE),
         stall=stall,
-        index=climbing.index_of(setup.plan, run, run.low),
+        index=level_index.index_of(setup.plan, run, run.low),
     )
 
 

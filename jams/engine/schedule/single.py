@@ -6,12 +6,12 @@ from jax import lax
 from jaxtyping import Array, ArrayLike
 
 from jams.compiler import fused
-from jams.engine.algorithm import asking, levels
+from jams.engine.algorithm import levels, rule_calls
 from jams.engine.algorithm.run import SETTLED
 from jams.engine.kernels.arrays import anywhere
 from jams.engine.kernels.noise import Words
 from jams.engine.request.plan import Plan
-from jams.engine.schedule import branching, lanes
+from jams.engine.schedule import births, lanes
 from jams.engine.schedule.pool import TRUSTED, Row, Setup, opened, result_of
 from jams.engine.schedule.sizes import Sizes
 from jams.engine.schedule.turns import Work, new_work, turn
@@ -31,7 +31,7 @@ def settle(plan: Plan, sizes: Sizes, row: Row, split: ArrayLike, stop: ArrayLike
 
     def unsettled(work: Work) -> Array:
         run = work.pool.run
-        return anywhere((run.phase < SETTLED) | branching.is_due(run, until))
+        return anywhere((run.phase < SETTLED) | births.is_due(run, until))
 
     def loop() -> Row:
         work = new_work(setup, jax.tree.map(lambda x: x[None], row))
@@ -43,7 +43,7 @@ def settle(plan: Plan, sizes: Sizes, row: Row, split: ArrayLike, stop: ArrayLike
 
 
 def replicas(plan: Plan, row: Row) -> Replicas:
-    return asking.view(plan, row.run)
+    return rule_calls.view(plan, row.run)
 
 
 def result(plan: Plan, sizes: Sizes, row: Row) -> Result:

@@ -8,7 +8,7 @@ from jams.compiler import Count
 from jams.engine.kernels.machine import as_size, device_memory
 from jams.engine.kernels.noise import MAX_SLOTS
 from jams.engine.request.plan import Lowest, Plan
-from jams.engine.schedule.profiling import CHEAP, Profile, profile_of
+from jams.engine.schedule.profiles import CHEAP, Profile, profile_of
 
 _VECTOR, _LARGEST_WINDOW, _HOST_BATCH = 8, 2**18, 1024
 
@@ -49,7 +49,7 @@ class Sizes(NamedTuple):
     turns: int = 0  # Between two looks for finished runs.
     lanes_last: bool = False  # See `layout.py`.
     cheap: bool = False  # Whether launching a step's kernels costs more than XLA's best code gains.
-    fused: bool = False  # Whether a block of steps is one kernel; see `fusing.py`.
+    fused: bool = False  # Whether a block of steps is one kernel; see `fusion.py`.
     divided: bool = False  # Whether a turn is several kernels, which compile sooner.
 
 

@@ -25,8 +25,8 @@ from jams.engine.kernels.arrays import put
 from jams.engine.kernels.loops import Rows, for_each
 from jams.engine.request.chain import Point
 from jams.engine.request.plan import Lowest, Plan
-from jams.engine.schedule import batches, branching, lanes
-from jams.engine.schedule.compiling import bound
+from jams.engine.schedule import batches, births, lanes
+from jams.engine.schedule.compilation import bound
 from jams.engine.schedule.lanes import IDLE, Lanes
 from jams.engine.schedule.pool import NO_FAILURE, VACANT, Pool, Row, Setup
 from jams.engine.schedule.sizes import Sizes, lane_sizes
@@ -65,7 +65,7 @@ class Moves(NamedTuple):
 
 
 def for_tasks(plan: Plan) -> Plan:
-    """The plan without recorded paths, which the host keeps, and without `climbing.py`.
+    """The plan without recorded paths, which the host keeps, and without `level_index.py`.
 
     Here the bar may rise while replicas are still with the workers, and that index assumes that it
     does not.
@@ -120,7 +120,7 @@ def _exchange(
         return jnp.any((phase == SETTLED) | (phase == RESAMPLING))
 
     def advanced(carry: tuple[Pool, Array, Array]) -> tuple[Pool, Array, Array]:
-        pool = branching.branch(setup, carry[0], INT32_MAX)
+        pool = births.branch(setup, carry[0], INT32_MAX)
         pool = pool._replace(stall=setup.new_kernel(pool.stall))
         pool = _with_levels(setup, pool, carry[1])
         return pool, jnp.zeros_like(carry[1]), unsettled(pool)

@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jams.common.arguments import INT32_MAX
 from jams.common.types import Integer, Recorded
-from jams.engine.schedule import branching, dispatching, lanes, redraw
+from jams.engine.schedule import births, lanes, queues, redraw
 from jams.engine.schedule.lanes import IDLE, Lanes, Queue
 from jams.engine.schedule.pool import Pool, Setup
 
@@ -44,10 +44,8 @@ def new_work(setup: Setup, pool: Pool) -> Work:
 def turn(setup: Setup, work: Work, until: ArrayLike = INT32_MAX) -> Work:
     """Branch, dispatch, load the lanes, step them and unload them; see docs/architecture.md."""
     pool, queue, in_lanes, counts = work
-    pool = branching.branch(setup, pool, until)
-    pool, queue = dispatching.dispatch(
-        setup, pool, queue._replace(head=setup.new_kernel(queue.head))
-    )
+    pool = births.branch(setup, pool, until)
+    pool, queue = queues.dispatch(setup, pool, queue._replace(head=setup.new_kernel(queue.head)))
     queue, in_lanes = lanes.load(
         setup, pool, queue._replace(head=setup.new_kernel(queue.head)), in_lanes
     )

@@ -1,0 +1,126 @@
+"""The basin of A, and the part of A from which a transition has not yet begun.
+
+With inertia, a path gathers its energy while it is still in A. An A that sees only positions ends
+just those paths. Any set that the chain visits often gives the same time from x0, so A may shrink.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike
+from numpy.typing import NDArray
+
+from jams.common.rows import rows
+from jams.engine import Place
+from jams.learning.stepper import Stepper, Walkers
+from jams.policy import POLICY
+from jams.problem import ExternalProblem, Problem, State
+from jams.remote import levels
+
+_TUNED = POLICY.exploring
+
+
+class Narrowed(eqx.Module):
+    """The part of a set in which the level is at most a threshold."""
+
+    whole: Callable[[State], ArrayLike]
+    level: Callable[[State], ArrayLike]
+    threshold: ArrayLike
+
+    def __call__(self, x: State) -> Array:
+        return jnp.logical_and(self.whole(x), jnp.less_equal(self.level(x), self.threshold))
+
+
+class _Without(eqx.Module):
+    whole: Callable[[State], ArrayLike]
+    part: Callable[[State], ArrayLike]
+
+    def __call__(self, x: State) -> Array:
+        return jnp.logical_and(self.whole(x), jnp.logical_not(self.part(x)))
+
+
+def narrowed(problem: Problem, log_q: NDArray, places: NDArray) -> Problem:
+    """To where the level is below its median in A. `log_q` and `places` are of the basin."""
+    in_a = places == Place.IN_A
+    return narrowed_at(problem, float(np.median(log_q[in_a]))) if in_a.any() else problem
+
+
+def narrowed_at(problem: Problem, threshold: float) -> Problem:
+    """A state in both of the old sets counted as A, and so it stays out of B."""
+    if isinstance(problem, ExternalProblem):
+        level = problem.level.__self__  # type: ignore[attr-defined]
+        return dataclasses.replace(
+            problem,
+            in_a=functools.partial(levels.narrowed, problem.in_a, level, threshold),
+            in_b=functools.partial(levels.without, problem.in_b, problem.in_a),
+        )
+    in_a = Narrowed(problem.in_a, problem.level, np.asarray(threshold))
+    return dataclasses.replace(problem, in_a=in_a, in_b=_Without(problem.in_b, problem.in_a))
+
+
+def threshold_of(learned: Problem, given: Problem) -> float | None:
+    """None unless learning has narrowed the A of `given`."""
+    in_a: Any = learned.in_a
+    if in_a is given.in_a:
+        return None
+    return float(in_a.args[2] if isinstance(learned, ExternalProblem) else in_a.threshold)
+
+
+def settled(stepper: Stepper, starts: Walkers, tell: Callable[[str], None]) -> tuple[Walkers, int]:
+    """Walkers that have spread over the basin, and the steps in which they forget their past.
+
+    A feature that only ever grows is a clock, and is no longer `seen` afterwards. A level that read
+    it would be wrong at any later time.
+    """
+
+    def later(walkers: Walkers, n_steps: int) -> Walkers:
+        tell(f"the basin, {stepper.n_steps:.2g} steps")
+        return stepper.walked(outside_b(walkers, starts), n_steps, True)
+
+    after, n_steps = starts, 1
+    while True:
+        before = outside_b(later(after, 2 * n_steps), starts)
+        after = later(before, n_steps)
+        grew = _grew(before, after)
+        memory = _memory(before.features[:, ~grew], after.features[:, ~grew])
+        if n_steps >= _TUNED.longest_memory or memory < _TUNED.forgotten:
+            break
+        n_steps *= 2
+    after = outside_b(later(after, 2 * n_steps), starts)
+    if grew.any():  # It may just have been falling into the basin.
+        before, after = after, later(after, max(8 * n_steps, _TUNED.clock_steps))
+        stepper.seen = stepper.seen & ~(grew & _grew(before, after))
+        after = stepper.at(outside_b(after, starts).state)
+    return after, n_steps
+
+
+def _grew(before: Walkers, after: Walkers) -> NDArray:
+    return np.all(after.features > before.features, axis=0)
+
+
+def outside_b(walkers: Walkers, starts: Walkers) -> Walkers:
+    """Those that have reached B give way to copies of the others or, if all have, to `starts`."""
+    left = np.flatnonzero(walkers.place != Place.IN_B)
+    return rows(walkers, np.resize(left, len(walkers.place))) if len(left) else starts
+
+
+def _memory(before: NDArray, after: NDArray) -> float:
+    """The largest canonical correlation. Unlike a plain one, it does not swing with a vibration.
+
+    It is 1 while the states have hardly begun to spread.
+    """
+    bases = []
+    for features in (before.astype(np.float64), after.astype(np.float64)):
+        spread = features.std(axis=0)
+        varies = spread > 1e-6 * np.abs(features).max(axis=0)
+        if not varies.any():
+            return 1.0
+        standard = (features - features.mean(axis=0))[:, varies] / spread[varies]
+        basis, sizes, _ = np.linalg.svd(standard, full_matrices=False)
+        bases.append(basis[:, sizes > 1e-4 * sizes[0]][:, : _TUNED.memory_components])
+    return float(np.linalg.norm(bases[0].T @ bases[1], 2))

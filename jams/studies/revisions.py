@@ -1,0 +1,93 @@
+"""A stored study from before a fault was mended: its runs are made again, to see if they hold."""
+
+import heapq
+from collections.abc import Iterator
+
+import jax
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from jams.common.rows import n_rows, rows
+from jams.compiler import UNWRAPPED
+from jams.engine import Plan
+from jams.result import Result
+from jams.store.folder import Store
+from jams.studies.behaviour import equations_of
+from jams.studies.identity import REVISION, STEP
+from jams.workers.coordinator import Coordinator
+from jams.workers.cores import lay_out
+from jams.workers.progress import Progress
+from jams.workers.worker import Worker
+
+_PARTS, _RUNS_PER_PART = 8, 16
+
+
+def redrawn(store: Store, plan: Plan) -> list[str]:
+    """The fingerprints that an old study of jumps has otherwise. `recheck` stands in for them."""
+    is_old = store.manifest.get("revision", 1) < REVISION
+    return [STEP] if is_old and plan.chain.has_clock and store.firsts() else []
+
+
+def recheck(store: Store, plan: Plan, key: PRNGKeyArray) -> None:
+    """Refuse to go on with a study that one of those faults has touched."""
+    if store.manifest["revision"] >= REVISION:
+        return
+    doubts = [*_faults_of_revision_2(plan)]
+    with Progress() as line:
+        line.say("making some stored runs again")
+        touched = doubts and not _holds(store, plan, key)
+    if touched:
+        raise ValueError(
+            f"{store.path} cannot be extended: its runs now come out otherwise. They were made "
+            f"while {', and while '.join(doubts)}, so they may be wrong, or be of another model. "
+            "They still load. Make the study again, in another folder."
+        )
+
+
+def _faults_of_revision_2(plan: Plan) -> Iterator[str]:
+    chain = plan.chain
+    calls = {e.params.get("name", e.primitive.name) for e in equations_of(plan)}
+    if "jams_variates" in calls or chain.has_clock:
+        yield "draws in float32 had the wrong tails"
+    if UNWRAPPED in calls:
+        yield "products of integers could wrap round"
+    counts = any(x.dtype.kind == "i" for x in jax.tree.leaves(chain.point_like.state))
+    if counts and any(e.primitive.name == "div" for e in equations_of(chain.sets)):
+        yield "a quotient such as 41 / 41 could fall short of 1"
+
+
+def _holds(store: Store, plan: Plan, key: PRNGKeyArray) -> bool:
+    """Parts may come from different calls, so some are taken from all along the study."""
+    firsts = store.firsts()
+    chosen = {firsts[i * len(firsts) // _PARTS] for i in range(_PARTS)} if firsts else set()
+    stored: dict[int, Result] = {}
+    largest: list[tuple[float, int, Result]] = []  # A wrong tail shows in these first.
+    for first in firsts:
+        if (part := store.read(first)) is not None:
+            n = min(n_rows(part), _RUNS_PER_PART * _PARTS // len(chosen)) * (first in chosen)
+            stored |= {first + i: rows(part, i) for i in range(n)}
+            i = int(np.argmax(np.nan_to_num(part.log_p, nan=-np.inf)))
+            largest = heapq.nlargest(
+                _PARTS,
+                [*largest, (float(part.log_p[i]), first + i, rows(part, i))],
+                key=lambda x: x[0],
+            )
+    stored = dict(sorted((stored | {i: run for _, i, run in largest}).items()))
+    if not stored:
+        return True
+    layout = lay_out(plan, len(stored), len(stored), None, None)
+    workers = [Worker(key, layout) for _ in range(layout.n_workers)]
+    return all(
+        _same(stored[number], rows(results, i))
+        for index, results in Coordinator(workers, (range(i, i + 1) for i in stored)).finish()
+        for i, number in enumerate(index.tolist())
+    )
+
+
+def _same(old: Result, new: Result) -> bool:
+    counts = ("status", "n_iterations", "n_steps")
+    values = jax.tree.leaves([(run.log_p, run.observables) for run in (old, new)])
+    pairs = zip(values[: len(values) // 2], values[len(values) // 2 :], strict=True)
+    return all(getattr(old, name) == getattr(new, name) for name in counts) and all(
+        np.allclose(a, b, rtol=1e-4, atol=0, equal_nan=True) for a, b in pairs
+    )
