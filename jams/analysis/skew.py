@@ -36,6 +36,6 @@ def skewed_bounds(tally: Tally) -> tuple[float, float]:
 
 
 def differs(bounds: tuple[float, float], relative_error: float) -> bool:
-    """Whether these bounds tell another story than the normal interval."""
+    """Whether these bounds differ noticeably from the normal interval."""
     half = Z_95 * relative_error
     return max(abs(1 - half - bounds[0]), abs(1 + half - bounds[1])) > _NOTICEABLE * half + 1e-9

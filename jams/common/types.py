@@ -17,5 +17,5 @@ PlainState: TypeAlias = Any  # An external problem's state: anything that can be
 IfNeeded: TypeAlias = Any  # Arrays that only some options call for. Otherwise None, which is free.
 Where: TypeAlias = Any  # A mask over rows that are treated at once, or None for a single row.
 Integer: TypeAlias = Any  # A Python int on the host, and an array in compiled code.
-Parked: TypeAlias = Any  # A run in progress, as a row of a pool in NumPy's arrays.
+Suspended: TypeAlias = Any  # A run in progress, as a row of a pool in NumPy's arrays.
 Tell = Callable[[str], None]  # It shows how far a long call has come.

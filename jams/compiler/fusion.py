@@ -108,12 +108,12 @@ def _call(function: Callable[..., Value], *arguments: Any, **attributes: str) ->
 
 
 def _in_kernels(jaxpr: core.Jaxpr, inputs: Sequence[Any]) -> list[Any]:
-    """Evaluate a jaxpr, with a kernel for each stretch of safe operations."""
+    """Evaluate a jaxpr, with a kernel for each segment of safe operations."""
     known = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
     parts = itertools.groupby(needed(jaxpr.eqns, jaxpr.outvars), is_safe)
-    stretches = [(safe, [*part]) for safe, part in parts]
-    for i, (safe, part) in enumerate(stretches):
-        later = variables_in(jaxpr.outvars, *(e.invars for _, p in stretches[i + 1 :] for e in p))
+    segments = [(safe, [*part]) for safe, part in parts]
+    for i, (safe, part) in enumerate(segments):
+        later = variables_in(jaxpr.outvars, *(e.invars for _, p in segments[i + 1 :] for e in p))
         outputs = [v for equation in part for v in equation.outvars if v in later]
         part = part if safe else list(map(_with_kernels_inside, part))
         run = _as_kernel if safe else evaluate

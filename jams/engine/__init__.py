@@ -15,8 +15,8 @@ from jams.engine.choice import (
     in_one_loop,
     make_plan,
     mapped,
-    parked_like,
     sizes_like,
+    suspended_like,
     takes_long_to_finish,
     verified,
 )

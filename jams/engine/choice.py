@@ -107,10 +107,10 @@ def mapped(plan: Plan | None, function: Callable[[Tree], Tree], rows: Tree, batc
     return jax.lax.map(function, rows, batch_size=batch) if found is None else found
 
 
-def parked_like(plan: Plan) -> Shapes:
-    """A parked run as a checkpoint stores it. Size classes are no part of that format."""
+def suspended_like(plan: Plan) -> Shapes:
+    """A suspended run as a checkpoint stores it. Size classes are no part of that format."""
     exact = suspension.without_spare_slots(plan)
-    return suspension.parked_like(batches.no_work(exact, lane_sizes(exact, 1, 1)).pool)
+    return suspension.suspended_like(batches.no_work(exact, lane_sizes(exact, 1, 1)).pool)
 
 
 @compiled

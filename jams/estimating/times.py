@@ -130,8 +130,8 @@ class _Rate(Question):
         result, summary, rate = found._runs.result, found._runs.summary, found.rate
         log_rate = np.asarray(result.log_p, float) + math.log(rate.mean) - summary.log_mean
         result = dataclasses.replace(result, log_p=log_rate, p=np.exp(log_rate))
-        error_of_both, doubts = rate.std_error / rate.mean, found._doubts_of_exits
-        batch = Batch(result, found.n_steps, found.stopped_by, error_of_both, doubts, found)
+        error_of_both, warnings = rate.std_error / rate.mean, found._warnings_of_exits
+        batch = Batch(result, found.n_steps, found.stopped_by, error_of_both, warnings, found)
         n_cycles = 1.5 * options.get("n_exits", _EXITS) * min(found.n_runs, GROUPS)
         return batch._replace(
             log_cycle=summary.log_mean - math.log(rate.mean),

@@ -40,7 +40,7 @@ from jams.result import Paths, Record, Result
 from jams.workers.cores import map_on_cores, n_threads
 from jams.workers.progress import Progress
 
-# A birth copies a window, so a dear step can afford a longer one.
+# A birth copies a window, so an expensive step can afford a longer one.
 _BYTES_PER_OPERATION, _LEAST_WINDOW, _LONGEST_WINDOW, _POOL_BYTES = 3, 512, 4096, 2**28
 
 

@@ -42,7 +42,7 @@ from jams.learning.short_trials import Ends, Probes, probe
 from jams.learning.stepper import Stepper, Walkers
 from jams.policy import POLICY
 from jams.problem import Problem, State
-from jams.questions.exits import Asked, in_one_row, one_of, sample_exits
+from jams.questions.exits import ExitRequest, in_one_row, one_of, sample_exits
 from jams.workers.cores import map_on_cores
 
 _TUNED = POLICY.exploring
@@ -103,7 +103,7 @@ class TracedStepper(Stepper):
 
     def exits(self, key: PRNGKeyArray, n_chains: int, n_exits: int) -> State:
         plan = draft_plan(self.problem, n_rep=100, max_path_length=self._limit)
-        asked = Asked(plan, key, plan.chain.scalar("dt", lambda x: 1.0))
+        asked = ExitRequest(plan, key, plan.chain.scalar("dt", lambda x: 1.0))
         return in_one_row(sample_exits(asked, range(n_chains), n_exits).states)
 
     def trials(

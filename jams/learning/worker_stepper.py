@@ -20,7 +20,7 @@ from jams.learning.network import Features, LogCommittor, Network, for_workers, 
 from jams.learning.stepper import Stepper, Walkers
 from jams.policy import POLICY
 from jams.problem import ExternalProblem, Problem, State, a_start
-from jams.questions.exits import Asked
+from jams.questions.exits import ExitRequest
 from jams.questions.external_exits import ExternalStage
 from jams.remote import plain, walks
 from jams.remote.features import Encoder
@@ -87,7 +87,7 @@ class WorkerStepper(Stepper):
     def exits(self, key: PRNGKeyArray, n_chains: int, n_exits: int) -> State:
         simulator, problem = self._simulator(), self.problem
         assert isinstance(problem, ExternalProblem) and simulator.model.duration is not None
-        asked = Asked(simulator.plan_for(problem), key, simulator.model.duration)
+        asked = ExitRequest(simulator.plan_for(problem), key, simulator.model.duration)
         stage = ExternalStage(problem, asked, n_exits, None, simulator)
         return stage.made(n_chains, None)[0].exits.states.ravel()
 

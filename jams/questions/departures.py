@@ -14,7 +14,14 @@ from jams.common.numerics import random_below
 from jams.common.rows import concatenate, rows
 from jams.engine import Place, Point, StartByRun, n_bytes, take
 from jams.problem import Problem, State
-from jams.questions.exits import Asked, Counting, Exits, follow_exits, in_one_row, sample_exits
+from jams.questions.exits import (
+    Counting,
+    ExitRequest,
+    Exits,
+    follow_exits,
+    in_one_row,
+    sample_exits,
+)
 from jams.store.arrays import load_arrays, save_arrays
 from jams.store.checkpoints import PREFIX
 from jams.store.folder import Store
@@ -27,7 +34,7 @@ _SPARE_BYTES = 2**22
 FEW_RETURN = 0.02
 
 
-class Departures(NamedTuple):
+class ExitSamples(NamedTuple):
     exits: Exits
     legs: Exits | None  # None if x0 is a state in A.
     counting: Counting
@@ -80,7 +87,7 @@ class FromGroup(StartByRun):
 @dataclasses.dataclass(frozen=True)
 class FirstStage:
     problem: Problem
-    asked: Asked
+    asked: ExitRequest
     n_exits: int
     starts: State | None
     file: ClassVar[str] = "_exits.zip"
@@ -90,7 +97,7 @@ class FirstStage:
         states = jax.tree.map(lambda x: np.zeros((1, *x.shape), x.dtype), self._state_like)
         return FromGroup(states, np.arange(2, dtype=np.int32), self._recipe)
 
-    def made(self, n_runs: int, store: Store | None) -> tuple[Departures, FromGroup]:
+    def made(self, n_runs: int, store: Store | None) -> tuple[ExitSamples, FromGroup]:
         """Stored exits are used again, and chains are added if more runs call for them."""
         found = None if store is None else self._loaded(store)
         if found is None or (self.starts is None and found.n_groups < min(GROUPS, n_runs)):
@@ -113,16 +120,16 @@ class FirstStage:
     def _recipe(self) -> Any:
         return self.problem.x0, np.int32(self.n_exits), self.starts
 
-    def _extended(self, old: Departures | None, n_chains: int) -> Departures:
+    def _extended(self, old: ExitSamples | None, n_chains: int) -> ExitSamples:
         chains = range(0 if old is None else old.n_groups, n_chains)
         legs = self._legs(chains)
         counting = _counting(legs) if old is None else old.counting
         exits = self._exits(self.asked._replace(counting=counting), chains)
         if old is not None:
             exits, legs = concatenate([(old.exits, old.legs), (exits, legs)])
-        return Departures(exits, legs, counting, min(n_chains, len(exits.wait)))
+        return ExitSamples(exits, legs, counting, min(n_chains, len(exits.wait)))
 
-    def _exits(self, asked: Asked, chains: range) -> Exits:
+    def _exits(self, asked: ExitRequest, chains: range) -> Exits:
         if self.starts is None:
             return self._sampled(asked, chains, self.n_exits)
         return self._followed(asked)
@@ -138,13 +145,13 @@ class FirstStage:
         state = jax.tree.map(lambda x, y: x.astype(y.dtype), self.problem.x0, self._state_like)
         return bool(self.asked.plan.chain.place(Point(state, {})) == Place.IN_A)
 
-    def _sampled(self, asked: Asked, numbers: range, n_exits: int) -> Exits:
+    def _sampled(self, asked: ExitRequest, numbers: range, n_exits: int) -> Exits:
         return sample_exits(asked, numbers, n_exits)
 
-    def _followed(self, asked: Asked) -> Exits:
+    def _followed(self, asked: ExitRequest) -> Exits:
         return follow_exits(asked, self.starts)
 
-    def _loaded(self, store: Store) -> Departures | None:
+    def _loaded(self, store: Store) -> ExitSamples | None:
         if (found := load_arrays(store.path / self.file)) is None:
             return None
         facts, leaves = found
@@ -155,7 +162,7 @@ class FirstStage:
             (exits, exits._replace(states=None) if facts["legs"] else None)
         )
         both = jax.tree.unflatten(structure, leaves)
-        return Departures(both[0], both[1], Counting[facts["counting"]], facts["n_groups"])
+        return ExitSamples(both[0], both[1], Counting[facts["counting"]], facts["n_groups"])
 
 
 def _counting(legs: Exits | None) -> Counting:
@@ -163,7 +170,7 @@ def _counting(legs: Exits | None) -> Counting:
     return Counting.LEFT_OUT if apart else Counting.AS_CYCLES
 
 
-def _start_of(found: Departures, recipe: Any) -> FromGroup:
+def _start_of(found: ExitSamples, recipe: Any) -> FromGroup:
     states, edges = in_one_row(found.exits.states), found.edges.astype(np.int32)
     spare = GROUPS - found.n_groups
     n_rows = spare * found.exits.from_a.shape[1]

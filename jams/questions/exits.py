@@ -67,7 +67,7 @@ class Exits(NamedTuple):
     n_steps: Floats
 
 
-class Asked(NamedTuple):
+class ExitRequest(NamedTuple):
     plan: Plan
     key: PRNGKeyArray
     duration: Duration
@@ -97,7 +97,7 @@ class _Chains(NamedTuple):
     time: Int[Array, ""]  # Steps with the present key.
 
 
-def sample_exits(asked: Asked, chains: range, n_exits: int) -> Exits:
+def sample_exits(asked: ExitRequest, chains: range, n_exits: int) -> Exits:
     """From x0. Each chain first makes half as many exits again, which are not kept."""
     like = asked.plan.chain.point_like.state
     states = jax.tree.map(lambda x: np.zeros((len(chains), *x.shape), x.dtype), like)
@@ -106,7 +106,7 @@ def sample_exits(asked: Asked, chains: range, n_exits: int) -> Exits:
     return _simulate(asked, _begun(chains, states, restarting, n_exits, n_skipped), False)
 
 
-def follow_exits(asked: Asked, states: State) -> Exits:
+def follow_exits(asked: ExitRequest, states: State) -> Exits:
     """From given exits, for one cycle each, to learn the wait."""
     place = np.asarray(jax.vmap(asked.plan.chain.place)(Point(states, {})))
     for wrong, what in ((Place.IN_A, "in A"), (Place.NOT_FINITE, "not finite")):
@@ -154,7 +154,7 @@ def _begun(chains: range, states: State, place: np.ndarray, n_kept: int, n_skipp
     )
 
 
-def _simulate(asked: Asked, chains: _Chains, one_cycle: bool) -> Exits:
+def _simulate(asked: ExitRequest, chains: _Chains, one_cycle: bool) -> Exits:
     plan, key, n_kept = asked.plan, asked.key, chains.kept[1].shape[1]
     n_keys, budget, timer, pace = 0, 1, Timer(), Pace()
     seconds = max(_SECONDS_PER_CALL, n_bytes(chains) / _BYTES_PER_SECOND)  # Each call copies them.
@@ -195,7 +195,9 @@ def _simulate(asked: Asked, chains: _Chains, one_cycle: bool) -> Exits:
     return Exits(states, np.asarray(from_a), lengths, wait / n_kept, n_arrivals, n_steps)
 
 
-def _advance_on_cores(asked: Asked, key: PRNGKeyArray, chains: _Chains, rules: Any) -> _Chains:
+def _advance_on_cores(
+    asked: ExitRequest, key: PRNGKeyArray, chains: _Chains, rules: Any
+) -> _Chains:
     """Parts of one size share a compilation. With a cheap step, that size is always the same."""
     n_chains = len(chains.number)
     most = min(asked.n_threads, n_chains // _LEAST_PART)

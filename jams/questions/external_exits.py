@@ -8,7 +8,7 @@ import numpy as np
 
 from jams.engine import Place, noise
 from jams.questions.departures import FirstStage
-from jams.questions.exits import Asked, Counting, Exits, Stopped, refuse_failures
+from jams.questions.exits import Counting, ExitRequest, Exits, Stopped, refuse_failures
 from jams.remote import packing
 from jams.remote.chains import PlainChain, advance, place_of_x0
 from jams.store.checkpoints import PREFIX, load_checkpoint, path_of, save_checkpoint
@@ -32,13 +32,13 @@ class ExternalStage(FirstStage):
         self.simulator.dispatcher.begin(place_of_x0, lambda _: self.problem.x0)
         return self.simulator.dispatcher.each([None])[0] == Place.IN_A
 
-    def _sampled(self, asked: Asked, numbers: range, n_exits: int) -> Exits:
+    def _sampled(self, asked: ExitRequest, numbers: range, n_exits: int) -> Exits:
         n_skipped = 0 if asked.counting == Counting.ALONE else -(-n_exits // 2)
         return self._simulated(
             asked, numbers, [_new(asked, i, n_exits, n_skipped) for i in numbers]
         )
 
-    def _followed(self, asked: Asked) -> Exits:
+    def _followed(self, asked: ExitRequest) -> Exits:
         states = [packing.packed(state) for state in self.starts or ()]
         chains = [
             dataclasses.replace(_new(asked, i, 1, 0), state=state, one_cycle=True)
@@ -47,7 +47,7 @@ class ExternalStage(FirstStage):
         found = self._simulated(asked, range(len(chains)), chains)
         return found._replace(states=np.array(states, object)[:, None])
 
-    def _simulated(self, asked: Asked, numbers: range, chains: list[PlainChain]) -> Exits:
+    def _simulated(self, asked: ExitRequest, numbers: range, chains: list[PlainChain]) -> Exits:
         dispatcher, store, timer, pace = self.simulator.dispatcher, asked.store, Timer(), Pace()
         first, wanted = chains[0].n_exits, len(chains) * (chains[0].n_kept - chains[0].n_exits)
         name = f"exits-{asked.counting.name.lower()}-{numbers[0]}-{numbers[-1]}"
@@ -79,7 +79,7 @@ class ExternalStage(FirstStage):
                 arrived = dispatcher.receive(0.2)
 
 
-def _new(asked: Asked, number: int, n_kept: int, n_skipped: int) -> PlainChain:
+def _new(asked: ExitRequest, number: int, n_kept: int, n_skipped: int) -> PlainChain:
     """Its address lies above those of runs and of the checks."""
     first, second = map(int, noise.words_of(asked.key))
     address = (2 + number) << 96 | first << 32 | second

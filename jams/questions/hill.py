@@ -18,7 +18,7 @@ from jams.analysis.families import Spread
 from jams.analysis.summary import Z_95, Estimate, Summary
 from jams.analysis.tally import FEW_RUNS, Floats
 from jams.questions.along_paths import PREFIX
-from jams.questions.departures import BLOCKS, FEW_RETURN, Departures
+from jams.questions.departures import BLOCKS, FEW_RETURN, ExitSamples
 from jams.questions.exits import Counting, Exits
 from jams.studies.driver import Study
 
@@ -29,7 +29,7 @@ class NoArrival(ValueError):
         self.runs = runs
 
 
-def estimated(departures: Departures, runs: Study, n_rep: int, cause: str = "") -> dict[str, Any]:
+def estimated(departures: ExitSamples, runs: Study, n_rep: int, cause: str = "") -> dict[str, Any]:
     """The estimates, steps and warnings of a `TransitionTime`.
 
     `cause` is the likely one, should the runs be poor.
@@ -78,7 +78,7 @@ def estimated(departures: Departures, runs: Study, n_rep: int, cause: str = "") 
     observables = {x: summary.given_b[x] if few else along_paths(x) for x in names}
     poor = summary.nonzero_share < 0.5 or any(isinstance(x, Uneven) for x in summary.warnings)
     n_steps = sum(part.n_steps.sum() for part in (exits, legs) if part is not None)
-    doubts = tuple(_doubts(departures, chance))
+    warnings = tuple(_warnings(departures, chance))
     return dict(
         time=_inverse(rate),
         rate=rate,
@@ -87,8 +87,8 @@ def estimated(departures: Departures, runs: Study, n_rep: int, cause: str = "") 
         reactive_time=reactive_time,
         observables={name.removeprefix(PREFIX): x for name, x in observables.items()},
         n_steps=int(n_steps + summary.steps_per_run * summary.n_runs),
-        warnings=(*[cause] * bool(cause and poor), *summary.warnings, *doubts),
-        _doubts_of_exits=doubts,
+        warnings=(*[cause] * bool(cause and poor), *summary.warnings, *warnings),
+        _warnings_of_exits=warnings,
     )
 
 
@@ -118,7 +118,7 @@ def _with_first_leg(rate: Estimate, legs: Exits) -> Estimate:
     return Estimate(mean, error, (mean - Z_95 * error, mean + Z_95 * error))
 
 
-def _doubts(departures: Departures, p: Estimate) -> Iterator[str]:
+def _warnings(departures: ExitSamples, p: Estimate) -> Iterator[str]:
     exits, legs = departures.exits, departures.legs
     if (n_starts := exits.from_a.size) < FEW_RUNS:
         yield f"Too few independent starts for an interval: {n_starts}. Pass at least {FEW_RUNS}."

@@ -23,7 +23,7 @@ from jams.observables import Observable
 from jams.problem import ExternalProblem, Problem, State, as_problem
 from jams.questions.along_paths import PREFIX, as_observables
 from jams.questions.departures import FirstStage
-from jams.questions.exits import Asked, Duration, Stopped
+from jams.questions.exits import Duration, ExitRequest, Stopped
 from jams.questions.external_exits import ExternalStage
 from jams.questions.hill import estimated
 from jams.questions.time_units import STEPS, timing_of
@@ -79,7 +79,7 @@ class TransitionTime(Tabular):
     unit: str = STEPS
     observables: dict[str, Estimate] = dataclasses.field(default_factory=dict)
     _runs: Study | None = None
-    _doubts_of_exits: tuple[str, ...] = ()  # Those of the warnings that are not about the runs.
+    _warnings_of_exits: tuple[str, ...] = ()  # Those of the warnings that are not about the runs.
 
     def _table(self) -> tuple[Rows, Sequence[str]]:
         rows = [("", "mean", "95% interval")]
@@ -177,7 +177,7 @@ def _traced_stage(
     duration = plan.chain.scalar("dt", _as_duration(dt))
     starts = None if starts is None else _as_starts(starts, plan.chain.point_like.state)
     threads = n_threads() if options.get("n_workers") is None else options["n_workers"]
-    asked = Asked(plan, key, duration, stop=stop, n_threads=as_count("n_workers", threads))
+    asked = ExitRequest(plan, key, duration, stop=stop, n_threads=as_count("n_workers", threads))
     elapsed = Observable(Partial(_start_clock, duration), Partial(_tick, duration), _read_clock)
     options["observables"] |= {"time": elapsed}
     return FirstStage(problem, asked, n_exits, starts)
@@ -202,7 +202,7 @@ def _external_stage(
     executor, n_workers = options.get("executor"), options.get("n_workers")
     simulator = Simulator(problem, of_runs(options), executor, n_workers, duration)
     options["executor"] = stack.enter_context(contextlib.closing(simulator))
-    asked = Asked(simulator.plan_for(problem), key, duration, stop=stop)
+    asked = ExitRequest(simulator.plan_for(problem), key, duration, stop=stop)
     return ExternalStage(problem, asked, n_exits, starts, simulator)
 
 

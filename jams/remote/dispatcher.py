@@ -28,7 +28,7 @@ class StepError(RuntimeError):
 
     Attributes:
         state: The state whose step failed. If the failure could not be repeated, it is the one
-            from which the replica's stretch began, or None for a start.
+            from which the replica's segment began, or None for a start.
     """
 
     state: Any = None

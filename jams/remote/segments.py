@@ -1,4 +1,4 @@
-"""A replica's stretch, as a worker makes it: steps until the path ends or passes the bar."""
+"""A replica's segment, as a worker makes it: steps until the path ends or passes the threshold."""
 
 import math
 import pickle
@@ -56,9 +56,9 @@ class Model(NamedTuple):
 
 
 # Plain tuples travel several times as quickly as named ones.
-# A stretch: the replica's bytes, whether they are a start, and its noise's address, its time, its
-# maximum, its bar and whether it draws its crossing again. An empty start stands for x0.
-Stretch = tuple[bytes, bool, int, int, float, float, bool]
+# A segment: the replica's bytes, whether they are a start, and its noise's address, its time, its
+# maximum, its threshold and whether it draws its crossing again. An empty start stands for x0.
+Segment = tuple[bytes, bool, int, int, float, float, bool]
 # Its outcome: the new bytes if any can go on from them; its place, time and steps, and whether it
 # is done; its maximum, preference, preference before and values; and the states to be recorded.
 Outcome = tuple[bytes | None, tuple[int, int, int, bool], list[float], list[bytes]]
@@ -69,9 +69,9 @@ def state_in(replica: bytes) -> bytes:
     return pickle.loads(replica)[0]
 
 
-def make(session: Session, stretch: Stretch) -> Outcome:
+def make(session: Session, segment: Segment) -> Outcome:
     model: Model = session.model
-    replica, is_start, address, now, top, bar, redraws = stretch
+    replica, is_start, address, now, top, threshold, redraws = segment
     # `before` is the path a step earlier, from which a crossing is drawn again.
     path, mark, before, tries = (replica, None, None, 0) if is_start else pickle.loads(replica)
     stream = session.stream(address, mark)
@@ -86,7 +86,7 @@ def make(session: Session, stretch: Stretch) -> Outcome:
         while not (done := tries >= (model.max_redraws or 0)) and not (n_steps and session.is_up()):
             walk.load(before)
             level, tries, n_steps = model.rounded(walk.step(rng)), tries + 1, n_steps + 1
-            if done := level > bar or walk.place in (IN_B, NOT_FINITE):
+            if done := level > threshold or walk.place in (IN_B, NOT_FINITE):
                 top, tries, states = level, 0, walk.recorded(now)
                 break
         else:
@@ -94,7 +94,7 @@ def make(session: Session, stretch: Stretch) -> Outcome:
             walk.place = GAVE_UP if done else BETWEEN
     else:
         step, limit, recorded = walk.step, model.max_path_length, model.recorded
-        while not (done := walk.place or top > bar or now >= limit):
+        while not (done := walk.place or top > threshold or now >= limit):
             if n_steps and session.heartbeat > session.deadline:
                 break
             if model.max_redraws is not None:

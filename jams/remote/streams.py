@@ -1,7 +1,7 @@
 """A replica's noise, by its address, for the `rng` and for NumPy's and Python's global generators.
 
 A replica may be sent out several times at one address. It then carries the generators' states
-along, so its path does not depend on where its stretches were cut.
+along, so its path does not depend on where its segments were cut.
 """
 
 import hashlib

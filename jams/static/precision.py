@@ -31,20 +31,20 @@ def check_precision(
         return (), 0
     n = _N_ON_HOST if score.on_host else _N_SAMPLES
     chosen = np.linspace(0, len(scores) - 1, min(n, len(scores))).astype(int)
-    inputs, bar = score.inputs.exact(tables, normals[chosen]), np.float32(threshold)
+    inputs, rounded = score.inputs.exact(tables, normals[chosen]), np.float32(threshold)
     if score.on_host:  # Its values are compared in float64.
         both = np.concatenate([inputs, inputs.astype(np.float32)])
         exact, found = np.split(score.function.exact(score.inputs.shaped(both)) - threshold, 2)
     else:
-        found = scores[chosen].astype(np.float64) - bar
-        exact = _in_float64(score, inputs, found + bar) - threshold
+        found = scores[chosen].astype(np.float64) - rounded
+        exact = _in_float64(score, inputs, found + rounded) - threshold
     n_evaluations = len(chosen) * (1 + score.on_host)
     with np.errstate(all="ignore"):
         excess = np.median(np.abs(exact)) / np.log(2)
         error = 0 if np.array_equal(found, exact) else 2 * np.median(np.abs(found - exact)) / excess
         spacing = np.spacing(np.abs(inputs).astype(np.float32)).mean(axis=0)
         coarse_input = np.any(spacing > _NOTICED * inputs.std(axis=0))
-        coarse_score = not score.on_host and np.spacing(abs(bar)) > _NOTICED * excess
+        coarse_score = not score.on_host and np.spacing(abs(rounded)) > _NOTICED * excess
     if not error > _NOTICED:
         return (), n_evaluations
     found_out = f"float32 is too coarse here: it may change p by {min(error, 1):.1%}. {REMEDY}"

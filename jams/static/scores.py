@@ -111,10 +111,12 @@ class _OnHost:
 
     def _rounded(self, values: NDArray) -> NDArray:
         """Rounding must not take a value across the threshold."""
-        limits, bar = np.finfo(self._real), self._real.type(self._threshold)
+        limits, rounded = np.finfo(self._real), self._real.type(self._threshold)
         near = np.clip(values, limits.min, limits.max).astype(self._real)
-        above = np.nextafter(bar, limits.max) if bar else limits.tiny
-        return np.where(values > self._threshold, np.maximum(near, above), np.minimum(near, bar))
+        above = np.nextafter(rounded, limits.max) if rounded else limits.tiny
+        return np.where(
+            values > self._threshold, np.maximum(near, above), np.minimum(near, rounded)
+        )
 
 
 def _row(batch: jax.ShapeDtypeStruct) -> jax.ShapeDtypeStruct:

@@ -1,5 +1,6 @@
 """Work that is not finished yet, as named arrays beside a study's runs."""
 
+import re
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,11 @@ from jams.store.folder import Store
 
 PREFIX = "_checkpoint-"
 # The format's names for the fields that the code calls otherwise.
-_STORED_AS = {"parked.window": "parked.wave", "parked.n_in_flight": "parked.n_away"}
+_STORED_AS = {
+    "parked.window": "parked.wave",
+    "parked.n_in_flight": "parked.n_away",
+    "parked.run.threshold": "parked.run.bar",
+}
 
 
 def path_of(store: Store, name: str) -> Path:
@@ -44,4 +49,5 @@ def load_checkpoint(store: Store, path: Path, like: Shapes) -> tuple[dict[str, A
 def _names(tree: Tree) -> list[str]:
     paths = (path for path, _ in jax.tree.leaves_with_path(tree))
     names = (jax.tree_util.keystr(path, simple=True, separator=".") for path in paths)
+    names = (re.sub(r"^suspended\.", "parked.", name) for name in names)
     return [_STORED_AS.get(name, name) for name in names]

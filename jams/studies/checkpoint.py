@@ -8,8 +8,8 @@ import jax
 import numpy as np
 
 from jams.common.rows import concatenate, rows
-from jams.common.types import Parked
-from jams.engine import parked_like, result_like, suspension
+from jams.common.types import Suspended
+from jams.engine import result_like, suspended_like, suspension
 from jams.store.checkpoints import PREFIX, load_checkpoint, path_of, save_checkpoint
 from jams.store.folder import Store
 from jams.studies.ledger import Ledger
@@ -23,51 +23,53 @@ class Checkpoint:
         self, store: Store, layout: Layout, shard: tuple[int, int], external: bool
     ) -> None:
         self._store, self._path = store, path_of(store, "runs-{}-of-{}".format(*shard))
-        self._row = row = parked_like(layout.plan)
+        self._row = row = suspended_like(layout.plan)
         if external:  # Its states go along, as a pickle.
             row = row._replace(index=np.empty(1, object))
         number = jax.ShapeDtypeStruct((), np.int32)
-        one = {"parked": row, "numbers": number, "results": result_like(layout.plan)}
+        one = {"suspended": row, "numbers": number, "results": result_like(layout.plan)}
         self._empty = jax.tree.map(lambda x: np.zeros((0, *x.shape), x.dtype), one)
-        self._parked: dict[int, Parked] = {}
+        self._suspended: dict[int, Suspended] = {}
         self._finished: dict[int, Any] = {}
         self._others: dict[Path, list[int]] = {}
 
-    def restore(self, ledger: Ledger) -> list[Parked]:
+    def restore(self, ledger: Ledger) -> list[Suspended]:
         """Hand the finished runs to the ledger. Returns those to go on with."""
         for path in sorted(self._store.path.glob(f"{PREFIX}runs-*.zip")):
             if (found := load_checkpoint(self._store, path, self._empty)) is None:
                 continue
             tree, own = found[1], path == self._path
-            parked, finished = tree["parked"].number.tolist(), tree["numbers"].tolist()
-            self._others |= {} if own else {path: parked + finished}
-            for i, number in enumerate(parked):
-                row, known = rows(tree["parked"], i), self._parked.get(number)
+            suspended, finished = tree["suspended"].number.tolist(), tree["numbers"].tolist()
+            self._others |= {} if own else {path: suspended + finished}
+            for i, number in enumerate(suspended):
+                row, known = rows(tree["suspended"], i), self._suspended.get(number)
                 newer = known is None or known.run.iteration <= row.run.iteration
                 if newer and (own or ledger.lacks(number)):
-                    self._parked[number] = row
+                    self._suspended[number] = row
             for i, number in enumerate(finished):
                 if own or ledger.lacks(number):
                     self._finished[number] = rows(tree["results"], i)
         if numbers := sorted(filter(ledger.lacks, self._finished)):
             ledger.receive(np.array(numbers), self._stacked("results", self._finished, numbers))
-        going = (n for n in sorted(self._parked) if ledger.lacks(n) and n not in self._finished)
-        return [self._parked[number] for number in going]
+        going = (n for n in sorted(self._suspended) if ledger.lacks(n) and n not in self._finished)
+        return [self._suspended[number] for number in going]
 
-    def save(self, ledger: Ledger, parked: dict[int, Parked]) -> None:
-        """`parked` must be as of the last runs that the ledger has received."""
+    def save(self, ledger: Ledger, suspended: dict[int, Suspended]) -> None:
+        """`suspended` must be as of the last runs that the ledger has received."""
         is_stored, (numbers, results) = self._is_stored(), ledger.unstored()
-        self._parked |= {n: suspension.resized(row, self._row) for n, row in parked.items()}
+        self._suspended |= {n: suspension.resized(row, self._row) for n, row in suspended.items()}
         held = set(numbers.tolist())
         self._finished = {
             n: x for n, x in self._finished.items() if n not in held and not is_stored(n)
         }
         over = held | set(self._finished)
-        self._parked = {n: x for n, x in self._parked.items() if n not in over and not is_stored(n)}
-        if self._parked or over:
+        self._suspended = {
+            n: x for n, x in self._suspended.items() if n not in over and not is_stored(n)
+        }
+        if self._suspended or over:
             older = sorted(self._finished)
             tree = {
-                "parked": self._stacked("parked", self._parked, sorted(self._parked)),
+                "suspended": self._stacked("suspended", self._suspended, sorted(self._suspended)),
                 "numbers": np.append(older, numbers).astype(np.int32),
                 "results": concatenate([self._stacked("results", self._finished, older), *results]),
             }
@@ -79,7 +81,7 @@ class Checkpoint:
     def forget(self, ledger: Ledger) -> None:
         """The goal is met. Only runs that an earlier call wanted beyond it are still kept."""
         ledger.drop_unstored()
-        for held in (self._parked, self._finished):
+        for held in (self._suspended, self._finished):
             for number in list(filter(ledger.wants, held)):
                 del held[number]
         self.save(ledger, {})

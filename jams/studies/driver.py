@@ -235,12 +235,12 @@ def _make_runs(
     line: Progress,
 ) -> Reason:
     """Whatever ends it short of its goal, an error too, leaves a checkpoint."""
-    parked = [] if checkpoint is None else checkpoint.restore(ledger)
+    suspended = [] if checkpoint is None else checkpoint.restore(ledger)
     done, n_stored = ledger.unstored()[0], ledger.n_stored
     reason, coordinator = _count(ledger, goal), None
     try:
         if reason is None:
-            coordinator, watched = new_coordinator(ledger.missing(), parked, done)
+            coordinator, watched = new_coordinator(ledger.missing(), suspended, done)
             total = None if goal.n_runs == INT32_MAX else ledger.n_own
             line.describe = watch = Watch(watched, total, n_stored + len(done))
             reason = _drive(coordinator, ledger, checkpoint, goal, watch)
@@ -248,7 +248,7 @@ def _make_runs(
         if checkpoint is not None and reason in ("n_runs", "target_error", "failure"):
             checkpoint.forget(ledger)
         elif checkpoint is not None and coordinator is not None:
-            checkpoint.save(ledger, coordinator.parked())
+            checkpoint.save(ledger, coordinator.suspended())
     return reason
 
 
@@ -276,7 +276,7 @@ def _drive(
             elif stop.seconds_left < 0:
                 coordinator.close()
             if checkpoint is not None and timer.is_due():
-                checkpoint.save(ledger, coordinator.parked())
+                checkpoint.save(ledger, coordinator.suspended())
     finally:
         coordinator.halt()
     if stop.interrupted.is_set():

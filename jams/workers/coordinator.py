@@ -12,7 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jams.common.types import Parked
+from jams.common.types import Suspended
 from jams.result import Result
 from jams.workers.worker import Indices, Worker
 
@@ -51,13 +51,13 @@ class Coordinator:
         self,
         workers: list[Worker],
         ranges: Iterator[range],
-        parked: Sequence[Parked] = (),
+        suspended: Sequence[Suspended] = (),
         done: Indices = _NO_RUNS,
     ) -> None:
-        """It goes on with the `parked` runs first, and leaves out those that are `done`."""
-        self._workers, self._ranges, self._parked = workers, ranges, list(parked)
-        self._skipped = np.append(done, [row.number for row in parked]).astype(np.int64)
-        self._share = -(-len(parked) // len(workers))
+        """It goes on with the `suspended` runs first, and leaves out those that are `done`."""
+        self._workers, self._ranges, self._suspended = workers, ranges, list(suspended)
+        self._skipped = np.append(done, [row.number for row in suspended]).astype(np.int64)
+        self._share = -(-len(suspended) // len(workers))
         self._snapshots: dict[Worker, Any] = {}
         self._range = range(0)
         self._waiting = _NO_RUNS
@@ -95,10 +95,10 @@ class Coordinator:
                 self._snapshots[worker] = snapshot
                 yield found
 
-    def parked(self) -> dict[int, Parked]:
+    def suspended(self) -> dict[int, Suspended]:
         """The runs that were in progress as of the last of the `reports`."""
-        found = (worker.parked(snapshot) for worker, snapshot in self._snapshots.items())
-        return {number: row for parked in found for number, row in parked.items()}
+        found = (worker.suspended(snapshot) for worker, snapshot in self._snapshots.items())
+        return {number: row for suspended in found for number, row in suspended.items()}
 
     def finish(self) -> Iterator[tuple[Indices, Result]]:
         """Start, and report on all runs. A single worker needs no thread."""
@@ -136,12 +136,12 @@ class Coordinator:
     def _shift(self, worker: Worker) -> Iterator[tuple[Indices, Result]]:
         while not self._halt.is_set():
             with self._lock:
-                if self._parked:
-                    share = self._parked[: self._share]
-                    rest = self._parked[len(share) :]
+                if self._suspended:
+                    share = self._suspended[: self._share]
+                    rest = self._suspended[len(share) :]
                     worker.resume(share)
-                    self._parked = share + rest
-            waits = self._parked and worker.busy  # New runs come after the parked ones.
+                    self._suspended = share + rest
+            waits = self._suspended and worker.busy  # New runs come after the suspended ones.
             offered, more = (_NO_RUNS, False) if waits else self._take(worker.appetite)
             if not len(offered) and not worker.busy:
                 return

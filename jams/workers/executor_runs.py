@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from jams.common.rows import concatenate
-from jams.common.types import Parked
+from jams.common.types import Suspended
 from jams.engine import Outlook, choose_sizes, make_plan, noise, result_like
 from jams.problem import Problem
 from jams.remote.dispatcher import Dispatcher
@@ -36,7 +36,7 @@ class RemoteCoordinator:
         workers: Workers,
         request: tuple[Problem, dict[str, Any], tuple[int, int | None]],
         ranges: Iterator[range],
-        parked: Sequence[Parked] = (),
+        suspended: Sequence[Suspended] = (),
         done: Any = (),
     ) -> None:
         key_data = np.array(noise.host_words_of(key))
@@ -81,7 +81,7 @@ class RemoteCoordinator:
     def outlook(self) -> Outlook:
         return Outlook(*np.zeros((4, 0)))
 
-    def parked(self) -> dict[int, Parked]:
+    def suspended(self) -> dict[int, Suspended]:
         return {}
 
 

@@ -1,4 +1,4 @@
-"""The runs of an external problem: the engine's pool here, and its stretches on the workers."""
+"""The runs of an external problem: the engine's pool here, and its segments on the workers."""
 
 import itertools
 import math
@@ -14,9 +14,9 @@ from jaxtyping import PRNGKeyArray
 
 from jams.common.arguments import INT32_MAX
 from jams.common.rows import concatenate, rows
-from jams.common.types import Parked, PlainState
+from jams.common.types import PlainState, Suspended
 from jams.engine import Outlook, batches, suspension, tasks
-from jams.remote.segments import Outcome, Stretch, make, state_in
+from jams.remote.segments import Outcome, Segment, make, state_in
 from jams.result import Result
 from jams.workers.run_numbers import Numbers
 from jams.workers.simulator import Simulator
@@ -37,13 +37,13 @@ class TaskCoordinator:
         simulator: Simulator,
         starts: PlainState,
         ranges: Iterator[range],
-        parked: Sequence[Parked] = (),
+        suspended: Sequence[Suspended] = (),
         done: Any = (),
     ) -> None:
         plan, sizes = self._plan, self._sizes = layout[:2]
         self._simulator, self._dispatcher, self._starts = simulator, simulator.dispatcher, starts
-        self._numbers = Numbers(ranges, [*done, *(row.number for row in parked)])
-        self._exchange, self._parked = tasks.exchange(plan, sizes, key), list(parked)
+        self._numbers = Numbers(ranges, [*done, *(row.number for row in suspended)])
+        self._exchange, self._suspended = tasks.exchange(plan, sizes, key), list(suspended)
         self._pool = tasks.empty(plan, sizes)
         self._away = np.zeros((sizes.pool, plan.capacity), bool)
         self._owners = [-1] * sizes.pool  # The number of each row's run.
@@ -67,7 +67,7 @@ class TaskCoordinator:
             if not over and (new or arrived or not dispatcher.n_jobs):
                 found += self._exchanged(arrived[: tasks.ARRIVALS], new, keep_empty=not self._begun)
                 arrived = arrived[tasks.ARRIVALS :]
-                self._add_stretches()
+                self._add_segments()
             dispatcher.send()
             if found and not self._begun:
                 self._begun, self._nothing = True, rows(found[0], slice(0))
@@ -90,8 +90,8 @@ class TaskCoordinator:
     def outlook(self) -> Outlook | None:
         return batches.outlook(self._pool) if self._begun else None
 
-    def parked(self) -> dict[int, Parked]:
-        """A row takes its states along, as its `index`. A stretch that is away is made again."""
+    def suspended(self) -> dict[int, Suspended]:
+        """A row takes its states along, as its `index`. A segment that is away is made again."""
         found = suspension.by_number(jax.device_get(self._pool))
         for number, row in found.items():
             ids = set(row.run.replicas.point.state.id.tolist()) & self._kept.keys()
@@ -100,7 +100,7 @@ class TaskCoordinator:
         return found
 
     def _new_id(self) -> int:
-        """They come round again after 2**31 stretches."""
+        """They come round again after 2**31 segments."""
         while (id_ := next(self._ids) % INT32_MAX + 1) in self._kept:
             pass
         return id_
@@ -109,7 +109,7 @@ class TaskCoordinator:
         return max(self._owners) >= 0
 
     def _to_open(self) -> list[int]:
-        """Runs open until the workers have enough to do. Parked ones come first."""
+        """Runs open until the workers have enough to do. Suspended ones come first."""
         dispatcher, n_vacant = self._dispatcher, self._owners.count(-1)
         size, n_open = dispatcher.workers.size, self._sizes.pool - n_vacant
         plenty = dispatcher.depth * max(1, dispatcher.batch_seconds / dispatcher.seconds_each)
@@ -118,7 +118,7 @@ class TaskCoordinator:
         if dispatcher.n_jobs >= 2 * size and self._n_bytes() > _STATE_BYTES:
             return []
         wanted = min(n_vacant, max(1 + n_open // 4, math.ceil(2 * size / int(self._plan.n_rep))))
-        if self._parked:
+        if self._suspended:
             self._resume(wanted)
             return []
         return self._numbers.take(wanted)
@@ -128,7 +128,7 @@ class TaskCoordinator:
         return len(newest) * len(self._kept) if newest else 0
 
     def _resume(self, n: int) -> None:
-        chosen, self._parked = self._parked[:n], self._parked[n:]
+        chosen, self._suspended = self._suspended[:n], self._suspended[n:]
         for i, row in enumerate(chosen):
             new = {old: (self._new_id(), k) for old, k in pickle.loads(row.index[0]).items()}
             self._kept.update(new.values())
@@ -137,7 +137,7 @@ class TaskCoordinator:
             ids[:] = [new[x][0] if x in new else min(x, tasks.NOWHERE) for x in ids.tolist()]
         self._pool = suspension.resumed(self._plan, self._pool, chosen, self._sizes.pool)
         self._owners = self._pool.number.tolist()
-        self._add_stretches()
+        self._add_segments()
 
     def _exchanged(
         self, arrived: list[tuple[Any, Outcome]], new: list[int], keep_empty: bool
@@ -145,7 +145,7 @@ class TaskCoordinator:
         whole = np.zeros((tasks.ARRIVALS, 8), np.int32)
         width = 3 + self._plan.chain.point_like.state.values.size
         real = np.zeros((tasks.ARRIVALS, width), jnp.result_type(float))
-        # The run of a stretch may have failed in the meantime.
+        # The run of a segment may have failed in the meantime.
         arrived = [(tag, x) for tag, x in arrived if self._owners[tag[1]] == tag[0]]
         if arrived:
             whole[: len(arrived)] = [self._noted(*pair) for pair in arrived]
@@ -174,7 +174,7 @@ class TaskCoordinator:
             self._trails.extend(old, id_ := id_ or self._new_id(), counts[1], states)
         return row, slot, id_, *counts, 1
 
-    def _add_stretches(self) -> None:
+    def _add_segments(self) -> None:
         moves, add = tasks.moves(self._pool, self._away), self._dispatcher.add
         self._away[moves.rows, moves.slots] = True
         for row, slot, id_, *rest in zip(*(x.tolist() for x in moves), strict=True):
@@ -196,8 +196,8 @@ class TaskCoordinator:
             self._trails.keep_only(used)
         self._n_in_use = len(self._kept) + len(self._trails or ())
 
-    def _start_of(self, stretch: Stretch) -> Any:
-        replica, is_start = stretch[:2]
+    def _start_of(self, segment: Segment) -> Any:
+        replica, is_start = segment[:2]
         if not is_start:
             return self._simulator.unpacked(state_in(replica))[0]
         return self._simulator.unpacked(replica) if replica else self._simulator.fixed_x0()

@@ -14,7 +14,7 @@ from jaxtyping import PRNGKeyArray
 from numpy.typing import NDArray
 
 from jams.common.rows import rows
-from jams.common.types import Parked, Tree
+from jams.common.types import Suspended, Tree
 from jams.engine import (
     Order,
     Outlook,
@@ -114,14 +114,16 @@ class Worker:
         work = self.snapshot
         return None if work is None else self._engine.outlook(work)
 
-    def parked(self, snapshot: Work) -> dict[int, Parked]:
+    def suspended(self, snapshot: Work) -> dict[int, Suspended]:
         """The runs that were in progress then, by number."""
         return {
-            n: row for work in self._each(snapshot) for n, row in self._engine.parked(work).items()
+            n: row
+            for work in self._each(snapshot)
+            for n, row in self._engine.suspended(work).items()
         }
 
-    def resume(self, waiting: list[Parked]) -> None:
-        """Take as many parked runs from the list as there is room for."""
+    def resume(self, waiting: list[Suspended]) -> None:
+        """Take as many suspended runs from the list as there is room for."""
         _, _, _, n_open, mesh = self._layout
         n_before = len(waiting)
         works = [self._engine.resumed(work, waiting, n_open) for work in self._each(self._work)]

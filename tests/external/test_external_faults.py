@@ -52,7 +52,7 @@ def dying_once(mark):
 
 
 @pytest.mark.parametrize("on_dask", [False, True])
-def test_a_killed_worker_costs_only_its_stretches(on_dask, undisturbed, tmp_path, request):
+def test_a_killed_worker_costs_only_its_segmentes(on_dask, undisturbed, tmp_path, request):
     executor = request.getfixturevalue("client") if on_dask else None
     result = jams.run(KEY, dying_once(tmp_path / "died"), executor=executor, **SMALL)
     assert (tmp_path / "died").exists()
@@ -80,7 +80,7 @@ def test_an_error_shows_its_traceback_and_keeps_its_state():
     ("how", "words"),
     [(lambda: time.sleep(60), "longer than timeout=1"), (lambda: os._exit(1), "crashed")],
 )
-def test_a_stretch_that_hangs_or_always_crashes_fails_the_call(how, words):
+def test_a_segment_that_hangs_or_always_crashes_fails_the_call(how, words):
     with pytest.raises(StepError, match=words) as caught:
         jams.run(KEY, failing(how, timeout=1), **SMALL)
     assert 0.1 < caught.value.state[0] < 1.9

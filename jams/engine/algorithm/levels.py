@@ -1,9 +1,9 @@
 """The level computation step, and the stopping criterion (section 2.5 of the paper).
 
-The level is found from below. The *bar* is the level rule's answer for the paths as far as they
-are known. The live replicas at or below it move on until they end or pass it, which is
-*propagation*, and the rule is asked again. When no replica is left to move, the bar is the paper's
-level Z, and every survivor stands at its first state strictly above it.
+The level is found from below. The *threshold* is the level rule's answer for the paths as far as
+they are known. The live replicas at or below it move on until they end or pass it, which is
+*propagation*, and the rule is asked again. When no replica is left to move, the threshold is the
+paper's level Z, and every survivor stands at its first state strictly above it.
 """
 
 import jax.numpy as jnp
@@ -18,37 +18,43 @@ from jams.result import Status
 
 
 def compute_level(plan: Plan, run: Run) -> Run:
-    """Raise the bar. In classical AMS, the proposal is the k-th lowest maximum."""
+    """Raise the threshold. In classical AMS, the proposal is the k-th lowest maximum."""
     max_level = run.replicas.max_level
-    proposal = jnp.where(run.bar == jnp.inf, jnp.inf, ask_level(plan, run))
-    bar = jnp.maximum(run.bar, proposal)
+    proposal = jnp.where(run.threshold == jnp.inf, jnp.inf, ask_level(plan, run))
+    threshold = jnp.maximum(run.threshold, proposal)
     if plan.hides_crossings:
         # The rule can then only say "if no other replica falls, the level is here",
-        # so the bar has to stop at each replica in turn.
-        bar = jnp.minimum(bar, jnp.where(max_level > run.bar, max_level, jnp.inf).min())
-    return set_bar(plan, run, bar, slotsets.of(max_level <= bar), proposal)
+        # so the threshold has to stop at each replica in turn.
+        threshold = jnp.minimum(
+            threshold, jnp.where(max_level > run.threshold, max_level, jnp.inf).min()
+        )
+    return set_threshold(plan, run, threshold, slotsets.of(max_level <= threshold), proposal)
 
 
 def to_move(run: Run) -> SlotSet:
-    """The replicas that must be propagated to the bar."""
+    """The replicas that must be propagated to the threshold."""
     return run.low & run.live
 
 
-def set_bar(plan: Plan, run: Run, bar: Array, low: SlotSet, proposal: Float[Array, ""]) -> Run:
-    """Propagate to this bar, or settle at it. Past `z_max`, every path runs to its end."""
-    last = (bar > plan.z_max) | (bar == jnp.inf)
+def set_threshold(
+    plan: Plan, run: Run, threshold: Array, low: SlotSet, proposal: Float[Array, ""]
+) -> Run:
+    """Propagate to this threshold, or settle at it. Past `z_max`, every path runs to its end."""
+    last = (threshold > plan.z_max) | (threshold == jnp.inf)
     run = run._replace(
-        bar=jnp.where(last, jnp.inf, bar), low=jnp.where(last, run.working, low & run.working)
+        threshold=jnp.where(last, jnp.inf, threshold),
+        low=jnp.where(last, run.working, low & run.working),
     )
     still = slotsets.count(to_move(run)) == 0
-    phase = jnp.where(still & (proposal <= bar), SETTLED, PROPAGATING)
+    phase = jnp.where(still & (proposal <= threshold), SETTLED, PROPAGATING)
     run = run._replace(phase=phase).end(jnp.isnan(proposal), Status.INVALID_RULE.value)
-    return _stop_if_due(plan, run.end(still & (run.bar == jnp.inf), run.outcome))
+    return _stop_if_due(plan, run.end(still & (run.threshold == jnp.inf), run.outcome))
 
 
 def stop_splitting(run: Run, where: Bool[Array, "..."]) -> Run:
     return run._replace(
-        phase=jnp.where(where, PROPAGATING, run.phase), bar=jnp.where(where, jnp.inf, run.bar)
+        phase=jnp.where(where, PROPAGATING, run.phase),
+        threshold=jnp.where(where, jnp.inf, run.threshold),
     )
 
 

@@ -38,10 +38,10 @@ def resample(plan: Plan, run: Run, slot: Slots, n: Array) -> tuple[Run, Births]:
     return run, Births(slot, map_first(functools.partial(_parent_by_rule, run), slot, n))
 
 
-def goes_on(plan: Plan, replica: Replica, place: Array, bar: Array) -> Bool[Array, "..."]:
-    """A path is extended until it ends, or up to its first state strictly above the bar."""
+def goes_on(plan: Plan, replica: Replica, place: Array, threshold: Array) -> Bool[Array, "..."]:
+    """A path is extended until it ends, or up to its first state strictly above the threshold."""
     within_limit = replica.time < plan.max_path_length
-    return (place == Place.BETWEEN) & (replica.max_level <= bar) & within_limit
+    return (place == Place.BETWEEN) & (replica.max_level <= threshold) & within_limit
 
 
 def _uniform(plan: Plan, run: Run, slot: Slots, n: Integer) -> Slots:

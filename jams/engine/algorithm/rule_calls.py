@@ -19,14 +19,14 @@ from jams.rules import Replicas
 def view(plan: Plan, run: Run, *, hide: bool = False) -> Replicas:
     """What a rule may see. XLA drops the fields that nobody reads.
 
-    With `hide`, a replica above the bar shows its state before the crossing and
+    With `hide`, a replica above the threshold shows its state before the crossing and
     a level of +inf. A crossing that will be drawn again must not steer a rule.
     """
     replicas, working = run.replicas, slotsets.as_mask(run.working, plan.capacity)
     ended = slotsets.as_mask(run.working & ~run.live, plan.capacity)
     state, max_level = replicas.point.state, replicas.max_level
     if hide:
-        crossed = max_level > run.bar
+        crossed = max_level > run.threshold
         state = choose(crossed, replicas.previous.state, state)
         max_level, ended = jnp.where(crossed, jnp.inf, max_level), ended & ~crossed
     log_weight = run.log_weight.value - jnp.log(plan.size)
@@ -39,7 +39,7 @@ def view(plan: Plan, run: Run, *, hide: bool = False) -> Replicas:
         log_weight=jnp.where(working, log_weight, -jnp.inf),
         working=working,
         ended=ended,
-        level=jnp.where(run.phase >= SETTLED, run.bar, run.level),
+        level=jnp.where(run.phase >= SETTLED, run.threshold, run.level),
         iteration=run.iteration,
     )
 

@@ -21,7 +21,7 @@ from jams.engine.request.chain import Place, Point, is_broken, rank
 from jams.engine.request.plan import Plan
 from jams.result import Status
 
-# A run's phases: moving replicas past the bar, drawing the children's crossings again,
+# A run's phases: moving replicas past the threshold, drawing the children's crossings again,
 # copying parents, standing at a level with splitting due, and finished.
 PROPAGATING, REDRAWING, RESAMPLING, SETTLED, OVER = range(5)
 
@@ -45,12 +45,12 @@ class Run(NamedTuple):
     outcome: Int[Array, ""]  # The status that it will end with.
     iteration: Int[Array, ""]  # q
     level: Float[Array, ""]  # Z, of the last splitting step.
-    bar: Float[Array, ""]  # The next level, or a lower bound on it while replicas move.
+    threshold: Float[Array, ""]  # The next level, or a lower bound on it while replicas move.
     log_weight: Sum  # A replica's weight G is exp(log_weight) / n_rep.
     replicas: Replica  # One to a slot.
     working: SlotSet  # I_on
     live: SlotSet  # Those whose paths have not ended.
-    low: SlotSet  # Those that were at or below the bar when it was last raised.
+    low: SlotSet  # Those that were at or below the threshold when it was last raised.
     children: SlotSet  # The slots that the last splitting step gave to new replicas.
     # If a rule chose the offspring: running sums over the slots, of children and of free slots.
     parents: IfNeeded
@@ -117,7 +117,7 @@ def start(plan: Plan, base: Words, number: Int[Array, ""]) -> Run:
         outcome=jnp.int32(Status.DONE.value),
         iteration=jnp.int32(0),
         level=jnp.array(-jnp.inf, float),
-        bar=jnp.array(-jnp.inf, float),
+        threshold=jnp.array(-jnp.inf, float),
         log_weight=Sum.zeros(()),
         replicas=replicas,
         working=everyone,

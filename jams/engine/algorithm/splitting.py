@@ -18,7 +18,7 @@ def split(plan: Plan, run: Run) -> Run:
     """Ties retire together, so the number that do (K) may exceed k."""
     new = _split_uniformly(plan, run) if plan.equal_weights else _split_by_rule(plan, run)
     phase = jnp.where(new.phase == OVER, OVER, RESAMPLING)
-    return new._replace(phase=phase, level=run.bar, iteration=run.iteration + 1)
+    return new._replace(phase=phase, level=run.threshold, iteration=run.iteration + 1)
 
 
 def _split_uniformly(plan: Plan, run: Run) -> Run:

@@ -42,7 +42,7 @@ def split(row: Row) -> None:
     of_weight, of_factor = model.logarithms(run.n_low)
     add_to(run.log_weight, of_weight)
     add_to(run.log_factor, of_factor)
-    run.level, run.iteration = run.bar, run.iteration + 1
+    run.level, run.iteration = run.threshold, run.iteration + 1
     run.stall, run.splitting, run.last_counted = minimum(run.stall, 0), True, -1
     records.note_iteration(row)
 

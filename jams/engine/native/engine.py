@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jams.common.types import Integer, Parked
+from jams.common.types import Integer, Suspended
 from jams.compiler import Words
 from jams.compiler.native.memory import CELL
 from jams.engine.algorithm.estimates import result_like
@@ -58,15 +58,15 @@ class NativeEngine(Engine):
             runs["level"], runs["log_weight"]["value"], runs["n_in_b"] / self.plan.n_rep, n_steps
         )
 
-    def parked(self, work: Work) -> dict[int, Parked]:
+    def suspended(self, work: Work) -> dict[int, Suspended]:
         headers, bodies = self._rows(work)
         busy = np.flatnonzero(headers["phase"] != VACANT)
         return {
-            int(headers[i]["number"]): suspension.parked(self.plan, headers[i], bodies[i])
+            int(headers[i]["number"]): suspension.suspended(self.plan, headers[i], bodies[i])
             for i in busy
         }
 
-    def resumed(self, work: Work, waiting: list[Parked], n_open: int) -> Work:
+    def resumed(self, work: Work, waiting: list[Suspended], n_open: int) -> Work:
         headers, bodies = self._rows(work)
         for i in np.flatnonzero(headers["phase"][:n_open] == VACANT)[: len(waiting)]:
             suspension.resume(self.plan, waiting.pop(0), headers[i], bodies[i])

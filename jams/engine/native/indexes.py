@@ -134,7 +134,8 @@ class SlotSet:
 
 
 class LevelIndex:
-    """The levels of the replicas above the bar, and in further layers the lowest of each block.
+    """The levels of the replicas above the threshold, and in further layers the lowest of each
+    block.
 
     A slot that is not in it counts as +inf, like one in B.
     """
@@ -178,11 +179,13 @@ class LevelIndex:
             slot = self._blocks.block_of(slot) if start != self._starts[-1] else constant(0, I32)
             self._levels[start + slot] = minimum(self._levels[start + slot], level)
 
-    def take(self, bar: Value, found: Callable[[Value, Value], None]) -> None:
-        """Take out the slots at or below a finite bar. `found` gets each block with their bits."""
+    def take(self, threshold: Value, found: Callable[[Value, Value], None]) -> None:
+        """Take out the slots at or below a finite threshold. `found` gets each block with their
+        bits.
+        """
 
         def from_block(layer: int, block: Value) -> Value:
-            bits, rest = self._take_from(layer, block, bar)
+            bits, rest = self._take_from(layer, block, threshold)
             if layer == 0:
                 found(block, bits)
                 return rest
@@ -199,7 +202,7 @@ class LevelIndex:
         with for_each(self.n_entries(self._blocks)) as i:
             self._levels[i] = np.inf
 
-    def _take_from(self, layer: int, block: Value, bar: Value) -> tuple[Value, Value]:
+    def _take_from(self, layer: int, block: Value, threshold: Value) -> tuple[Value, Value]:
         """The bits of the entries that were taken, and the lowest of the others.
 
         A taken entry has all its bits set. That is a NaN, which no comparison picks, and it costs
@@ -211,9 +214,9 @@ class LevelIndex:
         def is_low(i: int) -> Value:
             levels = self._levels.lanes(first + i)
             bits = levels.view(signed(self._real))
-            others.append((bits | -(levels <= bar).astype(bits.dtype)).view(self._real))
+            others.append((bits | -(levels <= threshold).astype(bits.dtype)).view(self._real))
             self._levels.set_lanes(first + i, others[-1])
-            return levels <= bar
+            return levels <= threshold
 
         used = [blocks.n_slots, *blocks.counts][layer]
         with current().changed(width=blocks.width), current().scope():

@@ -42,7 +42,7 @@ class Lanes:
         counts, levels, key = (x.of_lane(lane) for x in (self._counts, self._levels, self._key))
         counts[_ROW], counts[_SLOT] = index, slot
         counts[_FIRST_TIME] = counts[_TIME] = row.slots[slot].time
-        levels[_MAX_LEVEL], levels[_BAR] = row.slots[slot].max_level, row.run.bar
+        levels[_MAX_LEVEL], levels[_BAR] = row.slots[slot].max_level, row.run.threshold
         key[0], key[1] = row.address(Purpose.STEP, slot)
         write_leaves([x.of_lane(lane) for x in self._point], row.point(slot))
 

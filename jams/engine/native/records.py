@@ -49,7 +49,7 @@ def note_birth(row: Row, slot: Value, parent: Value) -> None:
     run, child = row.run, row.slots[slot]
     if room := row.plan.record.genealogy:
         entry = row.body.births[minimum(run.n_labels, room)]
-        entry.parent, entry.time, entry.level = child.label, child.time, run.bar
+        entry.parent, entry.time, entry.level = child.label, child.time, run.threshold
         child.label, run.n_labels = run.n_labels, run.n_labels + 1
     if row.plan.record.paths:
         with for_each(_last_recorded(row, slot) + 1) as time:

@@ -45,8 +45,8 @@ def layout_of(plan: Plan, real: np.dtype, *, threads: bool) -> Layout:
         outcome=I32,
         iteration=I32,
         level=real,
-        bar=real,
-        n_low=I32,  # The replicas at or below the bar: waiting, in a lane, or retired.
+        threshold=real,
+        n_low=I32,  # The replicas at or below the threshold: waiting, in a lane, or retired.
         n_waiting=I32,
         n_in_flight=I32,
         splitting=BOOL,  # Whether the retired slots are due to get children.

@@ -1,6 +1,6 @@
 """One run, from its start to its last level. It follows `algorithm/run.py` and `levels.py`.
 
-Each replica is in one of four places: `above` the bar, `waiting` to move to it, in a lane, or
+Each replica is in one of four places: `above` the threshold, `waiting` to move to it, in a lane, or
 `retired`, which means that its path has ended at or below it.
 """
 
@@ -38,7 +38,7 @@ def start(row: Row, base: Key, number: Value, stall: Value) -> None:
     )
     run.phase, run.number, run.outcome = FILLED, number, Status.DONE.value
     run.iteration, run.n_steps, run.failure, run.stall = 0, 0, NO_FAILURE, stall
-    run.level, run.bar = -np.inf, np.inf if row.plan.never_splits else -np.inf
+    run.level, run.threshold = -np.inf, np.inf if row.plan.never_splits else -np.inf
     run.splitting, run.last_counted = False, -1
     run.log_weight.value = run.log_weight.lost = run.log_factor.value = run.log_factor.lost = 0
     run.log_founders = log_founders = -log1p(-1 / model.size)
@@ -91,7 +91,7 @@ def take_back(row: Row, slot: Value, time: Value, max_level: Value, place: Value
         status = select(broken, maximum(place, Place.NOT_FINITE), Status.PATH_TOO_LONG.value)
         run.failure = minimum(run.failure, 16 * minimum(slot, 2**26) + status)
         row.waiting.remove_all()
-        run.n_waiting, row.live[slot], replica.max_level = 0, False, run.bar
+        run.n_waiting, row.live[slot], replica.max_level = 0, False, run.threshold
     with otherwise():
         _sort_in(row, slot, level, live)
 
@@ -106,7 +106,7 @@ def go_on(row: Row) -> None:
             run.phase = OVER
             return
         with when(~run.splitting):
-            _raise_bar(row)
+            _raise_threshold(row)
             with when(run.n_waiting == 0):
                 _settle(row)
         with when(run.splitting):
@@ -120,7 +120,7 @@ def end(row: Row, status: Value | int) -> None:
 def _sort_in(row: Row, slot: Value, level: Value, live: Value) -> None:
     """A replica that counts as low goes where it belongs."""
     run = row.run
-    passed = level > run.bar
+    passed = level > run.threshold
     if not row.plan.never_splits:
         row.above.add(slot, select(passed, level, np.inf))
     row.low(live.astype(I32)).add(slot, ~passed)
@@ -128,7 +128,7 @@ def _sort_in(row: Row, slot: Value, level: Value, live: Value) -> None:
     run.n_waiting += (live & ~passed).astype(I32)
 
 
-def _raise_bar(row: Row) -> None:
+def _raise_threshold(row: Row) -> None:
     """To the k-th lowest level. Past `z_max` it is +inf, and every path runs to its end."""
     model, run = row.model, row.run
 
@@ -141,28 +141,32 @@ def _raise_bar(row: Row) -> None:
 
     with loop() as leave_if:
         level = row.above.lowest
-        leave_if((level == np.inf) | (run.n_low >= model.k) & (level > run.bar))
-        run.bar = bar = select(level > model.z_max, np.inf, maximum(run.bar, level))
-        row.above.take(minimum(bar, np.finfo(model.real).max), lowered)
-    run.bar = select(run.n_low < model.k, np.inf, run.bar)
+        leave_if((level == np.inf) | (run.n_low >= model.k) & (level > run.threshold))
+        run.threshold = threshold = select(
+            level > model.z_max, np.inf, maximum(run.threshold, level)
+        )
+        row.above.take(minimum(threshold, np.finfo(model.real).max), lowered)
+    run.threshold = select(run.n_low < model.k, np.inf, run.threshold)
 
     # See `queues.watch_for_stall`.
-    counting = (run.stall >= 0) & (run.bar < np.inf)
+    counting = (run.stall >= 0) & (run.threshold < np.inf)
     with when(counting & (run.stall > patience(row.plan)) & (run.n_waiting > 0)):
-        run.stall, run.bar = DRY_RUN, np.inf
+        run.stall, run.threshold = DRY_RUN, np.inf
     with otherwise():
         run.stall += select(counting, run.n_waiting, 0)
 
 
 def _settle(row: Row) -> None:
-    """The bar is the level. The stopping criterion comes first, and then the splitting step."""
+    """The threshold is the level. The stopping criterion comes first, and then the splitting step."""
     model, run = row.model, row.run
     extinct, asked = run.n_low == model.n_rep, run.iteration >= model.stop_after
-    with when((run.bar < np.inf) & ~extinct & ~asked & (run.iteration < model.max_iterations)):
+    with when(
+        (run.threshold < np.inf) & ~extinct & ~asked & (run.iteration < model.max_iterations)
+    ):
         births.split(row)
     with otherwise():
-        with when((run.bar == np.inf) | extinct):
-            end(row, select(run.bar == np.inf, run.outcome, Status.EXTINCT.value))
+        with when((run.threshold == np.inf) | extinct):
+            end(row, select(run.threshold == np.inf, run.outcome, Status.EXTINCT.value))
         with otherwise():
             run.outcome = select(asked, run.outcome, Status.ITERATION_LIMIT.value)
-            run.bar = np.inf
+            run.threshold = np.inf

@@ -1,4 +1,4 @@
-"""Between the kernel's rows and parked runs, on the host. Either engine can resume the other's."""
+"""Between the kernel's rows and suspended runs, on the host. Either engine can resume the other's."""
 
 from typing import Any
 
@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from jams.common.numerics import Sum
-from jams.common.types import Parked, Shapes, Tree
+from jams.common.types import Shapes, Suspended, Tree
 from jams.compiler import Words
 from jams.engine.algorithm import families, records
 from jams.engine.algorithm.run import OVER, PROPAGATING, RESAMPLING, Replica, Run
@@ -14,16 +14,16 @@ from jams.engine.native import rows
 from jams.engine.request.plan import Plan
 from jams.engine.schedule.pool import STEP_BITS, Pool
 
-_SAME_NAMES = ("outcome", "iteration", "level", "bar")
+_SAME_NAMES = ("outcome", "iteration", "level", "threshold")
 
 
-def parked(plan: Plan, header: Any, body: Any) -> Parked:
+def suspended(plan: Plan, header: Any, body: Any) -> Suspended:
     """A call leaves each run with replicas that wait to move, and with none in a lane."""
     chain, record, n = plan.chain, plan.record, int(plan.n_rep)
     slots, working = body["slots"], np.arange(plan.capacity) < n
     flags = body["live"]["flags"][: plan.capacity]
     max_level: Any = np.where(working, slots["max_level"], np.inf)
-    live, low = working & flags, working & (max_level <= header["bar"])
+    live, low = working & flags, working & (max_level <= header["threshold"])
     replicas = Replica(
         point=_tree(slots["point"], chain.point_like),
         time=slots["time"],
@@ -68,7 +68,7 @@ def parked(plan: Plan, header: Any, body: Any) -> Parked:
     return jax.tree.map(np.array, row)
 
 
-def resume(plan: Plan, row: Parked, header: Any, body: Any) -> None:
+def resume(plan: Plan, row: Suspended, header: Any, body: Any) -> None:
     """Fill a vacant row. The kernel builds its indexes."""
     run, n, record = row.run, int(plan.n_rep), plan.record
     slots = body["slots"][:n]
@@ -101,11 +101,11 @@ def resume(plan: Plan, row: Parked, header: Any, body: Any) -> None:
         for field, column in zip(body[name].dtype.names, columns or (), strict=False):
             body[name][field] = column
 
-    # A run that was parked in the middle of its resampling makes all of its children again. They
+    # A run that was suspended in the middle of its resampling makes all of its children again. They
     # get the same parents, and those that have been counted are not counted twice.
     header["splitting"] = run.phase == RESAMPLING
     born = _as_mask(run.children & ~row.waiting, n) & (run.phase == RESAMPLING)
-    slots["max_level"][born], live[born] = run.bar, False
+    slots["max_level"][born], live[born] = run.threshold, False
     header["last_counted"] = np.flatnonzero(born).max(initial=-1)
     header["n_labels"] = run.records.n_replicas - born.sum() if record.genealogy else 0
 

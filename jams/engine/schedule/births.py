@@ -97,7 +97,7 @@ def copy(
         # The parent's crossing step may have ended its path. The child draws that step again.
         live |= child.time > 0
     if (births := run.records.births) is not None:
-        label, origin = first_label + i, (child.label, child.time, take(run.bar, row))
+        label, origin = first_label + i, (child.label, child.time, take(run.threshold, row))
         births = put(births, (row, records.entry(births, 1, label)), origin, where)
         child = child._replace(label=label)
     replicas, paths = put((run.replicas, run.records.paths), (row, slot), (child, path), where)

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from jams.common.types import Integer, Parked
+from jams.common.types import Integer, Suspended
 from jams.compiler import Words
 from jams.engine.schedule import batches, suspension
 from jams.engine.schedule.protocol import Engine, Order, Outlook, Report
@@ -28,8 +28,8 @@ class XlaEngine(Engine):
     def outlook(self, work: Work) -> Outlook:
         return batches.outlook(work.pool, work.lanes)
 
-    def parked(self, work: Work) -> dict[int, Parked]:
-        return suspension.parked(work)
+    def suspended(self, work: Work) -> dict[int, Suspended]:
+        return suspension.suspended(work)
 
-    def resumed(self, work: Work, waiting: list[Parked], n_open: int) -> Work:
+    def resumed(self, work: Work, waiting: list[Suspended], n_open: int) -> Work:
         return work._replace(pool=suspension.resumed(self.plan, work.pool, waiting, n_open))

@@ -49,7 +49,7 @@ class Lanes(NamedTuple):
     row: Int[Array, " lanes"]  # In the pool.
     slot: Int[Array, " lanes"]
     key: Words  # The address of its noise in this iteration.
-    bar: Float[Array, " lanes"]
+    threshold: Float[Array, " lanes"]
     replica: Replica  # Without the fields that a step leaves alone.
     place: Int[Array, " lanes"]
     began: Int[Array, " lanes"]  # The replica's time when it came.
@@ -86,7 +86,7 @@ def load(setup: Setup, pool: Pool, queue: Queue, lanes: Lanes) -> tuple[Queue, L
     def fill(idle: Rows, lanes: Lanes) -> Lanes:
         job = take(queue.jobs, queue.position(queue.head + idle.rank)).astype(jnp.uint32)
         row, slot = (x.astype(jnp.int32) for x in divmod(job, np.uint32(setup.plan.capacity)))
-        key, iteration, bar = take((runs.key, runs.iteration, runs.bar), row)
+        key, iteration, threshold = take((runs.key, runs.iteration, runs.threshold), row)
         replica = take(moving_fields(runs.replicas), row, slot)
         words = noise.address(key, Purpose.STEP, iteration, slot)
         place, tries = jnp.full_like(slot, Place.BETWEEN), None
@@ -95,7 +95,9 @@ def load(setup: Setup, pool: Pool, queue: Queue, lanes: Lanes) -> tuple[Queue, L
             redraws = (take(runs.phase, row) == REDRAWING) & (replica.time > 0)
             words = choose(redraws, noise.address(key, Purpose.REDRAW, iteration, slot), words)
             place, tries = jnp.where(redraws, REDRAWS, place), take(runs.replicas.tries, row, slot)
-        return idle.put(lanes, Lanes(row, slot, words, bar, replica, place, replica.time, tries))
+        return idle.put(
+            lanes, Lanes(row, slot, words, threshold, replica, place, replica.time, tries)
+        )
 
     idle, in_groups = lanes.place == IDLE, setup.sizes.group < setup.sizes.lanes
     if in_groups:  # A few replicas that were spread over all groups would keep each of them going.
@@ -140,7 +142,7 @@ def step(setup: Setup, lanes: Lanes, paths: Recorded, block: Array | int) -> tup
     plan, chain = setup.plan, setup.lanewise
 
     def moved(old: Replica, place: Array) -> tuple[Replica, Array, Array]:
-        go = goes_on(plan, old, place, lanes.bar)
+        go = goes_on(plan, old, place, lanes.threshold)
         point = chain.choose(go, chain.move(old.point, lanes.key, old.time, go), old.point)
         new = Replica(
             point=point,
@@ -185,14 +187,14 @@ def unload(setup: Setup, pool: Pool, lanes: Lanes) -> tuple[Pool, Lanes, Int[Arr
         return write_back(setup, pool._replace(n_in_flight=n_in_flight), lane, where)
 
     stopped = (lanes.place != IDLE) & (lanes.place != REDRAWS)
-    stopped &= ~goes_on(setup.plan, lanes.replica, lanes.place, lanes.bar)
+    stopped &= ~goes_on(setup.plan, lanes.replica, lanes.place, lanes.threshold)
     pool, n = for_each(stopped, empty_one, pool)
     return pool, lanes._replace(place=jnp.where(stopped, IDLE, lanes.place)), n
 
 
 def write_back(setup: Setup, pool: Pool, lane: Lanes, where: Where = None) -> Pool:
     """Return a lane's replica to its slot, and count its steps."""
-    (row, slot, _, bar, replica, place, began, tries), run = lane, pool.run
+    (row, slot, _, threshold, replica, place, began, tries), run = lane, pool.run
     steps = replica.time - began + (0 if tries is None else tries)
     steps = put(pool.steps, (row,), (steps >> STEP_BITS, steps & (2**STEP_BITS - 1)), where, "add")
     failure = put(pool.failure, (row,), _failure(setup, slot, replica, place), where, "min")
@@ -204,7 +206,7 @@ def write_back(setup: Setup, pool: Pool, lane: Lanes, where: Where = None) -> Po
     if tries is not None:
         replicas = replicas._replace(tries=put(run.replicas.tries, (row, slot), 0 * tries, where))
     run = run._replace(replicas=replicas, live=live)
-    index = level_index.note(pool.index, row, slot, replica.max_level, bar)
+    index = level_index.note(pool.index, row, slot, replica.max_level, threshold)
     return pool._replace(run=run, steps=steps, failure=failure, index=index)
 
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jams.common.types import Integer, Parked
+from jams.common.types import Integer, Suspended
 from jams.engine.kernels.noise import Words
 from jams.engine.request.plan import Plan
 from jams.engine.schedule.sizes import Sizes
@@ -70,9 +70,9 @@ class Engine(abc.ABC):
     def outlook(self, work: Work) -> Outlook: ...
 
     @abc.abstractmethod
-    def parked(self, work: Work) -> dict[int, Parked]:
+    def suspended(self, work: Work) -> dict[int, Suspended]:
         """The runs in progress, by number, in a form that any engine can resume."""
 
     @abc.abstractmethod
-    def resumed(self, work: Work, waiting: list[Parked], n_open: int) -> Work:
+    def resumed(self, work: Work, waiting: list[Suspended], n_open: int) -> Work:
         """With runs that are taken from `waiting`, until `n_open` are in progress."""

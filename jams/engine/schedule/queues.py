@@ -1,7 +1,7 @@
 """Dispatching: which replicas enter the queue for the lanes.
 
-A run is due when none of its replicas is in flight. If some still wait to move to its bar, it
-queues the next few of them. If none does, it first gets a new bar from the level rule.
+A run is due when none of its replicas is in flight. If some still wait to move to its threshold, it
+queues the next few of them. If none does, it first gets a new threshold from the level rule.
 """
 
 import functools
@@ -34,8 +34,8 @@ def dispatch(setup: Setup, pool: Pool, queue: Queue) -> tuple[Pool, Queue]:
 
         def one(row: Row) -> tuple[Row, tuple[Array, Array]]:
             if plan.climbs:
-                # While replicas still wait to move, the bar must stay where it is. Asking for the
-                # 0th lowest level leaves it there, and saves a separate loop over those runs.
+                # While replicas still wait to move, the threshold must stay where it is. Asking for
+                # the 0th lowest level leaves it there, and saves a separate loop over those runs.
                 read = functools.partial(take, both[0].index.levels, rows.index)
                 wanted = jnp.where(row.n_waiting == 0, rule.k, 0)
                 run, index = level_index.compute_level(plan, wanted, row.run, row.index, read)
@@ -77,15 +77,15 @@ def watch_for_stall(setup: Setup, row: Row, n_moved: Array) -> Row:
 
     That happens if the level grows without bound on paths that miss both A and B. The replicas
     would overtake each other a step at a time, and need `n_rep * max_path_length` turns to fail.
-    In a dry run the bar is +inf, so they go straight to their ends. If one fails, it would have
-    failed anyway. If none does, the run starts again with the same noise and is marked `TRUSTED`,
-    so its result is the one that it would have had.
+    In a dry run the threshold is +inf, so they go straight to their ends. If one fails, it would
+    have failed anyway. If none does, the run starts again with the same noise and is marked
+    `TRUSTED`, so its result is the one that it would have had.
     """
     run = row.run
-    counting = (row.stall >= 0) & (run.bar < jnp.inf)
+    counting = (row.stall >= 0) & (run.threshold < jnp.inf)
     stalled = counting & (row.stall > patience(setup.plan)) & (n_moved > 0)
     return row._replace(
-        run=run._replace(bar=jnp.where(stalled, jnp.inf, run.bar)),
+        run=run._replace(threshold=jnp.where(stalled, jnp.inf, run.threshold)),
         stall=jnp.where(stalled, DRY_RUN, jnp.where(counting, row.stall + n_moved, row.stall)),
         window=jnp.where(stalled, 1, row.window),
     )

@@ -63,7 +63,7 @@ def _try(setup: Setup, lanes: Lanes, n: Array | int) -> tuple[_Try, Bool[Array, 
     previous = chain.enter(lanes.replica.previous)
 
     def crossed(last: _Try) -> Array:
-        hit = (rank(last.level, last.place) > lanes.bar) | is_broken(last.level, last.place)
+        hit = (rank(last.level, last.place) > lanes.threshold) | is_broken(last.level, last.place)
         return hit & (last.number > lanes.tries)
 
     def again(old: _Try) -> _Try:
@@ -76,6 +76,6 @@ def _try(setup: Setup, lanes: Lanes, n: Array | int) -> tuple[_Try, Bool[Array, 
         0,
         n,
         lambda _, old: chain.step(lambda: again(old)),
-        _Try(previous, lanes.bar, lanes.place, lanes.tries),
+        _Try(previous, lanes.threshold, lanes.place, lanes.tries),
     )
     return chain.leave(last), crossed(last)

@@ -77,7 +77,7 @@ class _Job(NamedTuple):
 
     @property
     def hosted(self) -> bool:
-        """Whether the step calls the host. Each call is then dear, and idle lanes are free."""
+        """Whether the step calls the host. Each call is then expensive, and idle lanes are free."""
         return self.plan.chain.at_rest is not None
 
     @property
@@ -182,7 +182,8 @@ def _usual(job: _Job, fitted: _Widths) -> _Widths:
     pool = min(job.pool_size or max(128, 3 * lanes // 2), max(job.n_runs, spare), job.room)
     enough = job.pool_size or max(64, math.ceil(1.5 * lanes / job.moving))
     n_open = job.n_runs if job.n_runs <= pool else min(pool, enough)
-    # Spare lanes spread a turn's overhead, but cost more than that if their idle steps are dear.
+    # Spare lanes spread a turn's overhead, but cost more than that if their idle steps are
+    # expensive.
     n_lanes = min(max(fitted.lanes, group), lanes) if profile.operations > _BOOKKEEPING else lanes
     return _Widths(pool, n_open, lanes, n_lanes, group)
 

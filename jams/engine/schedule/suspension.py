@@ -1,6 +1,6 @@
 """Taking runs out of a pool and putting them back, on the host.
 
-A parked run is a row of the pool that needs no lane. Noise is addressed by slot and time, so it
+A suspended run is a row of the pool that needs no lane. Noise is addressed by slot and time, so it
 goes on as it would have, in any pool.
 """
 
@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jams.common.types import Parked
+from jams.common.types import Suspended
 from jams.engine.kernels import slotsets
 from jams.engine.request.plan import Plan
 from jams.engine.schedule import level_index
@@ -19,7 +19,7 @@ from jams.engine.schedule.pool import VACANT, Pool, Row
 from jams.engine.schedule.turns import Work
 
 
-def parked(work: Work) -> dict[int, Parked]:
+def suspended(work: Work) -> dict[int, Suspended]:
     """The runs in progress, by number. The replicas in the lanes go back to their slots."""
     pool, queue, lanes = jax.tree.map(np.array, (work.pool._replace(index=None), *work[1:3]))
     waiting = np.arange((int(queue.tail) - int(queue.head)) % 2**32) + int(queue.head)
@@ -44,15 +44,15 @@ def parked(work: Work) -> dict[int, Parked]:
     return by_number(pool)
 
 
-def by_number(pool: Pool) -> dict[int, Parked]:
+def by_number(pool: Pool) -> dict[int, Suspended]:
     return {
         int(pool.number[i]): jax.tree.map(lambda x, i=i: x[i], pool)
         for i in np.flatnonzero(pool.number != VACANT)
     }
 
 
-def parked_like(pool: Pool) -> Row:
-    """The shapes of a parked run."""
+def suspended_like(pool: Pool) -> Row:
+    """The shapes of a suspended run."""
     pool = pool._replace(index=None)
     return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), pool)
 
@@ -61,8 +61,8 @@ def without_spare_slots(plan: Plan) -> Plan:
     return dataclasses.replace(plan, capacity=int(plan.n_rep)) if plan.equal_weights else plan
 
 
-def resized(row: Parked, like: Row) -> Parked:
-    """A parked run with more spare slots, or fewer."""
+def resized(row: Suspended, like: Row) -> Suspended:
+    """A suspended run with more spare slots, or fewer."""
 
     def one(path: Any, x: np.ndarray, wanted: Any) -> np.ndarray:
         empty = np.inf if getattr(path[-1], "name", "") == "max_level" else 0
@@ -74,12 +74,12 @@ def resized(row: Parked, like: Row) -> Parked:
     return jax.tree.map_with_path(one, row._replace(index=None), like)._replace(index=row.index)
 
 
-def resumed(plan: Plan, pool: Any, waiting: list[Parked], n_open: int) -> Pool:
+def resumed(plan: Plan, pool: Any, waiting: list[Suspended], n_open: int) -> Pool:
     """With runs that are taken from `waiting`, until `n_open` are in progress."""
     pool = jax.tree.map(np.array, pool)
     vacant = np.flatnonzero(pool.number == VACANT)
     for i in vacant[: min(len(waiting), max(n_open - len(pool.number) + len(vacant), 0))]:
-        row = resized(waiting.pop(0), parked_like(pool))
+        row = resized(waiting.pop(0), suspended_like(pool))
         row = row._replace(index=level_index.index_of(plan, row.run))
         for into, value in zip(jax.tree.leaves(pool), jax.tree.leaves(row), strict=True):
             into[i] = value

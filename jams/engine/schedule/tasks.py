@@ -2,7 +2,8 @@
 
 A slot's state is a `Handle` for an object that the host keeps, so a child is a copy of a number.
 A row's `waiting` slots are those that have to move. The host hands each to a worker as a
-*stretch*, which lasts until the replica ends or passes the bar, and brings back what came of it.
+*segment*, which lasts until the replica ends or passes the threshold, and brings back what came of
+it.
 """
 
 import dataclasses
@@ -45,7 +46,7 @@ class Handle(NamedTuple):
 
 
 class Arrivals(NamedTuple):
-    """What stretches have brought back, in two tables for the sake of a quick call."""
+    """What segments have brought back, in two tables for the sake of a quick call."""
 
     whole: Int[Array, "arrivals 8"]  # Row, slot, id, place, time, steps, whether done, and 1.
     real: Float[Array, "arrivals values+3"]  # Maximum, preference, the one before, values.
@@ -67,8 +68,8 @@ class Moves(NamedTuple):
 def for_tasks(plan: Plan) -> Plan:
     """The plan without recorded paths, which the host keeps, and without `level_index.py`.
 
-    Here the bar may rise while replicas are still with the workers, and that index assumes that it
-    does not.
+    Here the threshold may rise while replicas are still with the workers, and that index assumes
+    that it does not.
     """
     record = Record(genealogy=plan.record.genealogy, history=plan.record.history)
     return dataclasses.replace(plan, climbs=False, record=record)
@@ -93,14 +94,14 @@ def exchange(plan: Plan, sizes: Sizes, key: PRNGKeyArray) -> Callable[..., Any]:
 
 
 def moves(pool: Pool, away: np.ndarray) -> Moves:
-    """The stretches that are due, besides those that are `away`."""
+    """The segments that are due, besides those that are `away`."""
     run, phase = pool.run, np.asarray(pool.run.phase)
     bits = np.unpackbits(np.asarray(pool.waiting).view(np.uint8), axis=1, bitorder="little")
     due = bits[:, : away.shape[1]].view(bool) & ~away & (phase <= REDRAWING)[:, None]
     at = rows, slots = np.divmod(np.flatnonzero(due), away.shape[1])
     redraws, replicas = phase[rows] == REDRAWING, run.replicas
     first, second, iteration, bars = (
-        np.asarray(x)[rows] for x in (*run.key, run.iteration, run.bar)
+        np.asarray(x)[rows] for x in (*run.key, run.iteration, run.threshold)
     )
     purpose = np.where(redraws, noise.Purpose.REDRAW, noise.Purpose.STEP)
     addresses = noise.host_address(first, second, purpose, iteration, slots)
@@ -145,10 +146,10 @@ def _with_arrivals(setup: Setup, pool: Pool, arrivals: Arrivals) -> tuple[Pool, 
     point = Point(state, dict.fromkeys(setup.plan.chain.observables))
     before = point._replace(state=state._replace(preference=earlier))
     replica = Replica(point, time, level, before if setup.plan.redraw_crossing else None)
-    no_bar, tries = jnp.full_like(level, jnp.nan), 0 * time if replica.previous else None
+    no_threshold, tries = jnp.full_like(level, jnp.nan), 0 * time if replica.previous else None
     place, key = jnp.where(used > 0, place, IDLE), noise.Words(row, row)
     pool = lanes.unload(
-        setup, pool, Lanes(row, slot, key, no_bar, replica, place, time - n_steps, tries)
+        setup, pool, Lanes(row, slot, key, no_threshold, replica, place, time - n_steps, tries)
     )[0]
 
     def note(rows: Rows, both: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -166,10 +167,11 @@ def _with_arrivals(setup: Setup, pool: Pool, arrivals: Arrivals) -> tuple[Pool, 
 
 
 def _with_levels(setup: Setup, pool: Pool, arrived: Array) -> Pool:
-    """In classical AMS the bar rises at each arrival, so that no worker waits for a slow stretch.
+    """In classical AMS the threshold rises at each arrival, so that no worker waits for a slow
+    segment.
 
-    A replica that is away counts with its old maximum. The bar is then still a lower bound on the
-    level, and every replica ends at the state where it would have ended anyway.
+    A replica that is away counts with its old maximum. The threshold is then still a lower bound on
+    the level, and every replica ends at the state where it would have ended anyway.
     """
     plan = setup.plan
 
