@@ -63,7 +63,7 @@ LONG = """
     test_a_transition_time_of_few_runs_is_extended test_one_run_gives_a_band
     test_rates_in_time_and_their_derivatives[ramp test_a_neighbour_list test_cli.py::test_compare
     test_external_adapters.py test_drift_is_unbiased test_the_tandem_queue_is_unbiased
-    test_a_script_needs_no_guard where_segmentes_are_cut[ test_a_killed_driver test_dask_
+    test_a_script_needs_no_guard where_segments_are_cut[ test_a_killed_driver test_dask_
     ties_is_unbiased[preferential] ties_is_unbiased[redrawn] ties_is_unbiased[own_rule]
     segments[True] test_a_transition_time_is_stored_and_extended test_records_hold_whole_paths
     compiles_nothing[learn test_a_tail_curve_and_a_comparison compiles_nothing[sens

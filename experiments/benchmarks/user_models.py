@@ -127,7 +127,7 @@ def implicit_chain() -> Case:
 
 
 def polymer() -> Case:
-    """A dict of positions and velocities: does a chain of ten beads segment far within 64 steps?"""
+    """A dict of positions and velocities: does a chain of ten beads stretch far within 64 steps?"""
 
     def energy(position: Array) -> Array:
         bonds = jnp.linalg.norm(jnp.diff(position, axis=0), axis=1)

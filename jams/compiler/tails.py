@@ -94,7 +94,7 @@ def _is_uniform(equation: core.JaxprEqn) -> bool:
 
 
 def _uniform(equation: core.JaxprEqn, operands: list[Any]) -> tuple[list[Any], _Known | None]:
-    """JAX's own code segments the new uniform to its range, since `vmap` may have changed that."""
+    """JAX's own code stretches the new uniform to its range, since `vmap` may have changed that."""
     body = opened(equation.params["jaxpr"])
     of_key, unit = {body.invars[0]}, None
     for e in body.eqns:

@@ -123,7 +123,7 @@ class Stepper(abc.ABC):
     def trials(
         self, level: LogCommittor, states: State, leak: float, misses: NearMisses | None
     ) -> tuple[Probes, Ends]:
-        """From each state; see `short_trials.py`. `leak` is a step's chance to end its path in A."""
+        """See `short_trials.py`. `leak` is a step's chance to end its path in A."""
 
     @abc.abstractmethod
     def turned(self, states: State, wanted: NDArray | None = None) -> State:

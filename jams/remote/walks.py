@@ -63,7 +63,7 @@ def shake(session: Session, item: tuple[bytes, int]) -> bytes:
 
 @dataclasses.dataclass
 class Lanes:
-    """Chains of trials; see `learning/short_trials.py`. They move together, and share the network."""
+    """Chains of trials; see `learning/short_trials.py`. They share calls of the network."""
 
     starts: list[bytes]
     address: int

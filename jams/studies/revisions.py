@@ -32,14 +32,14 @@ def recheck(store: Store, plan: Plan, key: PRNGKeyArray) -> None:
     """Refuse to go on with a study that one of those faults has touched."""
     if store.manifest["revision"] >= REVISION:
         return
-    warnings = [*_faults_of_revision_2(plan)]
+    faults = [*_faults_of_revision_2(plan)]
     with Progress() as line:
         line.say("making some stored runs again")
-        touched = warnings and not _holds(store, plan, key)
+        touched = faults and not _holds(store, plan, key)
     if touched:
         raise ValueError(
             f"{store.path} cannot be extended: its runs now come out otherwise. They were made "
-            f"while {', and while '.join(warnings)}, so they may be wrong, or be of another model. "
+            f"while {', and while '.join(faults)}, so they may be wrong, or be of another model. "
             "They still load. Make the study again, in another folder."
         )
 

@@ -77,7 +77,7 @@ def with_globals(rng, x):
 
 
 @pytest.mark.parametrize("problem", [drift(), drift(with_globals, top=1.3)], ids=["rng", "globals"])
-def test_runs_depend_on_neither_the_workers_nor_where_segmentes_are_cut(problem, monkeypatch):
+def test_runs_depend_on_neither_the_workers_nor_where_segments_are_cut(problem, monkeypatch):
     sample = functools.partial(jams.run, KEY, problem, n_rep=40, k=10, n_runs=3)
     expected = sample(n_workers=2)
     assert len(set(expected.log_p.tolist())) == 3

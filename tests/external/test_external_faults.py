@@ -52,7 +52,7 @@ def dying_once(mark):
 
 
 @pytest.mark.parametrize("on_dask", [False, True])
-def test_a_killed_worker_costs_only_its_segmentes(on_dask, undisturbed, tmp_path, request):
+def test_a_killed_worker_costs_only_its_segments(on_dask, undisturbed, tmp_path, request):
     executor = request.getfixturevalue("client") if on_dask else None
     result = jams.run(KEY, dying_once(tmp_path / "died"), executor=executor, **SMALL)
     assert (tmp_path / "died").exists()

@@ -113,7 +113,7 @@ def test_notice_and_a_kill_lose_nothing(tmp_path):
         with zipfile.ZipFile(checkpoints(tmp_path / "study")[0]) as archive:
             names = json.loads(archive.read("facts.json"))["facts"]["names"]
             return int.from_bytes(
-                archive.read(f"{names.index('suspended.run.iteration')}.bin"), "little"
+                archive.read(f"{names.index('parked.run.iteration')}.bin"), "little"
             )
 
     with start("study", "1e9") as process:

@@ -87,7 +87,7 @@ def test_stopping_on_error_is_at_the_first_chunk_that_meets_it(runs):
 
 
 def test_ctrl_c_keeps_the_finished_chunks(monkeypatch, runs, tmp_path):
-    def interrupt(threshold, tally):
+    def interrupt(watch, tally):
         if (
             tally.n_runs >= 500
             and signal.getsignal(signal.SIGINT) is not signal.default_int_handler

@@ -1,4 +1,4 @@
-"""Between the kernel's rows and suspended runs, on the host. Either engine can resume the other's."""
+"""Between the kernel's rows and suspended runs, which either engine can resume."""
 
 from typing import Any
 
