@@ -49,37 +49,6 @@ LONGEST = (
     "finite_chains compiled families static_inputs cli layout molecules adapters external_faults"
 )
 
-# `make test` leaves these out to stay within ten minutes, and `make test-long` runs them. Each is
-# a part of the ids of some tests. No Python example of the manual belongs here.
-LONG = """
-    test_learning.py test_processes.py test_variants.py test_reference_values.py test_compiled.py
-    test_literal.py test_experiments.py test_notice_and_a_kill test_jumps_with_and_without
-    test_rates_in_time_and_their_derivatives[<lambda> test_a_tail_curve_and_what
-    test_the_time_to_cross test_trials_take_a_good_tilt test_a_level_of_version_1_is_tilted
-    test_inertia_in_both_modes test_a_network_with_a_conserved_total
-    test_a_finite_chain_with_observables[unequal test_the_derivative_with_inertia
-    test_the_settings_for_accelerators test_the_interval_holds_the_error
-    test_the_interval_of_one_transition_time test_both_stages_of_a_transition_time end_the_same[
-    test_a_transition_time_of_few_runs_is_extended test_one_run_gives_a_band
-    test_rates_in_time_and_their_derivatives[ramp test_a_neighbour_list test_cli.py::test_compare
-    test_external_adapters.py test_drift_is_unbiased test_the_tandem_queue_is_unbiased
-    test_a_script_needs_no_guard where_segments_are_cut[ test_a_killed_driver test_dask_
-    ties_is_unbiased[preferential] ties_is_unbiased[redrawn] ties_is_unbiased[own_rule]
-    segments[True] test_a_transition_time_is_stored_and_extended test_records_hold_whole_paths
-    compiles_nothing[learn test_a_tail_curve_and_a_comparison compiles_nothing[sens
-    test_workers_get_the_drivers test_so_do_workers test_a_worker_shares test_workers_may_have
-    three_layers test_an_older_study_whose
-    test_environments.py test_only_every_nth_state test_a_component_without_noise_may_not_move
-    test_a_way_that_the_level_hides test_progress_shows_on_a_terminal test_spare_slots_change_no_run
-    test_the_wheel_runs_elsewhere test_a_deadline_and_the_time_of_arrival
-    test_a_callback_on_one_core test_a_transition_time_and_its_picture test_under_jit_vmap_and_scan
-    test_any_number_of_cores test_the_temperature_and_the_constraints compiles_nothing[transition
-    test_a_well_on_the_way test_observables_that_read_the_start test_a_callback_gets_batches
-    test_a_deadline_in_time_censors test_max_time_returns_soon test_a_state_of_floats_integers
-    test_a_jump_that_is_urged test_rates_in_time_and_their_derivatives[wave
-    test_the_parts_of_a_transition_time test_the_commands_of_a_page_run
-"""
-
 
 def pytest_addoption(parser):
     parser.addoption(
@@ -107,9 +76,6 @@ def engine():
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    for item in items:
-        if any(part in item.nodeid for part in LONG.split()):
-            item.add_marker("long")
     rank = {f"test_{name}": i for i, name in enumerate(LONGEST.split())}
     items.sort(key=lambda item: rank.get(item.path.stem, len(rank)))
 

@@ -10,6 +10,7 @@ from unittest import mock
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from jax.tree_util import Partial
 
 import jams
@@ -25,6 +26,11 @@ PLATFORMS = {x or "xla": platforms.CPU._replace(kernel=x) for x in ("lanes", "th
 def using(engine):
     """A block with the XLA engine, or with one of the kernel's forms where it can serve."""
     return mock.patch.object(platforms, "current", lambda: PLATFORMS[engine])
+
+
+def long_cases(cases, *long):
+    """For `parametrize`: these cases, some of which are left to `make test-long`."""
+    return [pytest.param(x, marks=[pytest.mark.long] * (x in long)) for x in cases]
 
 
 def tune(monkeypatch, section, **numbers):

@@ -65,13 +65,14 @@ class WorkerStepper(Stepper):
         def rest_of(item: walks.Walk, found: walks.Walked) -> Any:
             return found[1] and (found[0], *item[1:6], found[1], *found[5:])
 
-        n, rules = len(walkers.level), (n_steps, through_a, heat, with_features)
+        n = len(walkers.level)
         level, place, state = walkers.level.copy(), walkers.place.astype(int), walkers.state.copy()
         features = np.zeros((n, len(self.seen)), self._real)
         n_in_a, n_taken = (place == Place.IN_A) * (n_steps + 1), np.zeros(n, int)
         has_ended = (place == Place.IN_B) | ((place == Place.IN_A) & (not through_a))
         going, first = np.flatnonzero(with_features | ~has_ended), self._address()
-        items = [(state[i], first + i, *rules, None, 0, 0) for i in going.tolist()]
+        steps, rules = (n_steps * (place != Place.IN_B)).tolist(), (through_a, heat, with_features)
+        items = [(state[i], first + i, steps[i], *rules, None, 0, 0) for i in going.tolist()]
         if found := self._asked(walks.walk, items, lambda item: item[0], rest_of):
             state[going], _, numbers, level[going], *counts = zip(*found, strict=True)
             place[going], n_in_a[going], n_taken[going] = counts

@@ -37,7 +37,7 @@ def _walk(session: Session, item: Walk) -> Walked:
     data, address, n_steps, through_a, _, with_features, mark, n_in_a, n_taken = item
     stream, first = session.stream(address, mark), n_taken
     state = pickle.loads(data) if data else model.start(stream.rng)
-    place = model.place(state)
+    place = BETWEEN if through_a and n_steps else model.place(state)  # One in B is given no steps.
     while n_taken < n_steps and (place == BETWEEN or (place == IN_A and through_a)):
         if n_taken > first and session.heartbeat > session.deadline:
             return packed(state, session.is_plain), stream.mark(), b"", 0.0, place, n_in_a, n_taken

@@ -85,6 +85,7 @@ def test_a_rule_without_a_formula_gives_no_number():
     assert "default branching rule" in summary.warnings[0]
 
 
+@pytest.mark.long
 def test_one_run_gives_a_band_a_comparison_and_a_stored_interval(tmp_path):
     chain = ladder(0.25)
     exact = np.array([chain._replace(b=np.arange(N) > z).exact()[0] for z in (1, 3, 6)])
@@ -110,6 +111,7 @@ def test_single_runs_can_be_compared():
     assert jams.compare(KEY, cases, n_rep=300, n_runs=1).agree is False
 
 
+@pytest.mark.long
 def test_the_interval_of_one_transition_time_holds_the_error_of_its_exits():
     """The rare exits to 4 have most of p, so the exits give most of the error."""
     matrix = 0.7 * np.eye(N, k=-1) + 0.3 * np.eye(N, k=1)

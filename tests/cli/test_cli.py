@@ -116,6 +116,7 @@ project = lambda x: {"$place$": x}
 
 
 @pytest.mark.unoptimized
+@pytest.mark.long
 def test_a_transition_time_and_its_picture(jams):
     Path("well.py").write_text(WELL)
     status, text, _ = jams(
@@ -182,6 +183,7 @@ def test_bench(jams):
     assert own["models"]["my_model.py:make"]["engine"].startswith("the native kernel")
 
 
+@pytest.mark.long
 def test_compare(jams):
     found = json.loads(jams("compare drift --n-rep 20 --k 1 2 --runs 2000 --json")[1])
     assert found["agree"] is True and list(found["cases"]) == ["k=1", "k=2"]
@@ -223,6 +225,7 @@ def test_a_mistake_is_one_line(jams, command, message):
     assert errors.startswith("jams: error: ") and errors.count("\n") == 1 and message in errors
 
 
+@pytest.mark.long
 def test_the_wheel_runs_elsewhere_in_float64(tmp_path):
     build = [sys.executable, "-m", "build", "--wheel", "--no-isolation", "-o", tmp_path, ROOT]
     subprocess.run(build, check=True, capture_output=True)

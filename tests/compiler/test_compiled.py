@@ -17,7 +17,7 @@ from jams.engine.request import plan
 from tests.engine.test_variants import VARIANTS
 from tests.helpers import KEY, OBSERVABLES, assert_same, ladder, walk
 
-pytestmark = pytest.mark.xla
+pytestmark = [pytest.mark.long, pytest.mark.xla]
 
 
 def lanes_last(problem, **options):

@@ -197,6 +197,7 @@ def test_an_error_in_a_callback_arrives_as_it_is():
 
 
 @pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="It pins a process to a core.")
+@pytest.mark.long
 def test_a_callback_on_one_core():
     source = (
         f"import os; os.sched_setaffinity(0, {{{min(os.sched_getaffinity(0))}}})\n"

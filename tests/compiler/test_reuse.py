@@ -19,7 +19,7 @@ from jams.engine import choose_sizes, draft_plan, make_plan, noise, takes_long_t
 from jams.workers.coordinator import Coordinator
 from jams.workers.cores import gathered
 from jams.workers.worker import Layout, Worker
-from tests.helpers import assert_same
+from tests.helpers import assert_same, long_cases
 
 KEY = jax.random.key(0)
 COMPILED = []
@@ -80,6 +80,7 @@ def test_other_numbers_compile_nothing_and_give_their_own_answer():
         jams.run(KEY, problem, n_rep=40)
 
 
+@pytest.mark.long
 def test_spare_slots_change_no_run():
     options = dict(n_rep=37, k=3, n_runs=20, observables={"n": jams.observables.duration()})
     padded = jams.run(KEY, walk(), **options)
@@ -128,7 +129,9 @@ QUESTIONS = {
 
 
 @pytest.mark.filterwarnings("ignore:The network gives")
-@pytest.mark.parametrize("name", QUESTIONS)
+@pytest.mark.parametrize(
+    "name", long_cases(QUESTIONS, "learn_level", "sensitivity", "transition_time")
+)
 def test_a_question_asked_again_compiles_nothing(name):
     first = QUESTIONS[name](4.0, n_rep=40, n_runs=40)
     with compiling_nothing():

@@ -165,6 +165,7 @@ def discs():
         yield lists, *simulate.brownian(potential, shift, dt=0.02, kT=0.1, gamma=1.0), start
 
 
+@pytest.mark.long
 def test_a_neighbour_list_follows_the_path_as_in_jax_mds_own_loop(discs):
     lists, init, apply, start = discs
     first, keys = lists.allocate(start, extra_capacity=9), jax.random.split(KEY, 100)
@@ -182,6 +183,7 @@ def test_a_neighbour_list_follows_the_path_as_in_jax_mds_own_loop(discs):
 
 
 @pytest.mark.unoptimized
+@pytest.mark.long
 def test_a_neighbour_list_that_overflows_fails_the_run(discs):
     lists, init, apply, start = discs
     step, x0 = from_jax_md(apply, init(KEY, start), neighbor=lists.allocate(start))

@@ -103,6 +103,7 @@ def test_the_engines_noise_gives_the_far_tail():
             assert_mean(np.asarray(tail) * 2048 / 2**32, stats.norm.sf(5.5), power=0.03)
 
 
+@pytest.mark.long
 def test_a_state_of_floats_integers_and_booleans_with_a_sampler_that_needs_jax_keys():
     """Does a Poisson sum pass 12 in three steps? Under float64, each leaf keeps its dtype."""
 

@@ -6,6 +6,8 @@ import pytest
 
 import jams
 
+pytestmark = pytest.mark.long
+
 gymnax = pytest.importorskip("gymnax")
 
 

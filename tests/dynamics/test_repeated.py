@@ -26,6 +26,7 @@ def exact(push):
     return line.total(line.above, 1.0)
 
 
+@pytest.mark.long
 def test_only_every_nth_state_counts_with_a_tilt_and_in_a_derivative():
     tilted = jams.tilted(drifting(1.0), lambda x: jnp.minimum(8 * (x - 1.9), 0), strength=0.8)
     assert_mean(jams.run(KEY, tilted, n_rep=50, n_runs=300).p, exact(1), power=0.1)
@@ -56,6 +57,7 @@ def test_inertia_takes_one_force_a_step_and_makes_the_same_path():
     )
 
 
+@pytest.mark.long
 def test_the_derivative_with_inertia_through_nested_repeats_and_a_horizon():
     def problem_of(stiffness):
         step = dynamics.underdamped_langevin(lambda q: stiffness * q**2, beta=1, friction=2, dt=0.2)

@@ -85,6 +85,7 @@ def test_the_index_for_many_replicas_copes_with_heavy_ties():
 
 
 @pytest.mark.accelerator
+@pytest.mark.long
 def test_the_settings_for_accelerators():
     assert_exact(sample(ladder(), n_rep=4), ladder(), power=0.05)
     for chain in map(random_chain, range(3)):

@@ -11,6 +11,8 @@ import jams
 from experiments import literal
 from tests.helpers import DRIFT_8, KEY, assert_mean, ladder
 
+pytestmark = pytest.mark.long
+
 
 def by_the_paper(model, n_rep, k, n_runs, version="correct"):
     rng = random.Random(0)

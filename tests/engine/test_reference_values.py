@@ -8,6 +8,8 @@ import jams
 from jams import models
 from tests.helpers import DRIFT_8, KEY, assert_mean, walk
 
+pytestmark = pytest.mark.long
+
 
 def test_drift_has_the_mean_and_the_habits_of_a_correct_run():
     result = jams.run(KEY, models.drift(8), n_rep=100, n_runs=10_000)

@@ -32,6 +32,7 @@ def test_stepping_to_the_end_is_run_0():
     assert_same(jams.step(system), system)
 
 
+@pytest.mark.long
 def test_under_jit_vmap_and_scan_a_fixed_number_of_steps_is_unbiased():
     chain = ladder(0.4)
 

@@ -24,6 +24,8 @@ from tests.helpers import (
     statuses,
 )
 
+pytestmark = pytest.mark.long
+
 
 def prefer(table):
     return rules.Preferential(Partial(_at, jnp.asarray(table, jnp.float32)))

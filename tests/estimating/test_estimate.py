@@ -51,6 +51,7 @@ def test_a_good_level_is_kept_and_study_goes_on_with_it(monkeypatch):
     assert more.summary.mean != answer.p  # The caller's key is still unused.
 
 
+@pytest.mark.long
 def test_a_way_that_the_level_hides_is_found_and_an_interrupted_call_goes_on(tmp_path, monkeypatch):
     (problem, truth), finish = misleading.ring(), execution._Execution.finish
 

@@ -172,6 +172,7 @@ def test_coordinates_of_numpy_arrays_need_no_jax():
     subprocess.run([sys.executable, "-c", script], check=True)
 
 
+@pytest.mark.long
 def test_a_worker_shares_the_gpu_and_outlives_a_large_model(monkeypatch):
     def grow():
         import time

@@ -16,6 +16,7 @@ import scipy.stats
 import jams
 from jams.engine import GAVE_UP, Place
 from jams.remote import segments, server
+from tests.helpers import long_cases
 from tests.plain_models import DRIFT_P, drift, ruin, tandem, tandem_p, walk
 
 KEY = jax.random.key(0)
@@ -42,6 +43,7 @@ def test_the_marks_of_workers_are_the_engines():
     assert segments.GAVE_UP == GAVE_UP
 
 
+@pytest.mark.long
 def test_drift_is_unbiased():
     found = jams.summarize(jams.run(KEY, drift(), n_rep=64, k=8, n_runs=200))
     assert holds(found, DRIFT_P, 0.06)
@@ -53,17 +55,17 @@ def test_the_tandem_queue_is_unbiased():
     assert tandem_p(20) == pytest.approx(5.951121e-12, rel=1e-5, abs=0)
 
 
-@pytest.mark.parametrize(
-    "options",
-    [
-        dict(),
-        dict(redraw_crossing=True),
-        dict(branching_rule=jams.rules.Preferential(lambda coins: len(coins) ** 2)),
-        dict(level_rule=lambda key, replicas: replicas.max_level.min()),
-    ],
-    ids=["classical", "redrawn", "preferential", "own_rule"],
-)
-def test_a_small_system_with_ties_is_unbiased(options):
+VARIANTS = {
+    "classical": {},
+    "redrawn": {"redraw_crossing": True},
+    "preferential": {"branching_rule": jams.rules.Preferential(lambda coins: len(coins) ** 2)},
+    "own_rule": {"level_rule": lambda key, replicas: replicas.max_level.min()},
+}
+
+
+@pytest.mark.parametrize("name", long_cases(VARIANTS, "redrawn", "preferential", "own_rule"))
+def test_a_small_system_with_ties_is_unbiased(name):
+    options = VARIANTS[name]
     found = jams.summarize(
         jams.run(KEY, walk(top=4), n_rep=4, n_runs=2000, observables=TIMED, **options)
     )
@@ -77,6 +79,7 @@ def with_globals(rng, x):
 
 
 @pytest.mark.parametrize("problem", [drift(), drift(with_globals, top=1.3)], ids=["rng", "globals"])
+@pytest.mark.long
 def test_runs_depend_on_neither_the_workers_nor_where_segments_are_cut(problem, monkeypatch):
     sample = functools.partial(jams.run, KEY, problem, n_rep=40, k=10, n_runs=3)
     expected = sample(n_workers=2)
@@ -88,6 +91,7 @@ def test_runs_depend_on_neither_the_workers_nor_where_segments_are_cut(problem, 
     assert np.random.random() == np.random.RandomState(1).random()
 
 
+@pytest.mark.long
 def test_records_hold_whole_paths(thread):
     record = jams.Record(paths=300, genealogy=500, history=50)
     result = jams.run(KEY, drift(top=1.4), n_rep=8, k=2, n_runs=2, record=record, executor=thread)
@@ -110,6 +114,7 @@ def test_direct_simulation_a_horizon_and_a_random_start(thread):
     assert holds(jams.summarize(found), (0.09 + 0.3) / 2, 0.03)
 
 
+@pytest.mark.long
 def test_a_deadline_in_time_censors_the_last_jump(thread):
     def arrival(rng, state):
         state[0].append(1)
@@ -137,6 +142,7 @@ def test_one_run_has_error_bars(thread):
 
 
 @pytest.mark.parametrize("x0", [0, 2])
+@pytest.mark.long
 def test_a_transition_time_is_stored_and_extended(x0, tmp_path):
     times = np.cumsum(
         [1.0, *(np.cumsum((7 / 3) ** np.arange(4))[:3] / 0.3 + (7 / 3) ** np.arange(1, 4))]
@@ -237,6 +243,7 @@ problem = jams.external_problem(
 """
 
 
+@pytest.mark.long
 def test_a_script_needs_no_guard_and_sets_up_once_in_each_worker(tmp_path):
     asked = "found = jams.study(jax.random.key(0), problem, n_rep=40, n_runs=8, n_workers=2)\n"
     asked += "print(found.summary.mean)"

@@ -13,6 +13,8 @@ from ase.md import Langevin, VelocityVerlet
 import jams
 from tests.plain_models import drift_p, ruin
 
+pytestmark = pytest.mark.long
+
 KEY = jax.random.key(0)
 
 

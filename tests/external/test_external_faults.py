@@ -19,6 +19,7 @@ import pytest
 import jams
 from jams.external import StepError
 from jams.studies import stop_conditions
+from tests.helpers import long_cases
 from tests.plain_models import drift, drift_step
 
 KEY, SMALL = jax.random.key(0), dict(n_rep=40, k=5, n_runs=4)
@@ -51,7 +52,7 @@ def dying_once(mark):
     return drift(step)
 
 
-@pytest.mark.parametrize("on_dask", [False, True])
+@pytest.mark.parametrize("on_dask", long_cases([False, True], True))
 def test_a_killed_worker_costs_only_its_segments(on_dask, undisturbed, tmp_path, request):
     executor = request.getfixturevalue("client") if on_dask else None
     result = jams.run(KEY, dying_once(tmp_path / "died"), executor=executor, **SMALL)
@@ -129,6 +130,7 @@ def is_running(pid):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")
+@pytest.mark.long
 def test_a_killed_driver_leaves_no_workers_and_resumes(undisturbed, tmp_path):
     assert stop_conditions.SECONDS_BETWEEN_SAVES <= 30
     command = [sys.executable, "-c", DRIVER]
@@ -153,6 +155,7 @@ def test_dask_makes_the_runs_of_a_jax_problem(client, tmp_path):
     np.testing.assert_array_equal(found.log_p, jams.run(KEY, problem, **options).log_p)
 
 
+@pytest.mark.long
 def test_dask_scores_a_static_problem(client):
     driver = os.getpid()
 

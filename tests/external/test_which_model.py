@@ -71,11 +71,13 @@ def edited_afterwards(module):
 
 
 @pytest.mark.parametrize("make", [set_afterwards, set_in_a_submodule, edited_afterwards])
+@pytest.mark.long
 def test_workers_get_the_drivers_module(make, module, thread):
     found = jams.run(KEY, walk(make(module)), n_workers=1, **SIZES)
     assert_same(found, jams.run(KEY, with_chance(0.45), executor=thread, **SIZES))
 
 
+@pytest.mark.long
 def test_so_do_workers_that_take_a_jax_problem(module):
     step = "def step(key, x):\n    return x + 2 * jax.random.bernoulli(key, UP) - 1\n"
     model = module("users_model", "import jax\nUP = 0.3\n" + step)

@@ -127,6 +127,7 @@ def oscillator_exactly(theta):
     return norm.sf(1, mean, jnp.linalg.norm(slopes))
 
 
+@pytest.mark.long
 def test_inertia_in_both_modes_and_through_several_windows(monkeypatch):
     at = jnp.array([1.0, 2.0, 2.0, 1.5, 0.5, 1.0, 2.0])
 
@@ -186,6 +187,7 @@ def queue(theta, deadline):
 
 
 @pytest.mark.parametrize("deadline", [None, 1.5])
+@pytest.mark.long
 def test_jumps_with_and_without_their_times(deadline):
     def exact(theta):
         n = np.arange(6.0)
@@ -235,6 +237,7 @@ def two_steps(step, x0, **options):
 
 
 @pytest.mark.unoptimized
+@pytest.mark.long
 def test_observables_that_read_the_start():
     def means(x0):
         watched = {
@@ -271,6 +274,7 @@ def cycle(rates, leak=0.0):
 
 @pytest.mark.unoptimized
 @pytest.mark.parametrize("most_carried", [32, 0])
+@pytest.mark.long
 def test_a_network_with_a_conserved_total(most_carried, monkeypatch):
     monkeypatch.setattr(rule, "_MOST_CARRIED", most_carried)
     monkeypatch.setattr(rule, "_CARRYING_PAYS", 1e3)
@@ -315,6 +319,7 @@ def test_the_value_is_that_of_a_plain_call_under_jit_and_vmap():
 
 @pytest.mark.unoptimized
 @pytest.mark.parametrize("most_carried", [32, 0])
+@pytest.mark.long
 def test_a_component_without_noise_may_not_move(most_carried, monkeypatch):
     monkeypatch.setattr(rule, "_MOST_CARRIED", most_carried)
 

@@ -23,7 +23,7 @@ from jams.learning.short_trials import Probes, probe
 from tests.helpers import DRIFT_8, KEY, N, assert_mean, ladder, made_up
 from tests.pages import ROOT, run_page
 
-pytestmark = pytest.mark.quickly_compiled
+pytestmark = [pytest.mark.long, pytest.mark.quickly_compiled]
 
 SMALL = {"n_rounds": 4, "n_runs": 8, "n_states": 512}
 FIXTURE = ROOT / "tests/fixtures/drift-v1.level"

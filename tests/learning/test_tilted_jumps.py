@@ -24,6 +24,7 @@ def arrivals(censored):
 
 
 @pytest.mark.parametrize("censored", [False, pytest.param(True, marks=pytest.mark.long)])
+@pytest.mark.long
 def test_a_deadline_and_the_time_of_arrival(censored):
     p = stats.gamma.cdf(2, 12)
     for slope, hurry in ((1.5, 1.0), (1.0, 0.0)):  # A fair guess, and a weak one.
@@ -44,6 +45,7 @@ def test_the_exact_committor_of_a_queue_leaves_almost_no_variance():
     assert_mean(np.float64(result.p), 2 / (3.0**30 - 1), power=0.015)
 
 
+@pytest.mark.long
 def test_a_jump_that_is_urged_for_nothing_loses_no_long_waits():
     step = jams.dynamics.gillespie(lambda x: jnp.array([1.0]), [1])
     once = jams.Problem(step, (0, 0.0), lambda s: s[0], lambda s: s[1] > 3, lambda s: s[0] == 1)

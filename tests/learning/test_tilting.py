@@ -74,6 +74,7 @@ def test_a_light_path_must_win_a_lottery_to_arrive_and_a_heavy_one_is_not_thinne
     np.testing.assert_allclose(survival, [0.01, 0.125, 0.5, 1], rtol=1e-5)
 
 
+@pytest.mark.long
 def test_a_well_on_the_way_to_b_does_not_spread_the_weights():
     """A path stays there for some 1,000 steps, and the committor's ripples would steer each one."""
 
@@ -115,6 +116,7 @@ def test_nothing_is_left_to_runs_too_rare_to_see():
     assert_mean(result.observables["duration"], duration, power=0.02)
 
 
+@pytest.mark.long
 def test_trials_take_a_good_tilt_and_drop_a_bad_one():
     problem = jams.models.drift(8)
     good, bad = (jams.tilted(problem, q) for q in (committor(8), committor(-8, 0, 3)))
@@ -128,6 +130,7 @@ def test_trials_take_a_good_tilt_and_drop_a_bad_one():
     assert fast < plain / 30
 
 
+@pytest.mark.long
 def test_a_level_of_version_1_is_tilted_from_the_command_line(capsys):
     level = str(ROOT / "tests/fixtures/drift-v1.level")
     assert main(["run", "drift", "--tilt"]) == 2 and "--level" in capsys.readouterr().err

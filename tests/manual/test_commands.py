@@ -46,6 +46,7 @@ def test_the_commands_are_understood():
 @pytest.mark.quickly_compiled
 @pytest.mark.filterwarnings("ignore:.*(not converged|level is probably poor|No level was learned)")
 @pytest.mark.parametrize("page", [x for x in PAGES if commands_of(x) and "molecules" not in x])
+@pytest.mark.long
 def test_the_commands_of_a_page_run(page, capsys):
     for words in commands_of(page):
         small = [SMALLER.get(flag, x) for flag, x in zip(["", *words], words, strict=False)]

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jams
-from tests.helpers import DRIFT_8, assert_mean
+from tests.helpers import DRIFT_8, assert_mean, long_cases
 from tests.pages import PAGES, ROOT, run_page
 
 # These are run by the tests of their topic, which share their compilations.
@@ -28,7 +28,7 @@ RUN_ELSEWHERE = {
 
 
 @pytest.mark.quickly_compiled
-@pytest.mark.parametrize("page", PAGES)
+@pytest.mark.parametrize("page", long_cases(PAGES, *PAGES[1:]))
 def test_page_runs_and_its_links_lead_somewhere(page):
     if page not in RUN_ELSEWHERE:
         run_page(page)

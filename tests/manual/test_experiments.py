@@ -14,6 +14,8 @@ from experiments.paper import biased
 from experiments.paper.lab import Lab, verdict
 from tests.helpers import KEY, assert_mean, made_up
 
+pytestmark = pytest.mark.long
+
 
 def test_quadrature_gives_the_reference_values():
     """`python -m experiments.quadrature` checks the rest of them."""

@@ -11,6 +11,8 @@ import pytest
 from tests.helpers import tune
 from tests.pages import ROOT
 
+pytestmark = pytest.mark.long
+
 # The smallest size at which each still has a few runs.
 SIZES = {"1": 0.004, "2": 0.001, "3": 0.004, "4": 0.004, "5": 0.006, "6": 0.001, "7": 0.1}
 IN_SOLVENT = 0  # In ps.
@@ -24,9 +26,8 @@ SHORT_TRAINING = {
 
 # In three of them, even a few runs take too many steps for unoptimized code.
 QUICK, QUICKEST = pytest.mark.quickly_compiled, pytest.mark.unoptimized
-MARKS = {"2": QUICK, "4": QUICK, "7": [QUICK, pytest.mark.long]}
 FILES = [
-    pytest.param(file, id=file.stem, marks=MARKS.get(file.name[0], QUICKEST))
+    pytest.param(file, id=file.stem, marks=QUICK if file.name[0] in "247" else QUICKEST)
     for file in sorted((ROOT / "notebooks").glob("*.ipynb"))
 ]
 

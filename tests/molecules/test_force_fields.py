@@ -11,6 +11,7 @@ from openmm import app
 from jams import dynamics
 from jams.molecules.conversion import converted
 from jams.molecules.expressions import formula
+from tests.helpers import long_cases
 from tests.molecules.test_molecules import PDB, QUICKLY, SETTINGS, in_vacuum
 
 X = PDB.getPositions(True)._value
@@ -106,12 +107,9 @@ SYSTEMS = {
     "pairs": pairs,
     "maps": maps,
 }
-_LONG = ("OBC", "OBC2 with salt", "ff19SB", "CHARMM36")
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(x, marks=[pytest.mark.long] * (x in _LONG)) for x in SYSTEMS]
-)
+@pytest.mark.parametrize("name", long_cases(SYSTEMS, "OBC", "OBC2 with salt", "ff19SB", "CHARMM36"))
 def test_energies_and_forces_are_those_of_openmm(name):
     molecule = converted(SYSTEMS[name]())
     places = X + np.random.default_rng(1).normal(size=(6, *X.shape)) * 0.02

@@ -92,6 +92,7 @@ def test_steps_without_noise_are_those_of_openmm(make):
     np.testing.assert_allclose(found.velocities[1], state.getVelocities(True)._value, atol=2e-3)
 
 
+@pytest.mark.long
 def test_the_temperature_and_the_constraints_hold():
     system, positions = in_vacuum(constraints=app.HBonds)
     quantities = (300 * unit.kelvin, 50 / unit.picosecond, 2 * unit.femtosecond)

@@ -98,6 +98,7 @@ def test_real_levels_and_every_end_of_splitting(n_rep):
         assert status in found or (n_rep == 2 and Status.EXTINCT in found)
 
 
+@pytest.mark.long
 def test_a_run_whose_indexes_have_three_layers():
     assert on_both(ladder().problem(), 2, n_rep=17_000, k=50).p.min() > 0
     assert on_both(walk(step=on_a_grid), 2, n_rep=2100).p.min() > 0

@@ -34,6 +34,7 @@ def test_a_horizon_with_a_level_of_its_own():
     assert_mean(names["horizon_result"].p, process_passes(3), power=0.1)
 
 
+@pytest.mark.long
 def test_a_tail_curve_and_what_is_read_from_it():
     curve = run_page(PAGE)["curve"]
     exact = np.array([process_passes(z) for z in curve.levels])
@@ -83,6 +84,7 @@ def test_nothing_is_extrapolated():
     assert np.isnan(times).tolist() == [True, False, False, True]
 
 
+@pytest.mark.long
 def test_the_time_to_cross_a_double_well():
     line = Line(lambda x: x - 0.04 * x * (x**2 - 1), 0.002**0.5, -2, 0.9)
     found = run_page(PAGE)["crossing"]
@@ -136,6 +138,7 @@ def test_a_start_from_which_a_is_not_seen_gets_a_warning():
     assert "Only 0 of 12,800 paths from x0 came to A" in found.warnings[-1]
 
 
+@pytest.mark.long
 def test_the_parts_of_a_transition_time_from_given_starts():
     chain = ladder(0.25, start=0.8 * np.eye(N)[1] + 0.2 * np.eye(N)[2])
     found = crossing(chain, starts=np.tile([1, 1, 2, 1, 1], 2560))
@@ -149,6 +152,7 @@ def test_the_parts_of_a_transition_time_from_given_starts():
     assert_close(found.loop_time, time_in @ (1 - committor) / (1 - p) + wait, power=0.03)
 
 
+@pytest.mark.long
 def test_the_interval_holds_the_error_of_the_first_stage():
     """With one exit a chain, that stage gives most of the error."""
     chain = ladder(0.25, start=np.eye(N)[0])

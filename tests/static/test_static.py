@@ -106,6 +106,7 @@ def test_the_pages_beam_and_its_failing_inputs():
 
 
 @pytest.mark.unoptimized
+@pytest.mark.long
 def test_a_callback_gets_batches_and_no_idle_lane():
     batches = []
 

@@ -58,6 +58,7 @@ def checkpoints(folder):
         {"k": 5, "redraw_crossing": True, "branching_rule": rules.Preferential(abs)},
     ],
 )
+@pytest.mark.long
 def test_runs_that_are_stopped_again_and_again_end_the_same(
     options, short_calls, monkeypatch, tmp_path
 ):
@@ -73,6 +74,7 @@ def test_runs_that_are_stopped_again_and_again_end_the_same(
     assert_same(found.result, whole)
 
 
+@pytest.mark.long
 def test_both_stages_of_a_transition_time_are_resumed(short_calls, tmp_path):
     def crossing(out):
         return jams.transition_time(KEY, WELL, n_rep=20, n_runs=2, n_exits=20, out=out)
@@ -104,6 +106,7 @@ print(jams.study(KEY, walk(), n_rep=4000, n_runs=1, out=sys.argv[1], progress=Tr
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="It sends signals.")
+@pytest.mark.long
 def test_notice_and_a_kill_lose_nothing(tmp_path):
     def start(name, seconds):
         command = [sys.executable, "-c", SCRIPT, str(tmp_path / name), seconds]
@@ -160,6 +163,7 @@ def test_a_damaged_checkpoint_is_named(tmp_path, monkeypatch):
         released.long_runs(folder)
 
 
+@pytest.mark.long
 def test_progress_shows_on_a_terminal_and_not_in_a_log(capsys, monkeypatch, short_calls):
     monkeypatch.setattr(progress, "_DELAY", 0)
     monkeypatch.setattr(progress, "_INTERVAL", 0.002)
@@ -177,6 +181,7 @@ def test_progress_shows_on_a_terminal_and_not_in_a_log(capsys, monkeypatch, shor
     assert "exits: " in shown and "/60, " in shown and "AMS: " in shown
 
 
+@pytest.mark.long
 def test_max_time_returns_soon_from_a_run_that_would_take_long(tmp_path):
     endless = walk(in_a=lambda x: False, in_b=lambda x: False, level=lambda x: 0.0)
     limits = {"max_time": 0.01, "max_path_length": 10**9, "out": tmp_path}

@@ -44,6 +44,7 @@ def after_each_call(monkeypatch, act):
     monkeypatch.setattr(worker.Worker, "work", lambda *a, **k: (work(*a, **k), act())[0])
 
 
+@pytest.mark.long
 def test_any_number_of_cores_makes_the_runs_of_jit(monkeypatch):
     threads = set()
     after_each_call(monkeypatch, lambda: threads.add(threading.get_ident()))

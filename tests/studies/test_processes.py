@@ -31,6 +31,8 @@ if peer:
     )
 import jams
 
+pytestmark = pytest.mark.long
+
 key, problem = jax.random.key(0), jams.models.drift(8)
 study = jams.study(key, problem, n_rep=10, n_runs={RUNS}, chunk=2000, out=out)
 print(jax.local_device_count(), jax.process_count(), study.n_runs, study.stopped_by)

@@ -44,6 +44,7 @@ def test_a_transition_time_with_exits_of_version_1_is_extended(tmp_path):
     assert_same(jams.load(folder)[:20], before)
 
 
+@pytest.mark.long
 def test_a_transition_time_of_few_runs_is_extended_to_what_one_call_gives(tmp_path):
     released.crossing(tmp_path, 20)
     extended, whole = released.crossing(tmp_path, 40), released.crossing(None, 40)

@@ -306,6 +306,7 @@ def test_an_observable_without_entries_is_stored(tmp_path):
     assert jams.load(tmp_path).given_b["nothing"].shape == (3, 0, 2)
 
 
+@pytest.mark.long
 def test_an_older_study_whose_draws_had_the_wrong_tails_is_not_extended(tmp_path, monkeypatch):
     def step(key, x):
         return x - 1 + 9 * jax.random.bernoulli(key, 1e-11, (4000,)).any()

@@ -157,7 +157,7 @@ def _raise_threshold(row: Row) -> None:
 
 
 def _settle(row: Row) -> None:
-    """The threshold is the level. The stopping criterion comes first, and then the splitting step."""
+    """The threshold is the level. The stopping criterion comes first, and then splitting."""
     model, run = row.model, row.run
     extinct, asked = run.n_low == model.n_rep, run.iteration >= model.stop_after
     with when(
