@@ -191,6 +191,7 @@ def test_a_worker_shares_the_gpu_and_outlives_a_large_model(monkeypatch):
     assert first == second and first[1] == "false"
 
 
+@pytest.mark.long
 def test_workers_may_have_another_device_than_the_driver():
     def as_on_an_accelerator():
         platforms.current = lambda: platforms.ACCELERATOR

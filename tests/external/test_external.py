@@ -49,6 +49,7 @@ def test_drift_is_unbiased():
     assert holds(found, DRIFT_P, 0.06)
 
 
+@pytest.mark.long
 def test_the_tandem_queue_is_unbiased():
     found = jams.summarize(jams.run(KEY, tandem(7), n_rep=64, k=16, n_runs=200))
     assert holds(found, tandem_p(7), 0.07)
@@ -129,6 +130,7 @@ def test_a_deadline_in_time_censors_the_last_jump(thread):
     assert holds(jams.summarize(result), scipy.stats.poisson.sf(5, 1), 0.07)
 
 
+@pytest.mark.long
 def test_a_tail_curve_and_a_comparison(thread):
     curve = jams.tail_curve(KEY, walk(top=99), [1.5, 3.5], n_rep=64, n_runs=60, executor=thread)
     assert np.all(abs(curve.p.mean - [ruin(2), ruin(4)]) < 4 * curve.p.std_error)

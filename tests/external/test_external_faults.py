@@ -149,6 +149,7 @@ def test_a_killed_driver_leaves_no_workers_and_resumes(undisturbed, tmp_path):
     np.testing.assert_array_equal(jams.load(tmp_path / "study").log_p, undisturbed.log_p)
 
 
+@pytest.mark.long
 def test_dask_makes_the_runs_of_a_jax_problem(client, tmp_path):
     problem, options = jams.models.drift(), dict(n_rep=40, n_runs=300)
     found = jams.study(KEY, problem, executor=client, out=tmp_path, **options).result

@@ -85,6 +85,7 @@ def free_port():
         return probe.getsockname()[1]
 
 
+@pytest.mark.long
 def test_killed_on_one_device_and_resumed_on_three(start, tmp_path, undisturbed):
     kill_once_it_has_written(start(tmp_path), tmp_path / "part-000000004000.parquet")
     assert len(jams.load(tmp_path).p) < RUNS
@@ -92,6 +93,7 @@ def test_killed_on_one_device_and_resumed_on_three(start, tmp_path, undisturbed)
     assert_same(jams.load(tmp_path), undisturbed)
 
 
+@pytest.mark.long
 def test_two_processes_one_of_which_is_killed(start, tmp_path, undisturbed):
     port = free_port()
     leader, victim = (start(tmp_path, i, port) for i in (0, 1))
