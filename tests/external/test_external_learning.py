@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import jams
-from experiments import chemistry, misleading
+from experiments import chemistry
 from jams.engine import Place
 from jams.learning.basin import settled
 from jams.learning.molecular import default_features, tables_of
@@ -107,7 +107,7 @@ def test_a_well_with_inertia_in_plain_python_and_its_folder(tmp_path):
     step = jams.dynamics.underdamped_langevin(
         lambda x: (x**2 - 1) ** 2, beta=7, friction=0.2, dt=0.2
     )
-    twin = dataclasses.replace(misleading.light_well()[0], step=step, in_a=lambda s: False)
+    twin = jams.Problem(step, (-1.0, 0.0), lambda s: s[0], lambda s: False, lambda s: s[0] > 0.9)
     steps = {"steps": jams.observables.duration()}
     direct = jams.direct_mc(KEY, twin, n_runs=2000, observables=steps)
     truth = jams.summarize(direct).observables["steps"].mean
@@ -167,8 +167,8 @@ def test_a_site_s_features_are_the_same_in_each_direction_and_its_level_of_versi
     np.testing.assert_allclose(features(x), features(y), atol=1e-3)
     np.testing.assert_allclose(features(x)[:2], [0.5, 0.05], atol=1e-6)
     learned = jams.load_level(ROOT / "tests/fixtures/adatom-v3.level", problem).problem
-    back = problem.step.turned(x.copy())
-    assert learned.level(x) > learned.level(back) > learned.level(problem.x0) - 1
+    assert learned.level(x) == pytest.approx(-7.02, abs=0.02)  # As when it was saved.
+    assert learned.level(x) > learned.level(problem.x0) + 1
 
 
 @pytest.mark.parametrize(
