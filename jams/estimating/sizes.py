@@ -40,8 +40,10 @@ def runs_needed(method: Method, evidence: Evidence, policy: Policy) -> float:
     if method == GIVEN and evidence.imbalance > 1:  # The exploration may have seen more.
         imbalance = min(evidence.imbalance, policy.spending.hiding_imbalance)
         variance = max(variance, (imbalance - 1) / pilot.n_rep)
-    if method == GIVEN and evidence.traits.slow and evidence.traits.shoots:
-        least = math.exp(min(-policy.slow.inertia_power * pilot.log_chance, 700))
+    if evidence.traits.slow and evidence.traits.shoots:
+        least = -policy.slow.after_shooting * pilot.log_chance
+        if method.basis is not Basis.LEARNED:
+            least = math.exp(min(-policy.slow.inertia_power * pilot.log_chance, 700))
         variance = max(variance, margin * least / pilot.n_rep)
     return variance / evidence.target**2
 

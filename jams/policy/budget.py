@@ -170,6 +170,9 @@ class SlowSteps:
     # Power of 1/p. With inertia a replica's variance is taken to be at least that, under a level
     # that has not been learned, since a small pilot seldom meets the paths that count.
     inertia_power: float = 0.5
+    # Multiple of -log p, which is the ideal, that it is taken to be at least under a level from
+    # shooting. It is about 8 for a hop on a surface, where small pilots often show half of that.
+    after_shooting: float = 7.0
     # Multiples of the time that learning takes: what the whole then takes, at least and at most.
     # Learning pays if the given level would take more than the first.
     with_learning: tuple[float, float] = (1.5, 4.0)

@@ -15,7 +15,7 @@ pytestmark = pytest.mark.long
 
 # The smallest size at which each still has a few runs.
 SIZES = {"1": 0.004, "2": 0.001, "3": 0.004, "4": 0.004, "5": 0.006, "6": 0.001, "7": 0.1}
-IN_SOLVENT = 0  # In ps.
+IN_SOLVENT = 118  # In ps.
 SHORT_TRAINING = {
     "shooting": {
         **{"n_crossings": 256, "climb_looks": 16, "cooling": 1, "classifier_updates": 320},
