@@ -64,7 +64,7 @@ def _exploration(evidence: Evidence, shown: Shown) -> Iterator[str]:
     log_value = evidence.check.log_value
     found = "did not reach B" if log_value == -math.inf else f"gave roughly {shown(log_value)}"
     if not traits.n_features:
-        yield "The state holds no numbers to explore by; features can give some."
+        yield "The state holds no numbers to explore by, or too many; features can give a few."
     if traits.slow and evidence.exploration is None:
         yield "Exploring would take longer than it could save, or than was left."
     if evidence.exploration is None:

@@ -98,6 +98,8 @@ def learn_level(
         raise TypeError(f"optimizer must be such as optax.adam(1e-3); got {optimizer!r}.")
     exit_key, key, check_key = jax.random.split(jax.random.fold_in(as_key(key), _TAG), 3)
     stepper = stepper_for(problem, features, max_path_length, **workers).seeded(key)
+    if not len(stepper.seen):
+        raise ValueError("The state holds no numbers, or too many. Pass features that give a few.")
     n_states = n_states or (None if plan is None else _TUNED.states_by_hand)
     with Progress("exploring", show=progress) as line, stepper:
         starts = stepper.at(stepper.first_states())

@@ -25,6 +25,7 @@ from jams.remote.features import (
 )
 
 _HYDROGEN = 4.5  # In daltons. Repartitioned masses stay below this.
+_BLOCK = 64  # Atoms.
 _TUNED = POLICY.shooting
 
 Tables = MoleculeFeatures | SiteFeatures
@@ -81,19 +82,22 @@ def _of_site(problem: Problem, start: State, edges: NDArray | None) -> SiteFeatu
         r = np.sort(np.linalg.norm(d - np.round(d @ inverse) @ edges, axis=1))
         return float(r[: _TUNED.site_neighbours].mean()) if len(r) else 1.0
 
-    def level_after(atom: Any, shift: Any) -> Any:
-        shifts = (np.arange(len(x)) == atom)[:, None] * shift[None]
-        return problem.level(moved_to(start, x + shifts))
+    level: Any = problem.level
 
-    atoms = np.arange(len(x)).repeat(3)
-    shifts = np.tile(np.eye(3) * _TUNED.site_shift * spacing(0), (len(x), 1))
-    if isinstance(problem, ExternalProblem):
-        levels = np.array([*map(level_after, atoms, shifts)], float)
+    def change(moved: Any, shift: Any) -> Any:
+        return 1.0 * level(moved_to(start, x + moved[:, None] * shift)) - level(start)
+
+    size, numbers = _TUNED.site_shift * spacing(0), np.arange(len(x))
+    shifts, effect = size * np.eye(3)[:, None], np.zeros(len(x))
+    if isinstance(problem, ExternalProblem):  # Most blocks of a large system have no effect.
+        noise = size * np.random.default_rng(0).normal(size=x.shape)
+        blocks = [i for i in numbers[::_BLOCK] if change(numbers // _BLOCK == i // _BLOCK, noise)]
+        for atom in (atom for i in blocks for atom in numbers[i : i + _BLOCK]):
+            effect[atom] = np.linalg.norm([change(numbers == atom, shift) for shift in shifts])
     else:
-        levels = np.asarray(jax.lax.map(lambda pair: level_after(*pair), (atoms, shifts)), float)
-    effect = np.linalg.norm(
-        levels.reshape(-1, 3) - np.float64(np.asarray(problem.level(start))), axis=1
-    )
+        changes = jax.lax.map(lambda i: [change(numbers == i, shift) for shift in shifts], numbers)
+        effect = np.linalg.norm(np.array(changes, float), axis=0)
+    effect = np.nan_to_num(effect)
     most = np.argsort(-effect, kind="stable")[: _TUNED.site_atoms]
     chosen = np.sort(most[effect[most] >= _TUNED.site_share * effect.max()]).astype(np.int32)
     return SiteFeatures(chosen, np.array([*map(spacing, chosen)]), edges, inverse, problem.level)
@@ -112,9 +116,8 @@ def _of_molecule(
     for i, j in (pair for pair in pairs if len({*pair}) == 2 and frozenset(pair) not in far):
         bonded[i].add(j)
         bonded[j].add(i)
-    if (
-        molecule := next((x for x in _molecules(bonded) if {*site.tolist()} <= {*x}), None)
-    ) is None:
+    molecule = _molecule_of(int(site[0]), bonded)
+    if not {*site.tolist()} <= molecule or heavy[[*molecule]].sum() > _TUNED.largest_molecule:
         return None
     alone = [own[0] for i in molecule if len(own := [j for j in bonded[i] if not heavy[j]]) == 1]
     atoms = sorted({i for i in molecule if heavy[i]} | set(alone))
@@ -149,13 +152,8 @@ def _bonding(step: LangevinMiddle) -> tuple[NDArray, list[Any], list[Any]]:
     return masses, [pair for own in pairs for pair in own.tolist()], far_pairs
 
 
-def _molecules(bonded: list[set[int]]) -> list[list[int]]:
-    found, left = [], set(range(len(bonded)))
-    while left:
-        atoms = [min(left)]
-        left.remove(atoms[0])
-        for i in atoms:
-            atoms += sorted(bonded[i] & left)
-            left -= bonded[i]
-        found.append(atoms)
+def _molecule_of(atom: int, bonded: list[set[int]]) -> set[int]:
+    found, newest = {atom}, {atom}
+    while newest := {j for i in newest for j in bonded[i]} - found:
+        found |= newest
     return found

@@ -42,6 +42,8 @@ class WorkerStepper(Stepper):
             n_features = plain.numbers_in(start if features is None else features(start)).size
         if features is not None and not n_features:
             raise ValueError("features must return at least one number.")
+        if features is None and n_features > POLICY.exploring.most_numbers:
+            n_features = 0
         self.problem, self._encode = problem, Encoder(features, n_features)
         self.size, self.seen = POLICY.exploring.few_walkers, np.ones(n_features, bool)
         self.memory = getattr(problem.step, "memory", None)

@@ -76,11 +76,8 @@ class ReactivePaths(Tabular):
             )
         mean, n = each.mean(axis=0), self.n_independent
         of_runs = [(each[self.runs == i] - mean[None]).sum(axis=0) for i in np.unique(self.runs)]
-        error = (
-            np.linalg.norm(of_runs, axis=0)
-            / len(self)
-            * (n / (n - 1) if n > 1.5 else np.nan) ** 0.5
-        )
+        correction = (n / (n - 1)) ** 0.5 if n > 1.5 else np.nan
+        error = correction * np.linalg.norm(of_runs, axis=0) / len(self)
         half = student(n - 1) * error
         return Estimate(mean, error, (mean - half, mean + half))
 
@@ -143,7 +140,7 @@ class ReactivePaths(Tabular):
         """The same in the form of one run's record, where all paths are padded to one length."""
         length = np.array([n_rows(x) - 1 for x in self])
         frames = [rows(x, np.arange(length.max() + 1).clip(max=n_rows(x) - 1)) for x in self]
-        if len({jax.tree.structure(x) for x in frames}) > 1:
+        if len({str(jax.tree.map(np.shape, x)) for x in frames}) > 1:  # An external state may grow.
             frames = [stacked([rows(x, t) for t in range(n_rows(x))], True) for x in frames]
         states = jax.tree.map(lambda *x: np.stack(x)[None], *frames)
         weight = np.full(length.shape, -np.log(len(self)))

@@ -14,6 +14,9 @@ class Exploring:
     # Operations in a step, and bytes of all walkers, above which there are few.
     expensive_operations: float = 20_000
     large_bytes: int = 2**22
+    # Numbers in an external state, above which they are not features by default. Training would
+    # keep GB of them.
+    most_numbers: int = 4096
     # Walkers in a cell. With fewer, cells die out between two looks.
     per_cell: int = 10
     # Bands of the level. Half of the walkers go by these, which finds B in many dimensions.
@@ -203,6 +206,9 @@ class Shooting:
     band: float = 0.5
     # Updates in a fit of the classifier.
     classifier_updates: int = 4800
+    # Heavy atoms of a molecule that has features of its own. Those of a larger one would need far
+    # more crossings, and tens of GB.
+    largest_molecule: int = 64
     # Of the features of a site: its atoms at most, and the least share of the largest effect on the
     # level that one must have. That effect is from a shift by this share of the spacing, which is
     # the mean distance to so many neighbours.

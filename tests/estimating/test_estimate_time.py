@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from openmm import LangevinMiddleIntegrator, app
 from scipy.spatial.transform import Rotation
 
 import jams
@@ -16,7 +17,8 @@ from jams.cli import main
 from jams.dynamics import thermal
 from jams.learning.molecular import default_features, tables_of
 from notebooks import dipeptide
-from tests.helpers import KEY
+from tests.helpers import KEY, tune
+from tests.molecules.test_molecules import SETTINGS, in_water
 from tests.pages import ROOT, run_page
 
 pytestmark = pytest.mark.quickly_compiled
@@ -60,6 +62,16 @@ def test_among_many_coordinates_the_barrier_is_found_by_heating_and_shooting():
     answer = jams.estimate_time(KEY, problem)
     assert_right(answer, truth, 0.034)
     assert "heating" in str(answer)
+
+
+@pytest.mark.long
+def test_a_slow_step_in_jax_is_measured_and_gets_less_of_everything(monkeypatch):
+    tune(monkeypatch, "costs", expensive_operations=0)
+    tune(monkeypatch, "slow", seconds_per_step=0, free_seconds=0, with_learning=(0, 1))
+    problem, truth = misleading.light_well()
+    answer = jams.estimate_time(KEY, problem, target_error=0.2)
+    assert abs(answer.time / truth - 1) < 4 * answer.relative_error < 1.2
+    assert "heating" in str(answer) and answer.learned.n_steps < 3e6
 
 
 @pytest.mark.long
@@ -126,8 +138,6 @@ def test_a_molecule_that_is_turned_round_retraces_its_step(molecule):
 
 
 def test_a_molecules_level_of_version_2_serves_openmm(molecule):
-    from openmm import LangevinMiddleIntegrator, app
-
     path, pdb = (
         ROOT / "tests/fixtures/dipeptide-v2.level",
         app.PDBFile(str(ROOT / "notebooks/dipeptide.pdb")),
@@ -148,3 +158,13 @@ def test_what_is_refused():
         jams.estimate_time(KEY, misleading.light_well()[0], dt=-1)
     with pytest.raises(TypeError, match="problem is static"):
         jams.estimate_time(KEY, jams.static_problem(KEY, jnp.sum, 1.0, 2))
+
+
+@pytest.mark.long
+def test_a_level_between_two_molecules_gets_the_features_of_a_site():
+    step, x0 = jams.dynamics.from_openmm(*in_water(app.CutoffPeriodic), **SETTINGS)
+    problem = jams.Problem(step, x0, lambda x: jams.coordinates.distance(x, (5, 22)), bool, bool)
+    features = default_features(problem)
+    shifted = x0._replace(positions=x0.positions.at[25:].add(step.field.box[1:2]))
+    assert tables_of(features).atoms.tolist() == [5, 22] and features(x0).shape == (12,)
+    np.testing.assert_allclose(jax.jit(features)(shifted), features(x0), rtol=2e-3, atol=2e-3)

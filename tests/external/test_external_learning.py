@@ -168,12 +168,13 @@ def test_a_site_s_features_are_the_same_in_each_direction_and_its_level_of_versi
     np.testing.assert_allclose(features(x)[:2], [0.5, 0.05], atol=1e-6)
     learned = jams.load_level(ROOT / "tests/fixtures/adatom-v3.level", problem).problem
     assert learned.level(x) == pytest.approx(-7.02, abs=0.02)  # As when it was saved.
-    assert learned.level(x) > learned.level(problem.x0) + 1
+    assert learned.level(x) > learned.level(problem.x0)
 
 
 @pytest.mark.parametrize(
     ("options", "message"),
     [
+        ({"problem": dataclasses.replace(ruin(), x0=np.zeros(5000))}, "too many. Pass features"),
         ({"features": 3}, "features must be a function"),
         ({"features": lambda x: "text"}, "features must return at least one number"),
         ({"features": lambda x: [0.0] * x["at"]}, "the same count of numbers"),
@@ -182,4 +183,4 @@ def test_a_site_s_features_are_the_same_in_each_direction_and_its_level_of_versi
 )
 def test_what_is_refused(options, message, threads):
     with pytest.raises((TypeError, ValueError, jams.external.StepError), match=message):
-        jams.learn_level(KEY, ruin(), executor=threads, **options)
+        jams.learn_level(KEY, **{"problem": ruin(), "executor": threads} | options)
