@@ -159,7 +159,7 @@ def publish(path: Path, data: bytes, *, replace: bool = False) -> bool:
         raise OSError(
             error.errno,
             f"Cannot write {path}: {error.strerror}. "
-            "What was written so far is safe. Remove the cause, and repeat the call.",
+            "What was written so far is safe. Remove the cause, and repeat the call to resume.",
         ) from error
     finally:
         draft.unlink(missing_ok=True)
