@@ -100,7 +100,9 @@ def _of_site(problem: Problem, start: State, edges: NDArray | None) -> SiteFeatu
     effect = np.nan_to_num(effect)
     most = np.argsort(-effect, kind="stable")[: _TUNED.site_atoms]
     chosen = np.sort(most[effect[most] >= _TUNED.site_share * effect.max()]).astype(np.int32)
-    return SiteFeatures(chosen, np.array([*map(spacing, chosen)]), edges, inverse, problem.level)
+    return SiteFeatures(
+        chosen, np.array([*map(spacing, chosen.tolist())]), edges, inverse, problem.level
+    )
 
 
 def _of_molecule(
