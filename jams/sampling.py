@@ -6,15 +6,15 @@ from typing import Any
 from jaxtyping import PRNGKeyArray
 
 from jams import rules
+from jams.backends.choice import Backend
+from jams.backends.cores import finished_while_compiling
 from jams.common.arguments import as_count, as_key
+from jams.common.progress import Progress
 from jams.engine import MAX_PATH_LENGTH, MAX_REDRAWS, choose_sizes, draft_plan, is_traced
 from jams.gradients.rule import differentiable_runs
 from jams.observables import Observable
 from jams.problem import ExternalProblem, Problem, refuse_external
 from jams.result import Record, Result
-from jams.workers.backends import Backend
-from jams.workers.cores import finished_while_compiling
-from jams.workers.progress import Progress
 
 
 def run(

@@ -9,6 +9,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from jams.backends.threads import ThreadCoordinator
+from jams.backends.worker import Layout, Worker
 from jams.engine import (
     Plan,
     Sizes,
@@ -23,8 +25,6 @@ from jams.engine import (
 )
 from jams.problem import Problem
 from jams.result import Result
-from jams.workers.coordinator import Coordinator
-from jams.workers.worker import Layout, Worker
 
 # A contestant does some work for a seed, and returns its nanoseconds per useful step.
 Contestant = Callable[[int], float]
@@ -81,5 +81,5 @@ def useful_share(problem: Problem, *, n_runs: int, **options: Any) -> float:
     plan = make_plan(problem, **options)
     sizes = choose_sizes(plan, n_runs, None)
     worker = Worker(jax.random.key(0), Layout(plan, sizes, 1, sizes.n_open))
-    parts = Coordinator([worker], iter([range(n_runs)])).finish()
+    parts = ThreadCoordinator([worker], iter([range(n_runs)])).finish()
     return sum(float(part.n_steps.sum(dtype=float)) for _, part in parts) / worker.n_steps

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jams.common.arguments import as_count, as_scalar
+from jams.common.progress import Progress
 from jams.dynamics.repetition import repeated
 from jams.dynamics.shared import Step
 from jams.engine import run_now
@@ -15,7 +16,6 @@ from jams.molecules.constraints import clusters_of
 from jams.molecules.conversion import converted
 from jams.molecules.geometry import in_md_units
 from jams.molecules.langevin import BOLTZMANN, Atoms, LangevinMiddle
-from jams.workers.progress import Progress
 
 _JITTER, _TOLERANCE = 0.002, 2e-3
 

@@ -10,12 +10,12 @@ from jaxtyping import PRNGKeyArray
 from jams.analysis.summary import Estimate
 from jams.analysis.tables import Rows, Tabular, as_html, as_text, from_log, with_error
 from jams.common.arguments import as_count
+from jams.common.progress import Progress
 from jams.learning.learned import LearnedLevel
 from jams.mechanism.paths import ReactivePaths
 from jams.mechanism.sampling import Source, draw_paths
 from jams.problem import Problem
 from jams.questions.transitions import TransitionTime
-from jams.workers.progress import Progress
 
 
 @dataclasses.dataclass(frozen=True, repr=False)

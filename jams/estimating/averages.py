@@ -12,6 +12,7 @@ from jaxtyping import ArrayLike, PRNGKeyArray
 
 from jams.analysis.tables import Rows, with_error
 from jams.common.arguments import INT32_MAX, as_count, as_function, as_key, as_scalar
+from jams.common.progress import Progress
 from jams.dynamics.jumps import Jumps
 from jams.dynamics.thermal import innermost
 from jams.engine import MAX_PATH_LENGTH, Chain
@@ -23,7 +24,6 @@ from jams.problem import Problem, State
 from jams.questions.averages import Averaged, Window, averaging
 from jams.questions.horizon import check_clock
 from jams.questions.time_units import MODEL_TIME, timing_of
-from jams.workers.progress import Progress
 
 _TAG = int.from_bytes(b"mean")  # Sets the plain paths apart from all runs.
 

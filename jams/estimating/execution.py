@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jams.analysis.summary import summarize_one
+from jams.common.progress import Progress
 from jams.common.rows import concatenate
 from jams.estimating import decisions, forecasts
 from jams.estimating.decisions import Explore, Finish, Measure, NoArrival, Train, Try
@@ -21,7 +22,6 @@ from jams.policy import POLICY
 from jams.problem import Problem
 from jams.result import Result
 from jams.store.folder import Store
-from jams.workers.progress import Progress
 
 _LONG = 120.0  # Seconds, from which a forecast is worth a line of its own.
 

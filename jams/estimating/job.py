@@ -11,13 +11,13 @@ import jax
 from jaxtyping import PRNGKeyArray
 
 from jams.common.arguments import as_key, as_scalar
+from jams.common.progress import Progress
 from jams.engine import Chain, is_traced
 from jams.estimating.journal import Journal
 from jams.problem import ExternalProblem, Problem
 from jams.store.folder import PathLike
 from jams.studies.driver import claim
 from jams.studies.stop_conditions import Stop
-from jams.workers.progress import Progress
 
 
 class OutOfTime(Exception):

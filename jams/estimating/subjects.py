@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from jaxtyping import PRNGKeyArray
 
+from jams.backends.cores import n_threads
 from jams.engine import draft_plan, profile_of
 from jams.estimating.evidence import Evidence, Exploration, Kind, Traits
 from jams.estimating.job import Job
@@ -16,7 +17,6 @@ from jams.learning.learned import LearnedLevel
 from jams.policy import POLICY
 from jams.problem import Problem
 from jams.result import Result
-from jams.workers.cores import n_threads
 
 
 class Batch(NamedTuple):

@@ -16,7 +16,9 @@ from jax import lax
 from jax.tree_util import Partial
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jams.backends.cores import map_on_cores, n_threads
 from jams.common.numerics import count_at_most
+from jams.common.progress import Progress
 from jams.common.rows import concatenate, rows
 from jams.compiler import Traced, trace
 from jams.engine import (
@@ -37,8 +39,6 @@ from jams.gradients.coverage import Density, picked, replaced
 from jams.gradients.densities import has_moved, mixed
 from jams.problem import State
 from jams.result import Paths, Record, Result
-from jams.workers.cores import map_on_cores, n_threads
-from jams.workers.progress import Progress
 
 # A birth copies a window, so an expensive step can afford a longer one.
 _BYTES_PER_OPERATION, _LEAST_WINDOW, _LONGEST_WINDOW, _POOL_BYTES = 3, 512, 4096, 2**28

@@ -11,6 +11,7 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jaxtyping import Array, PRNGKeyArray
 
+from jams.backends.cores import make_runs
 from jams.compiler import equations
 from jams.engine import Plan, Sizes, make_plan, profile_of, sizes_like
 from jams.gradients.coverage import Density, Request, covered, has_given_density, traced_density
@@ -21,7 +22,6 @@ from jams.gradients.reverse import replayed
 from jams.gradients.substeps import with_witness
 from jams.problem import Problem
 from jams.result import Result
-from jams.workers.cores import make_runs
 
 _MOST_CARRIED = 32
 # Carrying is quicker than replaying up to about so many times a step's operations, and some more.

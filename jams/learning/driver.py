@@ -12,6 +12,7 @@ from jaxtyping import PRNGKeyArray
 from jams.analysis.summary import summarize_one
 from jams.analysis.tables import from_log
 from jams.common.arguments import as_count, as_key
+from jams.common.progress import Progress
 from jams.common.rows import n_rows, rows
 from jams.engine import MAX_PATH_LENGTH, Place, draft_plan, is_traced
 from jams.learning.ensemble_trainer import EnsembleTrainer
@@ -24,7 +25,6 @@ from jams.learning.steppers import stepper_for
 from jams.policy import POLICY
 from jams.problem import ExternalProblem, Problem
 from jams.sampling import run
-from jams.workers.progress import Progress
 
 CUT_SHORT = "Training was interrupted, and this is the level of its last whole round."
 _DIVERGED = "Pass an optimizer with a lower learning rate, such as optax.adam(1e-3)."

@@ -9,6 +9,7 @@ import jax
 from jaxtyping import PRNGKeyArray
 
 from jams.analysis.tables import Rows, Tabular, from_log
+from jams.common.progress import Progress
 from jams.engine import draft_plan
 from jams.learning.costs import seconds_per_step
 from jams.learning.pilots import Pilot, consensus
@@ -16,7 +17,6 @@ from jams.learning.tilt_search import Setting, next_setting, work
 from jams.policy import POLICY
 from jams.problem import Problem
 from jams.sampling import run
-from jams.workers.progress import Progress
 
 _N_REP = 100  # As in the manual's examples, whose code the trials then share.
 

@@ -15,6 +15,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, PRNGKeyArray
 from numpy.typing import NDArray
 
+from jams.backends.cores import map_on_cores
 from jams.common.rows import concatenate, n_rows, rows
 from jams.common.types import Carry
 from jams.compiler import Traced, reusable, stamp, trace
@@ -43,7 +44,6 @@ from jams.learning.stepper import Stepper, Walkers
 from jams.policy import POLICY
 from jams.problem import Problem, State
 from jams.questions.exits import ExitRequest, in_one_row, one_of, sample_exits
-from jams.workers.cores import map_on_cores
 
 _TUNED = POLICY.exploring
 _DRAWN = 256  # Starts at a time.

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 from numpy.typing import NDArray
 
+from jams.backends.simulator import Simulator
 from jams.common.arguments import blaming
 from jams.engine import Place
 from jams.learning import short_trials
@@ -25,7 +26,6 @@ from jams.questions.external_exits import ExternalStage
 from jams.remote import plain, walks
 from jams.remote.features import Encoder
 from jams.remote.packing import packed
-from jams.workers.simulator import Simulator
 
 _LANES_TOGETHER = 64  # With fewer, NumPy's calls for the network take longer than a light step.
 

@@ -11,6 +11,8 @@ from jaxtyping import PRNGKeyArray
 from numpy.typing import NDArray
 
 from jams.analysis.tables import Rows, Tabular
+from jams.backends.trails import stacked
+from jams.common.progress import Progress
 from jams.common.rows import n_rows, rows
 from jams.engine import Place
 from jams.learning.stepper import Stepper
@@ -20,8 +22,6 @@ from jams.mechanism.sampling import Source
 from jams.problem import State
 from jams.result import Status
 from jams.store.folder import PathLike
-from jams.workers.progress import Progress
-from jams.workers.trails import stacked
 
 _SEARCHING_SHOTS = 24  # From each frame that the search tries.
 _TOGETHER, _MOST_STEPS = 32, 1024  # Shots in a call of the stepper, and their steps in it.

@@ -15,6 +15,7 @@ from jams import plots
 from jams.analysis.families import student
 from jams.analysis.summary import Estimate
 from jams.analysis.tables import Rows, Tabular
+from jams.backends.trails import stacked
 from jams.common.arguments import as_count, as_function, as_scalar
 from jams.common.rows import n_rows, rows
 from jams.mechanism import trajectories
@@ -24,7 +25,6 @@ from jams.problem import ExternalProblem, State
 from jams.remote.plain import numbers_in
 from jams.result import Paths, Result
 from jams.store.folder import PathLike
-from jams.workers.trails import stacked
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)

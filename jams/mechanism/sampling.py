@@ -10,16 +10,16 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 from numpy.typing import NDArray
 
+from jams.backends.choice import Backend
+from jams.backends.cores import map_on_cores
+from jams.backends.trails import stacked
+from jams.common.progress import Progress
 from jams.common.rows import rows
 from jams.engine import Chain, n_bytes
 from jams.policy import POLICY
 from jams.problem import ExternalProblem, Problem, State
 from jams.result import Record, Result, Status
 from jams.sampling import run
-from jams.workers.backends import Backend
-from jams.workers.cores import map_on_cores
-from jams.workers.progress import Progress
-from jams.workers.trails import stacked
 
 _FIRST_LENGTH = 512  # Steps that a record has room for, until a path needs more.
 _MOST_BYTES = 2**31  # Of one run's record.

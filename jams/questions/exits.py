@@ -17,7 +17,9 @@ from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from jams.analysis.tally import Floats
+from jams.backends.cores import map_on_cores
 from jams.common.numerics import Sum, random_below
+from jams.common.progress import Pace, Progress
 from jams.common.rows import concatenate, rows
 from jams.common.types import Tree
 from jams.engine import (
@@ -38,8 +40,6 @@ from jams.result import Status
 from jams.store.checkpoints import load_checkpoint, path_of, save_checkpoint
 from jams.store.folder import Store
 from jams.studies.stop_conditions import Stop, Timer
-from jams.workers.cores import map_on_cores
-from jams.workers.progress import Pace, Progress
 
 Duration = Callable[[State], ArrayLike]
 

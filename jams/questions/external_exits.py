@@ -6,6 +6,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from jams.backends.simulator import Simulator
+from jams.common.progress import Pace, Progress
 from jams.engine import Place, noise
 from jams.questions.departures import FirstStage
 from jams.questions.exits import Counting, ExitRequest, Exits, Stopped, refuse_failures
@@ -13,8 +15,6 @@ from jams.remote import packing
 from jams.remote.chains import PlainChain, advance, place_of_x0
 from jams.store.checkpoints import PREFIX, load_checkpoint, path_of, save_checkpoint
 from jams.studies.stop_conditions import Timer
-from jams.workers.progress import Pace, Progress
-from jams.workers.simulator import Simulator
 
 
 @dataclasses.dataclass(frozen=True)

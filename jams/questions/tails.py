@@ -19,6 +19,7 @@ from jams.analysis.families import Spread, relative_variance
 from jams.analysis.summary import Z_95, Estimate
 from jams.analysis.tables import Rows, Tabular
 from jams.analysis.tally import FEW_RUNS, Floats
+from jams.backends.simulator import as_plain
 from jams.common.arguments import as_count, as_function, as_scalar
 from jams.engine import ByFamily, Chain
 from jams.observables import Observable, final_state, max_level
@@ -28,7 +29,6 @@ from jams.remote import plain
 from jams.static.problem import StaticProblem
 from jams.static.stages import Sample
 from jams.studies.driver import study
-from jams.workers.simulator import as_plain
 
 _ROWS_SHOWN = 11
 

@@ -14,8 +14,11 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from jams.analysis.summary import Estimate
 from jams.analysis.tables import Rows, Tabular
+from jams.backends.cores import n_threads
+from jams.backends.simulator import Simulator
 from jams.common.arguments import as_count, as_function, as_key, as_scalar, describe
 from jams.common.numerics import Sum
+from jams.common.progress import Progress
 from jams.dynamics.shared import constant
 from jams.dynamics.thermal import has_inertia
 from jams.engine import MAX_PATH_LENGTH, Chain, draft_plan
@@ -30,9 +33,6 @@ from jams.questions.time_units import STEPS, timing_of
 from jams.remote import plain
 from jams.studies.driver import SAVED, Study, claim, of_runs, study
 from jams.studies.stop_conditions import Stop
-from jams.workers.cores import n_threads
-from jams.workers.progress import Progress
-from jams.workers.simulator import Simulator
 
 INERTIA = (
     "The likely cause is inertia: a path gathers its energy while it is still in A, and the level "

@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 from numpy.typing import NDArray
 
 from jams.common.arguments import as_count, as_key, as_scalar
+from jams.common.progress import Progress
 from jams.engine import failed_clock, is_traced, noise
 from jams.problem import Problem, State
 from jams.questions.horizon import with_horizon
@@ -22,7 +23,6 @@ from jams.sbml.steps import step_of
 from jams.sbml.symbols import Symbols
 from jams.sbml.targets import condition_of, level_of
 from jams.store.folder import PathLike
-from jams.workers.progress import Progress
 
 
 def from_sbml(path: PathLike, parameters: Mapping[str, ArrayLike] | None = None) -> "Network":

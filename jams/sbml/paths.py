@@ -16,6 +16,8 @@ from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 from numpy.typing import NDArray
 
+from jams.backends.cores import map_on_cores, n_threads
+from jams.common.progress import Progress
 from jams.common.rows import concatenate
 from jams.compiler import Traced, reusable, trace
 from jams.engine import choose, mapped, noise
@@ -24,8 +26,6 @@ from jams.sbml.events import Events
 from jams.sbml.formulas import Values
 from jams.sbml.reactions import Jump
 from jams.sbml.steps import failure_of
-from jams.workers.cores import map_on_cores, n_threads
-from jams.workers.progress import Progress
 
 # Rates that a thread computes in one call, after which it shows progress and can be interrupted.
 _RATES_PER_CALL, _LEAST_STEPS = 10**8, 16

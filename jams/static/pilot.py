@@ -11,11 +11,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jams.analysis.tables import Rows, Tabular, numbers
+from jams.common.progress import Progress
 from jams.static.inputs import in_order
 from jams.static.marginals import Table
 from jams.static.precision import REMEDY, check_precision
 from jams.static.scores import Score
-from jams.workers.progress import Progress
 
 # The share that passes a stage, and the share of moves accepted. With two moves a stage, variance
 # times cost is flat around these values.

@@ -15,7 +15,9 @@ from jaxtyping import ArrayLike, PRNGKeyArray
 from jams.analysis.summary import Summary, summarize_one
 from jams.analysis.tables import Rows, Tabular
 from jams.analysis.tally import Floats
+from jams.backends.cores import make_runs
 from jams.common.arguments import Doubt, as_count, as_function, as_key, as_scalar
+from jams.common.progress import Progress
 from jams.engine import choose_sizes, is_traced, make_plan
 from jams.observables import Observable, final_state
 from jams.problem import Problem
@@ -24,8 +26,6 @@ from jams.static.inputs import Inputs, Law, as_law, in_order, make_inputs
 from jams.static.pilot import Pilot, run_pilot
 from jams.static.scores import TRACED, make_score
 from jams.static.stages import Move, Sample, chain_of
-from jams.workers.cores import make_runs
-from jams.workers.progress import Progress
 
 
 @dataclasses.dataclass(frozen=True, repr=False)

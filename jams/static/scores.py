@@ -11,12 +11,12 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 from numpy.typing import NDArray
 
+from jams.backends.simulator import as_plain, workers_for
 from jams.common.arguments import as_function, blaming, describe
 from jams.compiler import reusable, trace
 from jams.engine import is_traced
 from jams.remote.shared_batches import Scattered
 from jams.static.inputs import Inputs, in_order
-from jams.workers.simulator import as_plain, workers_for
 
 # Takes rows of normals, and gives their scores as the chain will see them.
 Batched = Callable[[NDArray], NDArray]

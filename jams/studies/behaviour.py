@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jams.backends.choice import Backend
 from jams.compiler import Traced, equations
 from jams.engine import Chain, Place, choose, noise, original_errors, run_now
-from jams.workers.backends import Backend
 
 _LANES, _STEPS = 8, 6
 _TOLERANCE = 1e-4  # Another machine may round otherwise.

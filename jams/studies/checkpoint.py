@@ -7,13 +7,13 @@ from typing import Any
 import jax
 import numpy as np
 
+from jams.backends.worker import Layout
 from jams.common.rows import concatenate, rows
 from jams.common.types import Suspended
 from jams.engine import result_like, suspended_like, suspension
 from jams.store.checkpoints import PREFIX, load_checkpoint, path_of, save_checkpoint
 from jams.store.folder import Store
 from jams.studies.ledger import Ledger
-from jams.workers.worker import Layout
 
 
 class Checkpoint:

@@ -16,7 +16,10 @@ from jaxtyping import PRNGKeyArray
 from jams.analysis.summary import Summary, summary_of
 from jams.analysis.tables import Rows, Tabular, from_log, with_error
 from jams.analysis.tally import FEW_RUNS, Tally
+from jams.backends.choice import AnyCoordinator, Backend
+from jams.backends.watch import Watch
 from jams.common.arguments import INT32_MAX, as_count, as_key, as_scalar
+from jams.common.progress import Progress
 from jams.common.rows import concatenate
 from jams.problem import Problem
 from jams.result import Result
@@ -27,9 +30,6 @@ from jams.studies.identity import check_same, describe_study
 from jams.studies.ledger import Ledger
 from jams.studies.revisions import recheck, redrawn
 from jams.studies.stop_conditions import Stop, Timer
-from jams.workers.backends import AnyCoordinator, Backend
-from jams.workers.progress import Progress
-from jams.workers.watch import Watch
 
 Reason = Literal["n_runs", "max_time", "target_error", "interrupt", "failure"]
 SAVED = "All work so far is saved. Repeat the call to go on."

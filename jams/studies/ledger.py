@@ -5,10 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from jams.analysis.tally import Tally
+from jams.backends.worker import Indices
 from jams.common.rows import concatenate, n_rows, rows
 from jams.result import Result
 from jams.store.folder import Store
-from jams.workers.worker import Indices
 
 # Among so many runs, the bias from stopping at a slow one is far below their standard error.
 _MANY_RUNS = 100

@@ -7,6 +7,10 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from jams.backends.cores import lay_out
+from jams.backends.threads import ThreadCoordinator
+from jams.backends.worker import Worker
+from jams.common.progress import Progress
 from jams.common.rows import n_rows, rows
 from jams.compiler import UNWRAPPED
 from jams.engine import Plan
@@ -14,10 +18,6 @@ from jams.result import Result
 from jams.store.folder import Store
 from jams.studies.behaviour import equations_of
 from jams.studies.identity import REVISION, STEP
-from jams.workers.coordinator import Coordinator
-from jams.workers.cores import lay_out
-from jams.workers.progress import Progress
-from jams.workers.worker import Worker
 
 _PARTS, _RUNS_PER_PART = 8, 16
 
@@ -79,7 +79,7 @@ def _holds(store: Store, plan: Plan, key: PRNGKeyArray) -> bool:
     workers = [Worker(key, layout) for _ in range(layout.n_workers)]
     return all(
         _same(stored[number], rows(results, i))
-        for index, results in Coordinator(workers, (range(i, i + 1) for i in stored)).finish()
+        for index, results in ThreadCoordinator(workers, (range(i, i + 1) for i in stored)).finish()
         for i, number in enumerate(index.tolist())
     )
 

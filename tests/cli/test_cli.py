@@ -166,7 +166,7 @@ def test_the_flags_of_variants_give_their_options(jams, monkeypatch, flags, expe
         plans.append(plan)
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("jams.workers.backends.lay_out", stop)
+    monkeypatch.setattr("jams.backends.choice.lay_out", stop)
     assert jams(f"run drift {flags}")[0] == 130
     assert_same(plans, [make_plan(models.drift(), **{"n_rep": 100} | expected)])
 

@@ -12,13 +12,13 @@ from jax import lax
 
 import jams
 from experiments.benchmarks.user_models import single_flips
+from jams.backends.cores import gathered
+from jams.backends.threads import ThreadCoordinator
+from jams.backends.worker import Layout, Worker
 from jams.compiler import threefry
 from jams.compiler.constants import Count, lifted
 from jams.compiler.traces import trace
 from jams.engine import choose_sizes, draft_plan, make_plan, noise, takes_long_to_finish
-from jams.workers.coordinator import Coordinator
-from jams.workers.cores import gathered
-from jams.workers.worker import Layout, Worker
 from tests.helpers import assert_same, long_cases
 
 KEY = jax.random.key(0)
@@ -56,7 +56,7 @@ def well(beta, x0=-0.7):
 
 @pytest.mark.xla
 def test_the_code_that_is_compiled_during_the_check_is_the_code_that_runs(monkeypatch):
-    monkeypatch.setattr("jams.workers.cores.n_cores", lambda: 2)
+    monkeypatch.setattr("jams.backends.cores.n_cores", lambda: 2)
     problem = dataclasses.replace(well(4), step=lambda key, x: x + jax.random.normal(key) ** 3)
     assert takes_long_to_finish(draft_plan(problem, n_rep=9))
     COMPILED.clear()
@@ -180,7 +180,7 @@ def test_a_few_runs_leave_the_spare_lanes_of_shared_code_alone():
 
     def lanes_used_and_results(sizes):
         worker = Worker(KEY, Layout(plan, sizes, 1, sizes.n_open))
-        results = gathered(Coordinator([worker], iter([range(12)])).finish(), [worker], 12)
+        results = gathered(ThreadCoordinator([worker], iter([range(12)])).finish(), [worker], 12)
         return np.count_nonzero(worker.snapshot.lanes.key.first), results
 
     few, results = lanes_used_and_results(sizes)

@@ -38,7 +38,7 @@ def test_an_experiment_writes_its_table_and_figure_and_resumes(tmp_path, monkeyp
     assert table.count("\n") == 4 and (tmp_path / "figures/lognormal.png").stat().st_size > 5000
     assert table in (tmp_path / "report.md").read_text()
 
-    monkeypatch.setattr("jams.workers.backends.Worker", None)
+    monkeypatch.setattr("jams.backends.choice.Worker", None)
     main(command)
     assert (tmp_path / "lognormal.md").read_text() == table
 

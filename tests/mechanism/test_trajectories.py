@@ -12,9 +12,9 @@ from ase.md.langevin import Langevin
 from openmm import app
 
 import jams
+from jams.backends.trails import stacked
 from jams.mechanism.paths import ReactivePaths
 from jams.mechanism.sampling import Source
-from jams.workers.trails import stacked
 from tests.helpers import KEY
 from tests.molecules.test_molecules import PDB, SETTINGS, in_vacuum, in_water, solvated
 

@@ -13,10 +13,10 @@ from hypothesis import strategies as st
 
 import jams
 from jams import Status, models, rules
+from jams.backends import worker
 from jams.engine import draft_plan, engine_and_reason
 from jams.engine.native import choice
 from jams.studies import stop_conditions
-from jams.workers import worker
 from tests.helpers import (
     KEY,
     OBSERVABLES,

@@ -16,9 +16,10 @@ import pytest
 
 import jams
 from jams import rules
+from jams.backends import worker
+from jams.common import progress
 from jams.questions import exits
 from jams.studies import stop_conditions
-from jams.workers import progress, worker
 from tests import released
 from tests.helpers import KEY, N, assert_same, ladder, walk
 from tests.pages import ROOT
@@ -94,7 +95,7 @@ SCRIPT = """
 import sys, jax, jams
 from jams.engine.schedule import compiling
 from jams.studies import stopping
-from jams.workers import worker
+from jams.backends import worker
 from tests.helpers import KEY, walk
 
 compiling._CPU_OPTIONS = (("xla_backend_optimization_level", 0),)

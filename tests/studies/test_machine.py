@@ -8,10 +8,10 @@ import jax
 import pytest
 
 import jams
+from jams.backends import cores, threads, worker
+from jams.backends.threads import ThreadCoordinator
 from jams.engine import choose_sizes, make_plan
 from jams.engine.kernels import machine
-from jams.workers import coordinator, cores, worker
-from jams.workers.coordinator import Coordinator
 from tests.helpers import KEY, assert_same, walk
 
 DRIFT = {"n_rep": 100, "n_runs": 1000}  # The sizes of other tests, whose code this shares.
@@ -59,7 +59,7 @@ def test_workers_wait_for_a_slow_reader_of_their_results():
     plan = make_plan(walk(), n_rep=2)
     sizes = choose_sizes(plan, 10**9, None, n_results=0)
     workers = [worker.Worker(KEY, worker.Layout(plan, sizes, 1, sizes.n_open))]
-    driver = Coordinator(workers, iter([range(10**9)]))
+    driver = ThreadCoordinator(workers, iter([range(10**9)]))
     driver.start()
     time.sleep(0.5)
     driver.halt()
@@ -87,8 +87,8 @@ def test_ctrl_c_stops_a_run_that_would_take_hours(monkeypatch, n_cores):
 
 
 def test_runs_that_find_no_b_say_so_once_and_go_on(monkeypatch, caplog):
-    monkeypatch.setattr(coordinator, "_PATIENCE", 0)
-    monkeypatch.setattr(coordinator, "_TINY", 1e-5)
+    monkeypatch.setattr(threads, "_PATIENCE", 0)
+    monkeypatch.setattr(threads, "_TINY", 1e-5)
     jams.run(KEY, jams.models.drift(), **DRIFT)
     assert not caplog.records
     # One run, in calls of a fixed effort, is looked at often on a machine of any speed.

@@ -9,6 +9,9 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from jams.backends.run_numbers import Numbers
+from jams.backends.threads import SETTINGS, ThreadCoordinator
+from jams.backends.worker import Indices, Layout, Worker
 from jams.common.rows import concatenate
 from jams.common.types import Suspended
 from jams.engine import Outlook, choose_sizes, make_plan, noise, result_like
@@ -18,16 +21,13 @@ from jams.remote.executors import Workers
 from jams.remote.packing import parcel_of
 from jams.remote.server import Session
 from jams.result import Result
-from jams.workers.coordinator import SETTINGS, Coordinator
-from jams.workers.run_numbers import Numbers
-from jams.workers.worker import Indices, Layout, Worker
 
 _SENT = [setting for setting in SETTINGS if setting is not jax.default_device]
 _SECONDS, _MOST_RUNS = 5.0, 2**16  # In a task.
 
 
-class RemoteCoordinator:
-    """A stand-in for a `Coordinator`. Runs in progress stay with the workers, and are not saved."""
+class ExecutorCoordinator:
+    """A stand-in for a `ThreadCoordinator`. Runs in progress stay with the workers, and are not saved."""
 
     def __init__(
         self,
@@ -109,7 +109,7 @@ def _make_runs(session: Session, numbers: list[int]) -> tuple[Indices, Result]:
             sizes = choose_sizes(plan := make_plan(problem, **options), *wanted, n_results=0)
             job.layout = Layout(plan, sizes, 1, sizes.n_open)
         worker = Worker(jax.random.wrap_key_data(job.key, impl="threefry2x32"), job.layout)
-        found = list(Coordinator([worker], _as_ranges(numbers)).finish())
+        found = list(ThreadCoordinator([worker], _as_ranges(numbers)).finish())
     return concatenate(found)
 
 

@@ -12,9 +12,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from jams.backends.worker import Indices, Worker
 from jams.common.types import Suspended
 from jams.result import Result
-from jams.workers.worker import Indices, Worker
 
 _NO_RUNS: Indices = np.empty(0, np.int64)
 
@@ -44,7 +44,7 @@ def with_settings(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
     return call
 
 
-class Coordinator:
+class ThreadCoordinator:
     """Starts the runs of `ranges`, lowest first, and reports them as they finish."""
 
     def __init__(

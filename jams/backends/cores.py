@@ -10,6 +10,10 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
 
+from jams.backends.threads import ThreadCoordinator, with_settings
+from jams.backends.watch import Watch
+from jams.backends.worker import Layout, Worker
+from jams.common.progress import Progress
 from jams.compiler import uncollected
 from jams.engine import (
     Plan,
@@ -23,10 +27,6 @@ from jams.engine import (
     takes_long_to_finish,
 )
 from jams.result import Result
-from jams.workers.coordinator import Coordinator, with_settings
-from jams.workers.progress import Progress
-from jams.workers.watch import Watch
-from jams.workers.worker import Layout, Worker
 
 # Fewer replicas than this are seldom worth another thread.
 _REPLICAS_PER_WORKER = 500
@@ -44,7 +44,7 @@ def make_runs(plan: Plan, sizes: Sizes, key: PRNGKeyArray, n_runs: int) -> Resul
     layout = Layout(plan, sizes, n_workers, min(sizes.n_open, -(-n_runs // n_workers)))
     workers = [Worker(key, layout) for _ in range(n_workers)]
     return jax.device_put(
-        gathered(Coordinator(workers, iter([range(n_runs)])).finish(), workers, n_runs)
+        gathered(ThreadCoordinator(workers, iter([range(n_runs)])).finish(), workers, n_runs)
     )
 
 

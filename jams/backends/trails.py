@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jams.backends.simulator import Simulator
 from jams.engine import Plan, Run
 from jams.result import Paths, Result
-from jams.workers.simulator import Simulator
 
 _NUMBERS = (np.ndarray, np.generic, jax.Array, int, float, complex)
 

@@ -12,23 +12,23 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from jams.backends.run_numbers import Numbers
+from jams.backends.simulator import Simulator
+from jams.backends.trails import Trails
+from jams.backends.worker import Indices, Layout
 from jams.common.arguments import INT32_MAX
 from jams.common.rows import concatenate, rows
 from jams.common.types import PlainState, Suspended
 from jams.engine import Outlook, batches, suspension, tasks
 from jams.remote.segments import Outcome, Segment, make, state_in
 from jams.result import Result
-from jams.workers.run_numbers import Numbers
-from jams.workers.simulator import Simulator
-from jams.workers.trails import Trails
-from jams.workers.worker import Indices, Layout
 
 _REPORT_EVERY = 0.2  # Seconds.
 _STATE_BYTES = 2**28  # Beyond this, a run opens only if a worker would idle otherwise.
 
 
-class TaskCoordinator:
-    """It can stand in for a `Coordinator`, and needs no thread."""
+class SegmentCoordinator:
+    """It can stand in for a `ThreadCoordinator`, and needs no thread."""
 
     def __init__(
         self,

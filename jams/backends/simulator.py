@@ -15,6 +15,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jams import observables, rules
 from jams.common.arguments import Doubt, as_count
+from jams.common.progress import Progress
 from jams.engine import (
     MAX_PATH_LENGTH,
     MAX_REDRAWS,
@@ -34,7 +35,6 @@ from jams.remote.fingerprints import fingerprint
 from jams.remote.packing import packed, unpacked
 from jams.remote.segments import Fold, Model
 from jams.remote.step_checks import Findings, Trace, behaviour, probe
-from jams.workers.progress import Progress
 
 _TWINS: dict[Any, Any] = {
     getattr(observables, f"_{name}"): getattr(plain, name)

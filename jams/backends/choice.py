@@ -7,19 +7,19 @@ from typing import Any, Self
 import jax
 from jaxtyping import PRNGKeyArray
 
+from jams.backends.cores import gathered, lay_out
+from jams.backends.executors import ExecutorCoordinator
+from jams.backends.segments import SegmentCoordinator
+from jams.backends.simulator import Simulator, starts_of, workers_for
+from jams.backends.threads import ThreadCoordinator
+from jams.backends.trails import as_arrays
+from jams.backends.worker import Layout, Worker
 from jams.common.arguments import as_count
 from jams.engine import Plan, choose_sizes, is_traced, make_plan, tasks
 from jams.problem import ExternalProblem, Problem, refuse_external
 from jams.result import Result
-from jams.workers.coordinator import Coordinator
-from jams.workers.cores import gathered, lay_out
-from jams.workers.executor_runs import RemoteCoordinator
-from jams.workers.external_runs import TaskCoordinator
-from jams.workers.simulator import Simulator, starts_of, workers_for
-from jams.workers.trails import as_arrays
-from jams.workers.worker import Layout, Worker
 
-AnyCoordinator = Coordinator | RemoteCoordinator | TaskCoordinator
+AnyCoordinator = ThreadCoordinator | ExecutorCoordinator | SegmentCoordinator
 _SLOTS = 2**13  # In the pool of an external problem, unless its workers need more runs.
 
 
@@ -67,14 +67,14 @@ class Backend:
     def coordinator(
         self, key: PRNGKeyArray, layout: Layout, ranges: Iterator[range], *resumed: Any
     ) -> tuple[AnyCoordinator, Sequence[Any]]:
-        """Also returns those who have an `outlook`. See `Coordinator` for what is `resumed`."""
+        """Also returns those who have an `outlook`. See `ThreadCoordinator` for what is `resumed`."""
         coordinator: AnyCoordinator
         if self.simulator is not None:
-            coordinator = TaskCoordinator(
+            coordinator = SegmentCoordinator(
                 key, layout, self.simulator, starts_of(self.problem), ranges, *resumed
             )
         elif self._workers is not None:
-            coordinator = RemoteCoordinator(
+            coordinator = ExecutorCoordinator(
                 key,
                 layout,
                 self._workers,
@@ -84,7 +84,7 @@ class Backend:
             )
         else:
             workers = [Worker(key, layout) for _ in range(layout.n_workers)]
-            return Coordinator(workers, ranges, *resumed), workers
+            return ThreadCoordinator(workers, ranges, *resumed), workers
         return coordinator, [coordinator]
 
     def runs_with_trails(self, key: PRNGKeyArray, n_runs: int, pool_size: Any) -> Result:

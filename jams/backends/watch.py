@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from jams.common.progress import Pace
 from jams.result import Result
-from jams.workers.progress import Pace
 
 
 class Watch:
