@@ -13,7 +13,7 @@ define install
 	touch $@
 endef
 
-.PHONY: demo docs test test-long test-accelerator test-newest test-lowest pins gpu-check bench notebooks
+.PHONY: demo docs test test-long test-accelerator test-newest test-lowest pins gpu-check bench notebooks pages
 
 demo: $(VENV)/.installed
 	$(BIN)/jams run drift --beta 8 --n-rep 100 --k 1 --runs 1e4 --seed 0
@@ -63,11 +63,16 @@ gpu-check: $(VENV)/.installed-gpu-check
 $(VENV)/.installed-gpu-check: pyproject.toml
 	$(call install,.[openmm],$(if $(shell command -v nvidia-smi),'jax[cuda13]'))
 
+# Every table of speed, written into docs/performance.md. Run it on an idle machine.
 bench: $(VENV)/.installed-bench
 	$(BIN)/python -m experiments.benchmarks
 
 notebooks: $(VENV)/.installed-notebooks
 	$(BIN)/python -m experiments.notebooks
+
+# The output and the pictures of the manual's examples, written into its pages.
+pages: $(VENV)/.installed-test
+	$(BIN)/python -m experiments.pages
 
 $(VENV)/.installed: pyproject.toml
 	$(call install,.)

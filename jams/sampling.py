@@ -6,14 +6,14 @@ from typing import Any
 from jaxtyping import PRNGKeyArray
 
 from jams import rules
-from jams.backends.choice import Backend
+from jams.backends.choice import backend_for, can_be_traced
 from jams.backends.cores import finished_while_compiling
 from jams.common.arguments import as_count, as_key
 from jams.common.progress import Progress
 from jams.engine import MAX_PATH_LENGTH, MAX_REDRAWS, choose_sizes, draft_plan, is_traced
 from jams.gradients.rule import differentiable_runs
 from jams.observables import Observable
-from jams.problem import ExternalProblem, Problem, refuse_external
+from jams.problem import Problem, refuse_external
 from jams.result import Record, Result
 
 
@@ -67,8 +67,8 @@ def run(
         pool_size: The number of runs in progress at a time. It affects speed, memory and at
             most rounding. Default: chosen from the job, the step and the platform.
         progress: Whether to show it, outside `jit`. Default: on a terminal or in a notebook.
-        executor: For an external problem, a `concurrent.futures.Executor` or a Dask `Client`
-            whose workers take the steps. Default: processes on this machine.
+        executor: A `concurrent.futures.Executor` or a Dask `Client`, whose workers do the work.
+            Default: threads, or for an external problem, processes on this machine.
         n_workers: How many of those there are. Default: the executor's, or one for each core.
     """
     options: dict[str, Any] = dict(
@@ -85,19 +85,16 @@ def run(
         max_iterations=max_iterations,
         max_redraws=max_redraws,
     )
-    if isinstance(problem, ExternalProblem):
-        if is_traced(key):
+    pool_size = None if pool_size is None else as_count("pool_size", pool_size)
+    if not can_be_traced(problem, executor, n_workers):
+        if is_traced((key, problem)):
             refuse_external(problem)
+            raise TypeError("executor and n_workers cannot be used under jit, vmap or grad.")
         key, n_runs = as_key(key), as_count("n_runs", n_runs)
-        with Progress(show=progress), Backend(problem, options, executor, n_workers) as backend:
-            return backend.make_runs(key, n_runs, pool_size)
-    if executor is not None or n_workers is not None:
-        raise TypeError(
-            "executor and n_workers are for an external problem; for others, use study."
-        )
+        with Progress(show=progress), backend_for(problem, options, executor, n_workers) as backend:
+            return backend.runs(key, n_runs, pool_size)
     draft = draft_plan(problem, **options)
     n_runs = as_count("n_runs", n_runs, most=2**63)
-    pool_size = None if pool_size is None else as_count("pool_size", pool_size)
     key, sizes = as_key(key), choose_sizes(draft, n_runs, pool_size)
     n_runs = as_count("n_runs", n_runs)  # After a request too large for memory has been told so.
     with Progress(show=False if is_traced(key) else progress):

@@ -7,6 +7,8 @@ import shutil
 import tempfile
 from pathlib import Path
 
+import matplotlib.pyplot as plt
+
 ROOT = Path(__file__).parent.parent
 PAGES = ["README.md", *(str(x.relative_to(ROOT)) for x in sorted((ROOT / "docs").rglob("*.md")))]
 
@@ -18,4 +20,5 @@ def run_page(page):
         shutil.copy(ROOT / "docs/burst.xml", folder)
         for block in re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL):
             exec(compile(block, page, "exec"), names)
+    plt.close("all")
     return names

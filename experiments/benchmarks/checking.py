@@ -15,13 +15,13 @@ from jams.engine import draft_plan, verified
 def main() -> None:
     use_one_core()
     tables.header("problem", "the check, s", "compiling the run, s", "share")
-    for case in CASES:
+    for case, label in CASES.items():
         problem, options = case()
         checking, _ = timed(functools.partial(verified, draft_plan(problem, n_rep=100)))
         run = functools.partial(jams.run, jax.random.key(0), problem, max_iterations=0, **options)
         compiling = timed(run)[0] - timed(run)[0]
         figures = (f"{checking:.2f}", f"{compiling:.1f}", f"{checking / compiling:.0%}")
-        tables.row(case.__name__, *figures)
+        tables.row(label, *figures)
 
 
 if __name__ == "__main__":

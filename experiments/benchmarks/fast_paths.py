@@ -29,15 +29,17 @@ def drift(**options: int) -> Case:
 # What is replaced to turn a path off, and a problem of the kind that it is for.
 PATHS: dict[str, tuple[Any, str, Any, str, Any]] = {
     "fusing": (fusion, "_as_kernel", fusion.evaluate, "drift", lambda: drift(n_runs=200)),
-    "lanes last": (chain, "suits", lambda _: False, "polymer", user_models.polymer),
+    "lanes as the last axis": (chain, "suits", lambda _: False, "the polymer", user_models.polymer),
     "small products and updates as arithmetic": (
-        layout, "plainer", lambda _: None, "gaussian_hills", user_models.gaussian_hills,
+        layout, "plainer", lambda _: None, "the landscape", user_models.gaussian_hills,
     ),
     "draws in loops of their own": (
-        rewrites, "faster", lambda _: None, "learned_force", user_models.learned_force,
+        rewrites, "faster", lambda _: None, "the perceptron", user_models.learned_force,
     ),
-    "climbing": (plan, "_climbs", lambda *_: False, "drift, k = 10", lambda: drift(k=10)),
-    "its floors": (
+    "an index of the lowest levels": (
+        plan, "_climbs", lambda *_: False, "drift, k = 10", lambda: drift(k=10),
+    ),
+    "the layers of that index": (
         level_index, "_MANY_REPLICAS", 10**9, "drift, n_rep = 5,000",
         lambda: drift(n_rep=5000, n_runs=16),
     ),

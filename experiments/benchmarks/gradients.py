@@ -78,7 +78,14 @@ def network() -> Case:
     return _with_network, _weights(), {"n_runs": 64}
 
 
-CASES = (double_well, allen_cahn, inertia, queues, fixed_network, network)
+CASES = {
+    double_well: "a double well",
+    allen_cahn: "Allen–Cahn",
+    inertia: "a particle with inertia",
+    queues: "queues",
+    fixed_network: "a fixed network in the drift",
+    network: "that network's weights",
+}
 
 
 def measure(case: Callable[[], Case]) -> None:
@@ -98,7 +105,7 @@ def measure(case: Callable[[], Case]) -> None:
     plain, gradient = race({n: functools.partial(lap, x) for n, x in programs.items()}, 3).values()
     analysis: Any = programs["gradient"].memory_analysis()
     tables.row(
-        case.__name__,
+        CASES[case],
         f"{sum(x.size for x in jax.tree.leaves(parameters)):,}",
         f"{plain:.2f} s",
         f"{gradient / plain:.1f}",

@@ -49,7 +49,7 @@ def main() -> None:
     names = parser.parse_args().only
     use_one_core()
     columns = ("jams, ns", "plain, ns", "jams ÷ plain", "useful steps", "compiling")
-    tables.header("problem", "engine", *columns)
+    tables.header("problem", "runs, k", "engine", *columns)
     for name in names:
         problem, options = cases[name]()
         sample = functools.partial(jams.run, problem=problem, **options)
@@ -59,7 +59,15 @@ def main() -> None:
         ours, *theirs = race({"jams": engine} | rivals, 3).values()
         figures = (f"{ours:,.0f}", f"{min(theirs):,.0f}", f"{ours / min(theirs):.2f}")
         useful, engine_name = useful_share(problem, **options), engine_of(problem, **options)
-        tables.row(name, engine_name, *figures, f"{useful:.0%}", f"{first - second:.1f} s")
+        sizes = f"{options['n_runs']}, {options.get('k', 1)}"
+        tables.row(
+            CASES[cases[name]],
+            sizes,
+            engine_name,
+            *figures,
+            f"{useful:.0%}",
+            f"{first - second:.1f} s",
+        )
 
 
 if __name__ == "__main__":

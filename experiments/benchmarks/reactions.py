@@ -81,7 +81,7 @@ def compared(
 
 if __name__ == "__main__":
     use_one_core()
-    tables.header("network", "looks at a path", "jams, ns for a reaction", "rebop", "ratio")
+    tables.header("network", "records of a path", "jams, ns for a reaction", "rebop", "ratio")
     for n in (1, 10, 100):
         tables.row("the futile cycle", n, *compared(*futile_cycle(), 100.0, 10_000, n))
     tables.row("100 reactions of 50 species", 1, *compared(*large_network(), 2.0, 512, 1))

@@ -1,12 +1,11 @@
-"""How the cost of a step changes with the replicas, the runs and the variant, on one core."""
+"""How the cost of a step changes with the replicas and the runs, on one core."""
 
-import argparse
 import functools
 from typing import Any
 
 import jams
 from experiments import tables
-from jams import models, rules
+from jams import models
 from jams.cli.stopwatch import Contestant, per_step, race, use_one_core
 
 
@@ -40,34 +39,7 @@ def replicas() -> None:
         show(f"drift, k = 1, n_runs = {n_runs}", contestants, repeats)
 
 
-def variants() -> None:
-    drift = models.drift(8)
-    levels = rules.FixedLevels([1 + i / 10 for i in range(9)])
-    cases: dict[str, dict[str, Any]] = {
-        "classical": {},
-        "with the duration": {"observables": {"duration": jams.observables.duration()}},
-        "k = 10": {"k": 10},
-        "redrawn crossings": {"redraw_crossing": True},
-        "random subset of 10": {"level_rule": rules.RandomSubset(10)},
-        "preference": {"branching_rule": rules.Preferential(lambda x: x)},
-        "fixed levels": {"level_rule": levels},
-        "paths of 200 steps recorded": {"record": jams.Record(paths=200)},
-    }
-    shared: dict[str, Any] = {"problem": drift, "n_rep": 100, "n_runs": 1000}
-    contestants = {name: sampler(**shared | case) for name, case in cases.items()}
-    show("drift, n_rep = 100, 1,000 runs", contestants, 3)
-
-
-def main() -> None:
-    parts = {part.__name__: part for part in (large_k, replicas, variants)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", choices=parts)
-    only = parser.parse_args().only
-    use_one_core()
-    for name, part in parts.items():
-        if only in (None, name):
-            part()
-
-
 if __name__ == "__main__":
-    main()
+    use_one_core()
+    large_k()
+    replicas()

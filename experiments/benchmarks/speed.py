@@ -52,7 +52,6 @@ def main() -> None:
         use_one_core()
     sources = [BASELINE, *filter(None, [options.also])]
 
-    print(f"Nanoseconds per useful step; n_rep = 100, k = 1, {options.runs:,} runs.")
     times, compiling = {}, []
     with tempfile.TemporaryDirectory() as folder:
         for model, name, beta, n_runs, length in MODELS:
@@ -63,7 +62,8 @@ def main() -> None:
             contestants = {"jams": engine, "bare stepping": bare_stepping(problem)}
             for i, source in enumerate(sources):
                 program = build(source, name, Path(folder, f"{source.stem}-{name}-{i}"))
-                contestants[source.name] = functools.partial(outside, [program, beta, n_runs])
+                label = source.name if i else "scalar C"
+                contestants[label] = functools.partial(outside, [program, beta, n_runs])
             slow = {}
             if options.buffers:
                 slow["path buffers"] = buffers.contestant(problem, length, n_runs=8)
@@ -73,7 +73,7 @@ def main() -> None:
             title = f"{model.__name__}, β = {beta}"
             times[title] = race(contestants, options.repeats) | race(slow, 1)
             compiling.append(f"{first_call - second_call:.1f} s")
-    tables.against_first_row("ns per step (÷ jams)", times)
+    tables.against_first_row(f"{options.runs:,} runs: ns per step (÷ jams)", times)
     tables.row("compiling jams", *compiling)
 
 

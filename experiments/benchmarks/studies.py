@@ -76,7 +76,7 @@ def main() -> None:
         tables.row(name, f"{seconds:.1f}", f"{one_core / seconds:.2f}×", f"{writing / seconds:.1%}")
 
     one, two = (statistics.median(lap[i]["run"] for lap in laps) for i in (0, 1))
-    print(f"\n`jams.run`: {one / two:.2f}× as fast on two cores as on one.")
+    print(f"\n`jams.run` is {one / two:.2f} times as fast on two cores as on one.")
 
     tables.header("drift, n_rep = 2, stored and summarized", "seconds", "peak memory", "writing")
     for n_runs in (10**6, 10**7):

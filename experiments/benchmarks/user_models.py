@@ -149,13 +149,13 @@ def polymer() -> Case:
     return jams.with_horizon(problem, 64), {"n_rep": 100, "k": 10, "n_runs": 64}
 
 
-CASES = (
-    gaussian_hills,
-    queue_network,
-    inner_loop,
-    learned_force,
-    ising_lattice,
-    single_flips,
-    implicit_chain,
-    polymer,
-)
+CASES = {
+    gaussian_hills: "a landscape in the plane, by `jax.grad`",
+    queue_network: "three queues, in whole numbers",
+    inner_loop: "an inner loop of eight steps",
+    learned_force: "a perceptron in the force",
+    ising_lattice: "16 × 16 spins, half of them a step",
+    single_flips: "10 × 10 spins, one a step",
+    implicit_chain: "an implicit step, with linear solves",
+    polymer: "a polymer, as a dict of arrays",
+}

@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import numpy as np
 
 from jams.analysis import diagnostics, families
@@ -23,6 +24,12 @@ class Estimate:
     mean: Any
     std_error: Any
     interval: tuple[Any, Any]
+
+    @property
+    def relative_error(self) -> Any:
+        """`std_error` divided by the size of the mean. It is not finite where the mean is 0."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return jax.tree.map(np.divide, self.std_error, jax.tree.map(np.abs, self.mean))
 
     def __str__(self) -> str:
         if np.isnan(self.std_error).all() and not np.isnan(self.mean).all():
@@ -78,6 +85,16 @@ class Summary(Tabular):
     skewed_interval: tuple[float, float] = (math.nan, math.nan)
     log_skewed_interval: tuple[float, float] = (math.nan, math.nan)
     effective_families: float = math.nan
+
+    @property
+    def p(self) -> float:
+        """The estimate of p, as in `Answer`. It is the same as `mean`."""
+        return self.mean
+
+    @property
+    def log_p(self) -> float:
+        """Its logarithm, as in `Answer`. It is the same as `log_mean`."""
+        return self.log_mean
 
     def _table(self) -> tuple[Rows, Sequence[str]]:
         statuses = ", ".join(f"{n:,} {status.name}" for status, n in sorted(self.counts.items()))

@@ -1,24 +1,20 @@
-"""How many workers to use, for one call of `jams.run` and for a study."""
+"""One call of `jams.run` on every core, with the same rounding as under `jit`."""
 
 import contextlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
-import numpy as np
-from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
 
-from jams.backends.threads import ThreadCoordinator, with_settings
-from jams.backends.watch import Watch
+from jams.backends.threads import ThreadCoordinator, n_threads, with_settings
+from jams.backends.watch import gathered
 from jams.backends.worker import Layout, Worker
-from jams.common.progress import Progress
 from jams.compiler import uncollected
 from jams.engine import (
     Plan,
     Sizes,
-    choose_sizes,
     finished,
     in_one_loop,
     is_traced,
@@ -43,9 +39,8 @@ def make_runs(plan: Plan, sizes: Sizes, key: PRNGKeyArray, n_runs: int) -> Resul
     n_workers = max(1, min(n_threads(), wanted, pools_that_fit(sizes)))
     layout = Layout(plan, sizes, n_workers, min(sizes.n_open, -(-n_runs // n_workers)))
     workers = [Worker(key, layout) for _ in range(n_workers)]
-    return jax.device_put(
-        gathered(ThreadCoordinator(workers, iter([range(n_runs)])).finish(), workers, n_runs)
-    )
+    coordinator = ThreadCoordinator(workers, iter([range(n_runs)]))
+    return jax.device_put(gathered(coordinator.finish(), coordinator.outlooks, n_runs))
 
 
 def finished_while_compiling(draft: Plan, sizes: Sizes, key: PRNGKeyArray) -> Plan:
@@ -63,20 +58,6 @@ def finished_while_compiling(draft: Plan, sizes: Sizes, key: PRNGKeyArray) -> Pl
         return finished(draft)
 
 
-def gathered(reports: Iterator[tuple[Any, Result]], watched: Sequence[Any], n_runs: int) -> Result:
-    """The reports in the order of their runs, with progress shown meanwhile."""
-    whole: Any = None
-    with Progress() as progress:
-        progress.describe = watch = Watch(watched, n_runs)
-        for index, part in reports:
-            watch.count(part)
-            if whole is None:
-                whole = jax.tree.map(lambda x: np.empty((n_runs, *x.shape[1:]), x.dtype), part)
-            for into, found in zip(jax.tree.leaves(whole), jax.tree.leaves(part), strict=True):
-                into[index] = found
-    return whole
-
-
 def map_on_cores(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
     """`map`, on a thread for each core. Ctrl-C drops the items that have not begun."""
     threads = ThreadPoolExecutor(n_threads())
@@ -84,22 +65,3 @@ def map_on_cores(function: Callable[[Any], Any], items: Sequence[Any]) -> list[A
         return list(threads.map(with_settings(function), items))
     finally:
         threads.shutdown(cancel_futures=True)
-
-
-def lay_out(
-    plan: Plan, n_runs: int, n_results: int, n_workers: int | None, pool_size: int | None
-) -> Layout:
-    """A study's workers, each with a pool on every local device."""
-    devices = jax.local_devices()[:n_runs]
-    n_workers = n_threads() // len(devices) if n_workers is None else n_workers
-    n_workers = max(1, min(n_workers, n_runs // len(devices)))
-    n_pools = n_workers * len(devices)
-    copies = n_pools if jax.default_backend() == "cpu" else n_workers
-    sizes = choose_sizes(plan, -(-n_runs // n_pools), pool_size, n_results=n_results, copies=copies)
-    mesh = Mesh(np.array(devices), ("device",)) if len(devices) > 1 else None
-    return Layout(plan, sizes, n_workers, sizes.n_open, mesh)
-
-
-def n_threads() -> int:
-    """JAX shows a CPU as one device, so its other cores need a thread each."""
-    return n_cores() if jax.default_backend() == "cpu" else 1

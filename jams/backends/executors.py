@@ -1,4 +1,4 @@
-"""The runs of a JAX problem on an executor. A task is some whole runs."""
+"""The backend of a JAX problem on an executor. Each task makes some whole runs."""
 
 import contextlib
 import pickle
@@ -9,9 +9,11 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from jams.backends.protocol import Backend, Coordinator
 from jams.backends.run_numbers import Numbers
+from jams.backends.simulator import workers_for
 from jams.backends.threads import SETTINGS, ThreadCoordinator
-from jams.backends.worker import Indices, Layout, Worker
+from jams.backends.worker import NO_RUNS, Indices, Layout, Worker
 from jams.common.rows import concatenate
 from jams.common.types import Suspended
 from jams.engine import Outlook, choose_sizes, make_plan, noise, result_like
@@ -26,8 +28,32 @@ _SENT = [setting for setting in SETTINGS if setting is not jax.default_device]
 _SECONDS, _MOST_RUNS = 5.0, 2**16  # In a task.
 
 
-class ExecutorCoordinator:
-    """A stand-in for a `ThreadCoordinator`. Runs in progress stay with the workers, and are not saved."""
+class ExecutorBackend(Backend):
+    def __init__(
+        self, problem: Problem, options: dict[str, Any], executor: Any, n_workers: int | None
+    ) -> None:
+        super().__init__(problem, options, make_plan(problem, **options))
+        self._workers = workers_for(executor, n_workers)
+
+    def lay_out(self, n_runs: int, n_results: int, pool_size: int | None) -> Layout:
+        self._each = (-(-n_runs // self._workers.size), pool_size)
+        sizes = choose_sizes(self.plan, *self._each, n_results=n_results)
+        return Layout(self.plan, sizes, 1, sizes.n_open)
+
+    def coordinator(
+        self,
+        key: PRNGKeyArray,
+        layout: Layout,
+        ranges: Iterator[range],
+        suspended: Sequence[Suspended] = (),
+        done: Indices = NO_RUNS,
+    ) -> Coordinator:
+        request = (self.problem, self.options, self._each)
+        return ExecutorCoordinator(key, layout, self._workers, request, Numbers(ranges, done))
+
+
+class ExecutorCoordinator(Coordinator):
+    """Runs in progress stay with the workers, so they are not saved, and start again if resumed."""
 
     def __init__(
         self,
@@ -35,22 +61,17 @@ class ExecutorCoordinator:
         layout: Layout,
         workers: Workers,
         request: tuple[Problem, dict[str, Any], tuple[int, int | None]],
-        ranges: Iterator[range],
-        suspended: Sequence[Suspended] = (),
-        done: Any = (),
+        numbers: Numbers,
     ) -> None:
         key_data = np.array(noise.host_words_of(key))
         self._dispatcher = Dispatcher(workers, _Job(request, key_data), None)
         self._dispatcher.terms = self._dispatcher.terms._replace(has_steps=False)
         self._dispatcher.batch_seconds = 0.0
         self._dispatcher.begin(_make_runs, lambda _: None)
-        self._numbers, self._halted = Numbers(ranges, done), False
+        self._numbers, self._halted = numbers, False
         self._size = int(layout.sizes.n_open)
         like = result_like(layout.plan)
         self._nothing = jax.tree.map(lambda x: np.zeros((0, *x.shape), x.dtype), like)
-
-    def start(self) -> None:
-        pass
 
     def reports(self) -> Iterator[tuple[Indices, Result]]:
         dispatcher = self._dispatcher
@@ -65,7 +86,7 @@ class ExecutorCoordinator:
             found = [part for _, part in dispatcher.receive(0.2)]
             if found and dispatcher.seconds_each < _SECONDS:
                 self._size = min(2 * self._size, _MOST_RUNS)
-            yield concatenate([(np.empty(0, np.int64), self._nothing), *found])
+            yield concatenate([(NO_RUNS, self._nothing), *found])
 
     @property
     def n_started(self) -> int:
@@ -78,8 +99,8 @@ class ExecutorCoordinator:
         self._halted = True
         self._dispatcher.cancel()
 
-    def outlook(self) -> Outlook:
-        return Outlook(*np.zeros((4, 0)))
+    def outlooks(self) -> list[Outlook]:
+        return [Outlook(*np.zeros((4, 0)))]
 
     def suspended(self) -> dict[int, Suspended]:
         return {}

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from jams.backends.protocol import Coordinator
 from jams.backends.run_numbers import Numbers
 from jams.backends.simulator import Simulator
 from jams.backends.trails import Trails
@@ -27,8 +28,8 @@ _REPORT_EVERY = 0.2  # Seconds.
 _STATE_BYTES = 2**28  # Beyond this, a run opens only if a worker would idle otherwise.
 
 
-class SegmentCoordinator:
-    """It can stand in for a `ThreadCoordinator`, and needs no thread."""
+class SegmentCoordinator(Coordinator):
+    """A segment is one replica's steps up to its next level. All work is done in `reports`."""
 
     def __init__(
         self,
@@ -52,9 +53,6 @@ class SegmentCoordinator:
         self._trails = Trails(simulator, plan) if simulator.model.recorded >= 0 else None
         self._halted = self._begun = False
         self._dispatcher.begin(make, self._start_of)
-
-    def start(self) -> None:
-        pass
 
     def reports(self) -> Iterator[tuple[Indices, Result]]:
         found: list[tuple[Indices, Result]] = []
@@ -87,8 +85,8 @@ class SegmentCoordinator:
     def halt(self) -> None:
         self._halted = True
 
-    def outlook(self) -> Outlook | None:
-        return batches.outlook(self._pool) if self._begun else None
+    def outlooks(self) -> list[Outlook]:
+        return [batches.outlook(self._pool)] if self._begun else []
 
     def suspended(self) -> dict[int, Suspended]:
         """A row takes its states along, as its `index`. A segment that is away is made again."""

@@ -1,4 +1,4 @@
-"""Worker threads, and the queue of runs that they share."""
+"""The backend of this process: worker threads, and the queue of runs that they share."""
 
 import contextlib
 import logging
@@ -11,12 +11,15 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import PRNGKeyArray
 
-from jams.backends.worker import Indices, Worker
+from jams.backends.protocol import Backend, Coordinator
+from jams.backends.worker import NO_RUNS, Indices, Layout, Worker
 from jams.common.types import Suspended
+from jams.engine import Outlook, choose_sizes, make_plan, n_cores
+from jams.problem import Problem
 from jams.result import Result
-
-_NO_RUNS: Indices = np.empty(0, np.int64)
 
 # After so many seconds without a sight of B, and below this weight, a coordinator says so.
 _PATIENCE, _TINY = 2.0, 1e-30
@@ -44,24 +47,58 @@ def with_settings(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
     return call
 
 
-class ThreadCoordinator:
-    """Starts the runs of `ranges`, lowest first, and reports them as they finish."""
+def n_threads() -> int:
+    """JAX shows a CPU as one device, so its other cores need a thread each."""
+    return n_cores() if jax.default_backend() == "cpu" else 1
+
+
+class ThreadBackend(Backend):
+    """Each thread has a pool on every local device."""
+
+    def __init__(self, problem: Problem, options: dict[str, Any], n_workers: int | None) -> None:
+        super().__init__(problem, options, make_plan(problem, **options))
+        self._n_workers = n_workers
+
+    def lay_out(self, n_runs: int, n_results: int, pool_size: int | None) -> Layout:
+        devices = jax.local_devices()[:n_runs]
+        wanted = self._n_workers or n_threads() // len(devices)
+        n_workers = max(1, min(wanted, n_runs // len(devices)))
+        n_pools = n_workers * len(devices)
+        copies = n_pools if jax.default_backend() == "cpu" else n_workers
+        each = -(-n_runs // n_pools)
+        sizes = choose_sizes(self.plan, each, pool_size, n_results=n_results, copies=copies)
+        mesh = Mesh(np.array(devices), ("device",)) if len(devices) > 1 else None
+        return Layout(self.plan, sizes, n_workers, sizes.n_open, mesh)
+
+    def coordinator(
+        self,
+        key: PRNGKeyArray,
+        layout: Layout,
+        ranges: Iterator[range],
+        suspended: Sequence[Suspended] = (),
+        done: Indices = NO_RUNS,
+    ) -> Coordinator:
+        workers = [Worker(key, layout) for _ in range(layout.n_workers)]
+        return ThreadCoordinator(workers, ranges, suspended, done)
+
+
+class ThreadCoordinator(Coordinator):
+    """It hands out run numbers as arrays, because light runs finish by the million a second."""
 
     def __init__(
         self,
         workers: list[Worker],
         ranges: Iterator[range],
         suspended: Sequence[Suspended] = (),
-        done: Indices = _NO_RUNS,
+        done: Indices = NO_RUNS,
     ) -> None:
-        """It goes on with the `suspended` runs first, and leaves out those that are `done`."""
         self._workers, self._ranges, self._suspended = workers, ranges, list(suspended)
         self._skipped = np.append(done, [row.number for row in suspended]).astype(np.int64)
         self._share = -(-len(suspended) // len(workers))
         self._snapshots: dict[Worker, Any] = {}
         self._range = range(0)
-        self._waiting = _NO_RUNS
-        self.n_started = int(self._skipped.max(initial=-1)) + 1
+        self._waiting = NO_RUNS
+        self._n_started = int(self._skipped.max(initial=-1)) + 1
         self._closed = self._b_is_settled = False
         self._began = time.monotonic()
         self._lock = threading.Lock()
@@ -69,9 +106,13 @@ class ThreadCoordinator:
         self._reports: queue.Queue[Any] = queue.Queue()
         self._threads: list[threading.Thread] = []
 
+    @property
+    def n_started(self) -> int:
+        return self._n_started
+
     def start(self) -> None:
         # Compile once, here, where an error or Ctrl-C reaches the caller.
-        self._workers[0].work(_NO_RUNS, more=True)
+        self._workers[0].work(NO_RUNS, more=True)
         serve = with_settings(self._serve)
         for worker in self._workers:
             thread = threading.Thread(target=serve, args=(worker,), daemon=True)
@@ -79,7 +120,6 @@ class ThreadCoordinator:
             self._threads.append(thread)
 
     def reports(self) -> Iterator[tuple[Indices, Result]]:
-        """Finished runs, a few times a second, until every worker has stopped."""
         n_working = len(self._threads)
         while n_working:
             try:
@@ -95,28 +135,21 @@ class ThreadCoordinator:
                 self._snapshots[worker] = snapshot
                 yield found
 
+    def outlooks(self) -> list[Outlook]:
+        return [found for worker in self._workers if (found := worker.outlook()) is not None]
+
     def suspended(self) -> dict[int, Suspended]:
-        """The runs that were in progress as of the last of the `reports`."""
         found = (worker.suspended(snapshot) for worker, snapshot in self._snapshots.items())
         return {number: row for suspended in found for number, row in suspended.items()}
 
     def finish(self) -> Iterator[tuple[Indices, Result]]:
-        """Start, and report on all runs. A single worker needs no thread."""
-        if len(self._workers) == 1:
-            yield from self._shift(self._workers[0])
-            return
-        try:
-            self.start()
-            yield from self.reports()
-        finally:
-            self.halt()
+        """A single worker needs no thread."""
+        return self._shift(self._workers[0]) if len(self._workers) == 1 else super().finish()
 
     def close(self) -> None:
-        """Start no run beyond the highest one started, and finish all the others."""
         self._closed = True
 
     def halt(self) -> None:
-        """Abandon the runs in progress."""
         self._halt.set()
         for thread in self._threads:
             thread.join()
@@ -142,7 +175,7 @@ class ThreadCoordinator:
                     worker.resume(share)
                     self._suspended = share + rest
             waits = self._suspended and worker.busy  # New runs come after the suspended ones.
-            offered, more = (_NO_RUNS, False) if waits else self._take(worker.appetite)
+            offered, more = (NO_RUNS, False) if waits else self._take(worker.appetite)
             if not len(offered) and not worker.busy:
                 return
             unstarted, index, results = worker.work(offered, more)
@@ -177,7 +210,7 @@ class ThreadCoordinator:
                 self._waiting = np.concatenate([self._waiting, new])
             n_allowed = len(self._waiting)
             if self._closed:
-                n_allowed = int(np.searchsorted(self._waiting, self.n_started))
+                n_allowed = int(np.searchsorted(self._waiting, self._n_started))
             # Near the end, leave the other workers their shares.
             n = min(appetite, -(-n_allowed // len(self._workers)))
             taken, self._waiting = self._waiting[:n], self._waiting[n:]
@@ -187,7 +220,7 @@ class ThreadCoordinator:
         started = np.setdiff1d(offered, unstarted, assume_unique=True)
         with self._lock:
             self._waiting = np.sort(np.concatenate([unstarted, self._waiting]))
-            self.n_started = max(self.n_started, int(started.max(initial=-1)) + 1)
+            self._n_started = max(self._n_started, int(started.max(initial=-1)) + 1)
 
     def _next_runs(self, most: int) -> range:
         while not self._range and (following := next(self._ranges, None)) is not None:

@@ -1,20 +1,24 @@
 """What the line of progress says about a coordinator, even while no run has finished."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator
 from typing import Any
 
+import jax
 import numpy as np
 
-from jams.common.progress import Pace
+from jams.common.progress import Pace, Progress
+from jams.engine import Outlook
 from jams.result import Result
+
+Outlooks = Callable[[], list[Outlook]]
 
 
 class Watch:
-    """A `Describe`. `n_runs` is None if the number of runs is open."""
+    """Gives the text of a `Progress` line. `n_runs` is None if the number of runs is open."""
 
-    def __init__(self, workers: Sequence[Any], n_runs: int | None, n_done: int = 0) -> None:
-        self._workers, self._n_runs, self._n_done = workers, n_runs, n_done
+    def __init__(self, outlooks: Outlooks, n_runs: int | None, n_done: int = 0) -> None:
+        self._outlooks, self._n_runs, self._n_done = outlooks, n_runs, n_done
         self._n_steps, self._depth, self._pace = 0.0, 0.0, Pace()
         self.estimate = ""  # Of the finished runs, for the caller to set.
 
@@ -25,8 +29,7 @@ class Watch:
             self._depth = float(-np.median(found))
 
     def __call__(self) -> tuple[str, float]:
-        seen = [found for worker in self._workers if (found := worker.outlook()) is not None]
-        if not seen:
+        if not (seen := self._outlooks()):
             return "compiling", 0.0
         level, log_weight, in_b, n_steps = map(np.concatenate, zip(*seen, strict=True))
         total = "" if self._n_runs is None else f"/{self._n_runs:,}"
@@ -47,3 +50,17 @@ class Watch:
         share = min((self._n_done + partly) / self._n_runs, 1) if self._n_runs else 0.0
         pace = self._pace.text(self._n_steps + n_steps.sum(), share, at_least=guessed)
         return text + pace, share
+
+
+def gathered(reports: Iterator[tuple[Any, Result]], outlooks: Outlooks, n_runs: int) -> Result:
+    """The reports in the order of their runs, with progress shown meanwhile."""
+    whole: Any = None
+    with Progress() as progress:
+        progress.describe = watch = Watch(outlooks, n_runs)
+        for index, part in reports:
+            watch.count(part)
+            if whole is None:
+                whole = jax.tree.map(lambda x: np.empty((n_runs, *x.shape[1:]), x.dtype), part)
+            for into, found in zip(jax.tree.leaves(whole), jax.tree.leaves(part), strict=True):
+                into[index] = found
+    return whole

@@ -30,6 +30,7 @@ from jams.engine import (
 from jams.result import Result
 
 Indices = NDArray[np.int64]
+NO_RUNS: Indices = np.empty(0, np.int64)
 
 _SECONDS_PER_CALL, _FIRST_TURNS = 0.25, 4000
 # Each call copies its results, and on a CPU its pool. With large records it must last longer than
@@ -97,7 +98,7 @@ class Worker:
 
     def lowered(self) -> Any:
         """The program that `work` calls."""
-        return _advance.lower(*self._arguments(self._queue(np.empty(0, np.int64)), True))
+        return _advance.lower(*self._arguments(self._queue(NO_RUNS), True))
 
     def _queue(self, offered: Indices) -> NDArray[np.int32]:
         spare = self._n_devices * self._length - len(offered)

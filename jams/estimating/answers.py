@@ -36,6 +36,16 @@ class BaseAnswer(Tabular):
     _source: Source | None
     _key: PRNGKeyArray
 
+    @property
+    def mean(self) -> float:
+        """The estimate itself, under the name that all results share: `p`, or `time`."""
+        raise NotImplementedError
+
+    @property
+    def std_error(self) -> float:
+        """Its standard error."""
+        return self.mean * self.relative_error
+
     @functools.cached_property
     def paths(self) -> ReactivePaths:
         """100 reactive paths. The runs for them are made at the first use; see `sample_paths`."""
@@ -110,6 +120,11 @@ class Answer(BaseAnswer):
     log_p: float
     _log_interval: tuple[float, float]
 
+    @property
+    def mean(self) -> float:
+        """The same as `p`, under the name that all results share."""
+        return self.p
+
     def _rows(self) -> Rows:
         ends = ", ".join(map(from_log, self._log_interval))
         return [
@@ -139,6 +154,11 @@ class TimeAnswer(BaseAnswer):
     unit: str
     parts: TransitionTime | None
     observables: dict[str, Estimate]
+
+    @property
+    def mean(self) -> float:
+        """The same as `time`, under the name that all results share."""
+        return self.time
 
     def _rows(self) -> Rows:
         low, high = self.interval

@@ -22,7 +22,7 @@ from jams.estimating.probability import estimate
 from jams.learning.network import Features
 from jams.problem import Problem, State
 from jams.questions.averages import Averaged, Window, averaging
-from jams.questions.horizon import check_clock
+from jams.questions.deadlines import check_clock
 from jams.questions.time_units import MODEL_TIME, timing_of
 
 _TAG = int.from_bytes(b"mean")  # Sets the plain paths apart from all runs.

@@ -18,7 +18,7 @@ from jams.learning.network import Features
 from jams.learning.shooting_trainer import ShootingTrainer
 from jams.learning.steppers import stepper_for
 from jams.policy import POLICY
-from jams.problem import ExternalProblem, Problem
+from jams.problem import Problem
 
 
 class ChainSubject(Subject):
@@ -27,7 +27,7 @@ class ChainSubject(Subject):
     def __init__(self, job: Job, problem: Problem, features: Features | None, dt: Any) -> None:
         super().__init__(job)
         self.problem, self.recurrent, self._dt = problem, dt is not None, dt
-        if features is None and (self.recurrent or isinstance(problem, ExternalProblem)):
+        if features is None and self.recurrent:
             features = default_features(problem)
         self.features = features
         # Wrong features are refused now, although they may never be needed.

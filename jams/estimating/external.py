@@ -8,6 +8,7 @@ from jams.estimating.chains import ChainSubject
 from jams.estimating.evidence import Evidence, Kind, Traits
 from jams.estimating.job import Job
 from jams.estimating.methods import GIVEN, Basis, Method
+from jams.learning.molecular import default_features
 from jams.policy import POLICY
 from jams.problem import ExternalProblem, Problem, a_start
 from jams.remote import plain
@@ -15,7 +16,9 @@ from jams.remote import plain
 
 class ExternalSubject(ChainSubject):
     def __init__(self, job: Job, problem: ExternalProblem, features: Any, dt: Any = None) -> None:
-        super().__init__(job, problem, features, dt)
+        super().__init__(
+            job, problem, default_features(problem) if features is None else features, dt
+        )
         self._distance = plain.Distance(a_start(problem), features)
         # Atoms that diffuse would get far from x0 without coming any nearer to B.
         wanders = features is None and getattr(problem.step, "edges", None) is not None

@@ -10,11 +10,12 @@ from typing import Any, Self
 import jax
 from jaxtyping import PRNGKeyArray
 
+from jams.backends.choice import can_be_traced
 from jams.common.arguments import as_key, as_scalar
 from jams.common.progress import Progress
 from jams.engine import Chain, is_traced
 from jams.estimating.journal import Journal
-from jams.problem import ExternalProblem, Problem
+from jams.problem import Problem
 from jams.store.folder import PathLike
 from jams.studies.driver import claim
 from jams.studies.stop_conditions import Stop
@@ -27,7 +28,7 @@ class OutOfTime(Exception):
 def refuse_tracing(key: PRNGKeyArray, problem: Problem) -> None:
     """Under `grad`, the traced values may be hidden in the closures of the problem's functions."""
     traced = is_traced((key, problem))
-    if traced or (not isinstance(problem, ExternalProblem) and is_traced(Chain(problem, {}))):
+    if traced or (can_be_traced(problem) and is_traced(Chain(problem, {}))):
         raise TypeError(
             "This call makes its choices on the host, so it cannot be under jit, vmap or grad. Use "
             "jams.run there, or jams.sensitivity for a derivative with its error."

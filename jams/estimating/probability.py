@@ -10,20 +10,17 @@ from jams.engine import MAX_PATH_LENGTH
 from jams.estimating.account import account, described
 from jams.estimating.answers import Answer
 from jams.estimating.chains import ChainSubject
+from jams.estimating.choice import subject_for
 from jams.estimating.execution import execute
-from jams.estimating.external import ExternalSubject
 from jams.estimating.job import Job, refuse_tracing
 from jams.estimating.methods import Basis
-from jams.estimating.static import StaticSubject
 from jams.estimating.subjects import Batch, Question, Subject
-from jams.estimating.traced import TracedSubject
 from jams.estimating.verdicts import Verdict, verdict_on
 from jams.learning.network import Features
 from jams.mechanism.sampling import Source
 from jams.policy import POLICY
-from jams.problem import ExternalProblem, Problem, as_problem
+from jams.problem import Problem, as_problem
 from jams.questions.time_units import STEPS
-from jams.static.problem import StaticProblem
 from jams.store.folder import PathLike
 from jams.studies.driver import study
 
@@ -66,13 +63,7 @@ def estimate(
     options = {"max_path_length": max_path_length, "executor": executor, "n_workers": n_workers}
     job = Job(key, target_error, max_time, out, options, progress)
     with job:
-        subject: Subject
-        if isinstance(problem, ExternalProblem):
-            subject = ExternalSubject(job, problem, features)
-        elif isinstance(problem, StaticProblem):
-            subject = StaticSubject(job, problem)
-        else:
-            subject = TracedSubject(job, problem, features)
+        subject = subject_for(job, problem, features)
         job.open({"asked": "p"}, problem)
         verdict, fields = answered(job, subject, _Probability(), problem)
     low, high = (min(end, 0.0) for end in verdict.log_interval)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from jaxtyping import PRNGKeyArray
 
-from jams.backends.cores import n_threads
+from jams.backends.threads import n_threads
 from jams.engine import draft_plan, profile_of
 from jams.estimating.evidence import Evidence, Exploration, Kind, Traits
 from jams.estimating.job import Job

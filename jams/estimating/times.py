@@ -11,19 +11,18 @@ from jaxtyping import ArrayLike, PRNGKeyArray
 from jams.engine import MAX_PATH_LENGTH
 from jams.estimating import sizes
 from jams.estimating.answers import TimeAnswer
+from jams.estimating.choice import subject_for
 from jams.estimating.evidence import Evidence
-from jams.estimating.external import ExternalSubject
 from jams.estimating.job import Job, refuse_tracing
 from jams.estimating.journal import Journal
 from jams.estimating.methods import DIRECT, Basis, Method
 from jams.estimating.probability import answered, source_of
 from jams.estimating.sizes import Size
 from jams.estimating.subjects import Batch, Question
-from jams.estimating.traced import TracedSubject
 from jams.learning.network import Features
 from jams.observables import Observable
 from jams.policy import POLICY
-from jams.problem import ExternalProblem, Problem, State, as_problem
+from jams.problem import Problem, State, as_problem
 from jams.questions.along_paths import as_observables, from_last_exit
 from jams.questions.departures import GROUPS
 from jams.questions.hill import NoArrival
@@ -70,8 +69,7 @@ def estimate_time(
     options = {"max_path_length": max_path_length, "executor": executor, "n_workers": n_workers}
     job = Job(key, target_error, max_time, out, options, progress)
     with job:
-        kind: Any = ExternalSubject if isinstance(problem, ExternalProblem) else TracedSubject
-        subject = kind(job, problem, features, dt)
+        subject = subject_for(job, problem, features, dt)
         question: dict[str, Any] = {"asked": "time", "dt": "a function" if callable(dt) else dt}
         job.open(question | ({"observables": sorted(observables)} if observables else {}), problem)
         rate = _Rate(dt, job.journal, observables, problem)

@@ -16,7 +16,8 @@ from jax import lax
 from jax.tree_util import Partial
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jams.backends.cores import map_on_cores, n_threads
+from jams.backends.cores import map_on_cores
+from jams.backends.threads import n_threads
 from jams.common.numerics import count_at_most
 from jams.common.progress import Progress
 from jams.common.rows import concatenate, rows

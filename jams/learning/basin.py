@@ -4,71 +4,32 @@ With inertia, a path gathers its energy while it is still in A. An A that sees o
 just those paths. Any set that the chain visits often gives the same time from x0, so A may shrink.
 """
 
-import dataclasses
-import functools
 from collections.abc import Callable
-from typing import Any
 
-import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike
 from numpy.typing import NDArray
 
 from jams.common.rows import rows
 from jams.engine import Place
+from jams.learning.forms import forms_for
 from jams.learning.stepper import Stepper, Walkers
 from jams.policy import POLICY
-from jams.problem import ExternalProblem, Problem, State
-from jams.remote import levels
+from jams.problem import Problem
 
 _TUNED = POLICY.exploring
-
-
-class Narrowed(eqx.Module):
-    """The part of a set in which the level is at most a threshold."""
-
-    whole: Callable[[State], ArrayLike]
-    level: Callable[[State], ArrayLike]
-    threshold: ArrayLike
-
-    def __call__(self, x: State) -> Array:
-        return jnp.logical_and(self.whole(x), jnp.less_equal(self.level(x), self.threshold))
-
-
-class _Without(eqx.Module):
-    whole: Callable[[State], ArrayLike]
-    part: Callable[[State], ArrayLike]
-
-    def __call__(self, x: State) -> Array:
-        return jnp.logical_and(self.whole(x), jnp.logical_not(self.part(x)))
 
 
 def narrowed(problem: Problem, log_q: NDArray, places: NDArray) -> Problem:
     """To where the level is below its median in A. `log_q` and `places` are of the basin."""
     in_a = places == Place.IN_A
-    return narrowed_at(problem, float(np.median(log_q[in_a]))) if in_a.any() else problem
-
-
-def narrowed_at(problem: Problem, threshold: float) -> Problem:
-    """A state in both of the old sets counted as A, and so it stays out of B."""
-    if isinstance(problem, ExternalProblem):
-        level = problem.level.__self__  # type: ignore[attr-defined]
-        return dataclasses.replace(
-            problem,
-            in_a=functools.partial(levels.narrowed, problem.in_a, level, threshold),
-            in_b=functools.partial(levels.without, problem.in_b, problem.in_a),
-        )
-    in_a = Narrowed(problem.in_a, problem.level, np.asarray(threshold))
-    return dataclasses.replace(problem, in_a=in_a, in_b=_Without(problem.in_b, problem.in_a))
+    if not in_a.any():
+        return problem
+    return forms_for(problem).narrowed_at(problem, float(np.median(log_q[in_a])))
 
 
 def threshold_of(learned: Problem, given: Problem) -> float | None:
     """None unless learning has narrowed the A of `given`."""
-    in_a: Any = learned.in_a
-    if in_a is given.in_a:
-        return None
-    return float(in_a.args[2] if isinstance(learned, ExternalProblem) else in_a.threshold)
+    return None if learned.in_a is given.in_a else forms_for(learned).threshold_in(learned.in_a)
 
 
 def settled(stepper: Stepper, starts: Walkers, tell: Callable[[str], None]) -> tuple[Walkers, int]:

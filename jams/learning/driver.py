@@ -11,6 +11,7 @@ from jaxtyping import PRNGKeyArray
 
 from jams.analysis.summary import summarize_one
 from jams.analysis.tables import from_log
+from jams.backends.choice import can_be_traced
 from jams.common.arguments import as_count, as_key
 from jams.common.progress import Progress
 from jams.common.rows import n_rows, rows
@@ -23,7 +24,7 @@ from jams.learning.refiner import Round
 from jams.learning.stepper import Stepper, Walkers
 from jams.learning.steppers import stepper_for
 from jams.policy import POLICY
-from jams.problem import ExternalProblem, Problem
+from jams.problem import Problem
 from jams.sampling import run
 
 CUT_SHORT = "Training was interrupted, and this is the level of its last whole round."
@@ -83,13 +84,13 @@ def learn_level(
             After that, a divergence or Ctrl-C returns the last good level with a warning.
     """
     workers = {"executor": executor, "n_workers": n_workers}
-    if not isinstance(problem, ExternalProblem) and any(x is not None for x in workers.values()):
-        raise TypeError("executor and n_workers are for an external problem; leave them out.")
-    if isinstance(problem, ExternalProblem):
+    if can_be_traced(problem):
+        if any(x is not None for x in workers.values()):
+            raise TypeError("executor and n_workers are for an external problem; leave them out.")
+        plan = draft_plan(problem, n_rep=n_rep, max_path_length=max_path_length)
+    else:
         n_rep, plan = as_count("n_rep", n_rep, least=2), None
         features = default_features(problem) if features is None else features
-    else:
-        plan = draft_plan(problem, n_rep=n_rep, max_path_length=max_path_length)
     if is_traced((key, plan)):
         raise TypeError("learn_level drives training from the host; call it outside jit and vmap.")
     n_rounds, n_runs = as_count("n_rounds", n_rounds), as_count("n_runs", n_runs)

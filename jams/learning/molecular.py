@@ -1,75 +1,33 @@
 """The default features of a state with atoms."""
 
-import functools
 import itertools
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.tree_util import Partial
 from numpy.typing import NDArray
 
-from jams.dynamics.thermal import innermost
+from jams.learning.forms import forms_for
 from jams.learning.network import Features
-from jams.molecules.bonded import Angles, Bonds
-from jams.molecules.langevin import LangevinMiddle
 from jams.policy import POLICY
-from jams.problem import ExternalProblem, Problem, State, a_start
+from jams.problem import Problem, State
 from jams.remote.features import (
     MoleculeFeatures,
     SiteFeatures,
-    has_atoms,
-    molecule_features,
     moved_to,
 )
 
 _HYDROGEN = 4.5  # In daltons. Repartitioned masses stay below this.
-_BLOCK = 64  # Atoms.
 _TUNED = POLICY.shooting
-
-Tables = MoleculeFeatures | SiteFeatures
 
 
 def default_features(problem: Problem) -> Features | None:
     """Those of the molecule that the level looks at, if it has a shape, or else of a site."""
-    step, is_external = innermost(problem.step), isinstance(problem, ExternalProblem)
-    if not (is_external or isinstance(step, LangevinMiddle)):
+    forms = forms_for(problem)
+    if (atoms := forms.atoms_of(problem)) is None:
         return None
-    x0: Any = problem.x0
-    start = a_start(problem) if is_external else x0(jax.random.key(0)) if callable(x0) else x0
-    if not has_atoms(start):
-        return None
-    if is_external:
-        bonding = getattr(step, "bonding", None)
-        edges = getattr(step, "edges", getattr(start, "box", None))
-        if hasattr(start, "pbc"):
-            edges = np.array(start.cell) * start.pbc[:, None]
-    else:
-        bonding, edges = _bonding(step), step.field.box if step.field.is_periodic else None
+    start, bonding, edges = atoms
     site = _of_site(problem, start, edges)
-    return as_features((bonding and _of_molecule(site.atoms, *bonding)) or site, is_external)
-
-
-def as_features(tables: Tables, is_external: bool) -> Features:
-    if not is_external:
-        return Partial(_in_jax, tables)
-    if isinstance(tables, MoleculeFeatures):
-        return functools.partial(molecule_features, np, *tables)
-    return functools.partial(tables.__call__, np)
-
-
-def tables_of(features: Any) -> Tables | None:
-    """None unless the features are from `as_features`."""
-    function = getattr(features, "func", None)
-    if function is molecule_features:
-        return MoleculeFeatures(*features.args[1:])
-    found = features.args[0] if function is _in_jax else getattr(function, "__self__", None)
-    return found if isinstance(found, Tables) else None
-
-
-def _in_jax(tables: Tables, x: State) -> Any:
-    return tables(jnp, x)
+    return forms.as_features((bonding and _of_molecule(site.atoms, *bonding)) or site)
 
 
 def _of_site(problem: Problem, start: State, edges: NDArray | None) -> SiteFeatures:
@@ -87,17 +45,8 @@ def _of_site(problem: Problem, start: State, edges: NDArray | None) -> SiteFeatu
     def change(moved: Any, shift: Any) -> Any:
         return 1.0 * level(moved_to(start, x + moved[:, None] * shift)) - level(start)
 
-    size, numbers = _TUNED.site_shift * spacing(0), np.arange(len(x))
-    shifts, effect = size * np.eye(3)[:, None], np.zeros(len(x))
-    if isinstance(problem, ExternalProblem):  # Most blocks of a large system have no effect.
-        noise = size * np.random.default_rng(0).normal(size=x.shape)
-        blocks = [i for i in numbers[::_BLOCK] if change(numbers // _BLOCK == i // _BLOCK, noise)]
-        for atom in (atom for i in blocks for atom in numbers[i : i + _BLOCK]):
-            effect[atom] = np.linalg.norm([change(numbers == atom, shift) for shift in shifts])
-    else:
-        changes = jax.lax.map(lambda i: [change(numbers == i, shift) for shift in shifts], numbers)
-        effect = np.linalg.norm(np.array(changes, float), axis=0)
-    effect = np.nan_to_num(effect)
+    size = _TUNED.site_shift * spacing(0)
+    effect = np.nan_to_num(forms_for(problem).effects(change, len(x), size))
     most = np.argsort(-effect, kind="stable")[: _TUNED.site_atoms]
     chosen = np.sort(most[effect[most] >= _TUNED.site_share * effect.max()]).astype(np.int32)
     return SiteFeatures(
@@ -138,20 +87,6 @@ def _of_molecule(
     arms = sorted(links[middle], key=lambda i: -len(links[i]))[:2]
     tables = (atoms, [middle, *arms], np.reshape(torsions, (-1, 4)))
     return MoleculeFeatures(*(np.array(table, np.int32) for table in tables))
-
-
-def _bonding(step: LangevinMiddle) -> tuple[NDArray, list[Any], list[Any]]:
-    field, over_mass = step.field, np.ravel(step.over_mass)
-    links = np.column_stack([field.links.first, field.links.second])
-    of_terms = np.split(links, np.cumsum([*map(sum, field.counts)]))
-    pairs = [np.column_stack([x.links.first, x.links.second]) for x in step.clusters]
-    far_pairs = []
-    for term, own in zip(field.terms, of_terms, strict=False):
-        pairs += [own] * isinstance(term, Bonds)
-        if isinstance(term, Angles):
-            far_pairs += own[:, 1].reshape(2, -1).T.tolist()
-    masses = np.divide(1, over_mass, out=np.zeros_like(over_mass), where=over_mass > 0)
-    return masses, [pair for own in pairs for pair in own.tolist()], far_pairs
 
 
 def _molecule_of(atom: int, bonded: list[set[int]]) -> set[int]:

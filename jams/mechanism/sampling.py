@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 from numpy.typing import NDArray
 
-from jams.backends.choice import Backend
+from jams.backends.choice import backend_for
 from jams.backends.cores import map_on_cores
 from jams.backends.trails import stacked
 from jams.common.progress import Progress
@@ -135,8 +135,8 @@ def _on_workers(key: PRNGKeyArray, source: Source, n: int, seeds: NDArray) -> li
 
     workers = dict(source.options)
     options = _settings(source) | {"record": Record(paths=workers.pop("max_path_length"))}
-    with Backend(source.splitting, options, **workers) as backend:
-        result: Any = backend.runs_with_trails(key, source.n_runs, None)
+    with backend_for(source.splitting, options, **workers) as backend:
+        result: Any = backend.runs_on_host(key, source.n_runs, None)
     each = [result.paths.states[i, _some_slots(result, i, n, x)] for i, x in enumerate(seeds)]
     return [
         (float(log_p), len(trails), functools.partial(reactive, trails))

@@ -1,14 +1,13 @@
 """The user's observables of a transition time. They are means over its reactive paths."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 from jax.tree_util import Partial
 
 from jams.observables import Observable
-from jams.problem import ExternalProblem, Problem, State
+from jams.problem import Problem
+from jams.questions.forms import forms_for
 from jams.remote import plain
 
 PREFIX = "along."  # Of their names in a study, where the clock has one too.
@@ -29,16 +28,9 @@ def as_observables(observables: Any) -> dict[str, Observable]:
 
 def from_last_exit(observable: Observable, problem: Problem) -> Observable:
     """It starts anew whenever a path leaves this problem's A, for runs that have a narrower one."""
-    update = plain.update_anew if isinstance(problem, ExternalProblem) else _update_anew
+    update = forms_for(problem).update_anew
     return Observable(
         Partial(plain.start_anew, observable.init, problem.in_a),
         Partial(update, observable.init, observable.update, problem.in_a),
         Partial(plain.value_anew, observable.value),
     )
-
-
-def _update_anew(
-    init: Callable[..., Any], update: Callable[..., Any], in_a: Any, s: Any, x: State
-) -> Any:
-    fold = jax.tree.map(lambda a, b: jnp.where(s[1], a, b), init(x), update(s[0], x))
-    return fold, in_a(x)

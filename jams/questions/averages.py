@@ -14,7 +14,7 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
 from jams.engine import Chain, GaussianStep, Place, Plan, compiled, draft_plan, mapped, noise
 from jams.problem import Problem, State, StepObject
-from jams.questions.horizon import ending_at
+from jams.questions.deadlines import ending_at
 
 _PATHS = 64  # They show the usual mean well enough to count from.
 

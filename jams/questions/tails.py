@@ -7,7 +7,6 @@ retire at levels just above z estimate it, so the curve costs no extra steps.
 import dataclasses
 import math
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -19,13 +18,12 @@ from jams.analysis.families import Spread, relative_variance
 from jams.analysis.summary import Z_95, Estimate
 from jams.analysis.tables import Rows, Tabular
 from jams.analysis.tally import FEW_RUNS, Floats
-from jams.backends.simulator import as_plain
 from jams.common.arguments import as_count, as_function, as_scalar
 from jams.engine import ByFamily, Chain
-from jams.observables import Observable, final_state, max_level
-from jams.problem import ExternalProblem, Problem, State, as_problem
-from jams.questions.horizon import before_the_horizon, horizon_of
-from jams.remote import plain
+from jams.observables import Observable, final_state
+from jams.problem import Problem, State, as_problem
+from jams.questions.deadlines import horizon_of
+from jams.questions.forms import forms_for
 from jams.static.problem import StaticProblem
 from jams.static.stages import Sample
 from jams.studies.driver import study
@@ -148,8 +146,7 @@ def tail_curve(
         asked, passed = problem, _of_a_draw(problem, quantity, grid)
         name = "score" if quantity is None else "quantity"
     else:
-        of_a_path = _of_an_external_path if isinstance(problem, ExternalProblem) else _of_a_path
-        (asked, passed), name = of_a_path(problem, quantity, grid), "maximum"
+        (asked, passed), name = forms_for(problem).tail_problem(problem, quantity, grid), "maximum"
     few = 0 < as_count("n_runs", options.get("n_runs") or 0, least=0) < FEW_RUNS
     runs = study(key, asked, observables={"tail": ByFamily(passed, few)}, **options)
     summary = runs.summary
@@ -186,29 +183,6 @@ def _from_families(p: Floats, variance: Floats, n_replicas: int) -> Estimate:
     return Estimate(p, p * np.sqrt(variance), (p * low, p * high))
 
 
-def _of_a_path(
-    problem: Problem, quantity: Callable[..., Any] | None, grid: Floats
-) -> tuple[Problem, Observable]:
-    of = problem.level if quantity is None else quantity
-    Chain(problem, {}).scalar("quantity", of)
-    in_b = Partial(_in_b_or_above, problem.in_b, of, grid[-1:])
-    z_max = grid[-1] if quantity is None else problem.z_max
-    # A tilt favours B, and would starve the lower levels. Wrapped, a level does not steer.
-    asked = dataclasses.replace(problem, in_b=in_b, z_max=z_max, level=Partial(_at, problem.level))
-    highest = max_level(Partial(_outside, before_the_horizon(problem.in_a), of))
-    return asked, dataclasses.replace(highest, value=Partial(_passed, grid, problem.in_a))
-
-
-def _of_an_external_path(
-    problem: Problem, quantity: Callable[..., Any] | None, grid: Floats
-) -> tuple[Problem, Observable]:
-    of = problem.level if quantity is None else as_plain(quantity)
-    in_b = partial(plain.in_b_or_above, problem.in_b, of, float(grid[-1]))
-    asked = dataclasses.replace(problem, in_b=in_b, z_max=problem.z_max if quantity else grid[-1])
-    highest = max_level(partial(plain.outside, before_the_horizon(problem.in_a), of))
-    return asked, dataclasses.replace(highest, value=partial(plain.passed, grid, problem.in_a))
-
-
 def _of_a_draw(
     problem: StaticProblem, quantity: Callable[..., Any] | None, grid: Floats
 ) -> Observable:
@@ -239,28 +213,6 @@ def _as_grid(levels: Any) -> Floats:
             'or call jax.config.update("jax_enable_x64", True) first.'
         )
     return grid
-
-
-def _at(level: Callable[..., Any], x: State) -> Any:
-    return level(x)
-
-
-def _outside(in_a: Callable[..., Any], of: Callable[..., Any], x: State) -> Array:
-    """The state in which a path enters A does not count: it may lie beyond a deadline."""
-    value = jnp.asarray(of(x))
-    whole = jnp.issubdtype(value.dtype, jnp.integer)
-    lowest = False if value.dtype == bool else jnp.iinfo(value.dtype).min if whole else -jnp.inf
-    return jnp.where(in_a(x), lowest, value)
-
-
-def _in_b_or_above(in_b: Callable[..., Any], of: Callable[..., Any], top: Array, x: State) -> Array:
-    return jnp.logical_or(in_b(x), of(x) > top[0])
-
-
-def _passed(grid: Array, in_a: Callable[..., Any], maximum: Array, last: State) -> Array:
-    """An entry for each level, and a last one for a path that B has cut short."""
-    above = maximum > grid
-    return jnp.append(above, ~above[-1] & jnp.logical_not(in_a(last)))
 
 
 def _score(x: Sample) -> Array:

@@ -3,35 +3,26 @@
 import contextlib
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.tree_util import Partial
-from jaxtyping import Array, ArrayLike, PRNGKeyArray
+from jaxtyping import ArrayLike, PRNGKeyArray
 
 from jams.analysis.summary import Estimate
 from jams.analysis.tables import Rows, Tabular
-from jams.backends.cores import n_threads
-from jams.backends.simulator import Simulator
-from jams.common.arguments import as_count, as_function, as_key, as_scalar, describe
-from jams.common.numerics import Sum
+from jams.common.arguments import as_count, as_key
 from jams.common.progress import Progress
-from jams.dynamics.shared import constant
 from jams.dynamics.thermal import has_inertia
-from jams.engine import MAX_PATH_LENGTH, Chain, draft_plan
+from jams.engine import MAX_PATH_LENGTH, Chain
 from jams.observables import Observable
-from jams.problem import ExternalProblem, Problem, State, as_problem
+from jams.problem import Problem, State, as_problem
 from jams.questions.along_paths import PREFIX, as_observables
-from jams.questions.departures import FirstStage
-from jams.questions.exits import Duration, ExitRequest, Stopped
-from jams.questions.external_exits import ExternalStage
+from jams.questions.exits import Stopped
+from jams.questions.forms import forms_for
 from jams.questions.hill import estimated
 from jams.questions.time_units import STEPS, timing_of
-from jams.remote import plain
-from jams.studies.driver import SAVED, Study, claim, of_runs, study
+from jams.studies.driver import SAVED, Study, claim, study
 from jams.studies.stop_conditions import Stop
 
 INERTIA = (
@@ -80,6 +71,26 @@ class TransitionTime(Tabular):
     observables: dict[str, Estimate] = dataclasses.field(default_factory=dict)
     _runs: Study | None = None
     _warnings_of_exits: tuple[str, ...] = ()  # Those of the warnings that are not about the runs.
+
+    @property
+    def mean(self) -> float:
+        """The mean time, under the name that all results share."""
+        return self.time.mean
+
+    @property
+    def std_error(self) -> float:
+        """Its standard error."""
+        return self.time.std_error
+
+    @property
+    def relative_error(self) -> float:
+        """`std_error / mean`."""
+        return self.time.relative_error
+
+    @property
+    def interval(self) -> tuple[float, float]:
+        """Its 95% interval."""
+        return self.time.interval
 
     def _table(self) -> tuple[Rows, Sequence[str]]:
         rows = [("", "mean", "95% interval")]
@@ -131,10 +142,8 @@ def transition_time(
     options |= {"n_rep": n_rep, "n_runs": n_runs, "max_path_length": max_path_length}
     options["observables"] = own
     with Progress(show=options.get("progress")) as line, contextlib.ExitStack() as stack:
-        if isinstance(problem, ExternalProblem):
-            stage = _external_stage(problem, options, dt, exit_key, stop, n_exits, starts, stack)
-        else:
-            stage = _traced_stage(problem, options, dt, exit_key, stop, n_exits, starts)
+        first_stage = forms_for(problem).first_stage
+        stage = first_stage(problem, options, dt, exit_key, stop, n_exits, starts, stack)
         store = claim(run_key, dataclasses.replace(problem, x0=stage.placeholder()), **options)
         with stop:
             try:
@@ -163,49 +172,6 @@ def transition_time(
     )
 
 
-def _traced_stage(
-    problem: Problem,
-    options: dict[str, Any],
-    dt: Any,
-    key: Any,
-    stop: Stop,
-    n_exits: int,
-    starts: State,
-) -> FirstStage:
-    """It also adds the clock of the second stage to the `options`."""
-    plan = draft_plan(problem, n_rep=options["n_rep"], max_path_length=options["max_path_length"])
-    duration = plan.chain.scalar("dt", _as_duration(dt))
-    starts = None if starts is None else _as_starts(starts, plan.chain.point_like.state)
-    threads = n_threads() if options.get("n_workers") is None else options["n_workers"]
-    asked = ExitRequest(plan, key, duration, stop=stop, n_threads=as_count("n_workers", threads))
-    elapsed = Observable(Partial(_start_clock, duration), Partial(_tick, duration), _read_clock)
-    options["observables"] |= {"time": elapsed}
-    return FirstStage(problem, asked, n_exits, starts)
-
-
-def _external_stage(
-    problem: ExternalProblem,
-    options: dict[str, Any],
-    dt: Any,
-    key: Any,
-    stop: Stop,
-    n_exits: int,
-    starts: State,
-    stack: contextlib.ExitStack,
-) -> FirstStage:
-    """The same. Both stages get the same workers, which last as long as the `stack`."""
-    if starts is not None and (not hasattr(starts, "__len__") or len(starts := list(starts)) < 2):
-        raise ValueError(f"starts must be a list of two or more states; got {starts!r}.")
-    duration = dt if callable(dt) else partial(plain.constant, dt)
-    clock = partial(plain.start_clock, duration), partial(plain.tick, duration), plain.read_clock
-    options["observables"] |= {"time": Observable(*clock)}
-    executor, n_workers = options.get("executor"), options.get("n_workers")
-    simulator = Simulator(problem, of_runs(options), executor, n_workers, duration)
-    options["executor"] = stack.enter_context(contextlib.closing(simulator))
-    asked = ExitRequest(simulator.plan_for(problem), key, duration, stop=stop)
-    return ExternalStage(problem, asked, n_exits, starts, simulator)
-
-
 def _likely_cause(problem: Problem) -> str:
     """Of poor runs, if the step has inertia and the level or A is blind to it."""
     if not has_inertia(problem.step):
@@ -224,36 +190,3 @@ def _unfinished(reason: str, stored: bool, problem: Problem | None, unit: str) -
     remedy = SAVED if stored else "Pass out=FOLDER to keep the work and go on with it."
     warning = f"There is no estimate yet: the call was stopped by {reason}. {remedy}"
     return TransitionTime(nan, nan, nan, nan, nan, 0, (warning,), 0, reason, problem, unit)
-
-
-def _as_duration(dt: Any) -> Duration:
-    if callable(dt):
-        return as_function("dt", dt, "x -> time")
-    return Partial(constant, as_scalar("dt", dt, positive=True))
-
-
-def _as_starts(starts: State, like: State) -> State:
-    wrong = f"starts must be two or more states like {describe(like)}, stacked on a first axis"
-    try:
-        states = jax.tree.map(lambda y, x: np.asarray(x).astype(y.dtype), like, starts)
-    except (TypeError, ValueError) as error:
-        raise TypeError(f"{wrong}: {error}") from error
-    n = max(x.shape[0] if x.ndim else 0 for x in jax.tree.leaves(states))
-    if n < 2 or not jax.tree.all(jax.tree.map(lambda x, y: x.shape == (n, *y.shape), states, like)):
-        raise ValueError(f"{wrong}; got {describe(states)}.")
-    return states
-
-
-# A path's clock is the time so far and the length of its next step.
-
-
-def _start_clock(duration: Duration, x: State) -> tuple[Sum, Array]:
-    return Sum.zeros(()), jnp.asarray(duration(x), float)
-
-
-def _tick(duration: Duration, clock: tuple[Sum, Array], x: State) -> tuple[Sum, Array]:
-    return clock[0].add(clock[1]), jnp.asarray(duration(x), float)
-
-
-def _read_clock(clock: tuple[Sum, Array], x: State) -> Array:
-    return clock[0].value

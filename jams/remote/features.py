@@ -129,3 +129,6 @@ class Encoder(NamedTuple):
                 f"for x0 and {len(found)} for a later state."
             )
         return np.pad(found, (0, self.size))[: self.size]
+
+
+Tables = MoleculeFeatures | SiteFeatures

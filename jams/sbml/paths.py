@@ -16,7 +16,8 @@ from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 from numpy.typing import NDArray
 
-from jams.backends.cores import map_on_cores, n_threads
+from jams.backends.cores import map_on_cores
+from jams.backends.threads import n_threads
 from jams.common.progress import Progress
 from jams.common.rows import concatenate
 from jams.compiler import Traced, reusable, trace

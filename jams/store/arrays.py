@@ -59,3 +59,7 @@ def _decoded(data: bytes, dtype: np.dtype, shape: list[int]) -> np.ndarray:
     ends = lengths.nbytes + np.cumsum(lengths)
     parts = [data[end - n : end] for end, n in zip(ends, lengths, strict=True)]
     return np.array(parts, object).reshape(shape)
+
+
+def numbered(arrays: dict[str, np.ndarray], name: str) -> list[np.ndarray]:
+    return [arrays[f"{name}.{i}"] for i in range(len(arrays)) if f"{name}.{i}" in arrays]

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jams.backends.worker import Layout
+from jams.backends.protocol import Backend
 from jams.common.rows import concatenate, rows
 from jams.common.types import Suspended
 from jams.engine import result_like, suspended_like, suspension
@@ -19,15 +19,11 @@ from jams.studies.ledger import Ledger
 class Checkpoint:
     """Each shard writes a file of its own, and takes its runs from any."""
 
-    def __init__(
-        self, store: Store, layout: Layout, shard: tuple[int, int], external: bool
-    ) -> None:
+    def __init__(self, store: Store, backend: Backend, shard: tuple[int, int]) -> None:
         self._store, self._path = store, path_of(store, "runs-{}-of-{}".format(*shard))
-        self._row = row = suspended_like(layout.plan)
-        if external:  # Its states go along, as a pickle.
-            row = row._replace(index=np.empty(1, object))
+        self._row, row = suspended_like(backend.plan), backend.suspended_like()
         number = jax.ShapeDtypeStruct((), np.int32)
-        one = {"suspended": row, "numbers": number, "results": result_like(layout.plan)}
+        one = {"suspended": row, "numbers": number, "results": result_like(backend.plan)}
         self._empty = jax.tree.map(lambda x: np.zeros((0, *x.shape), x.dtype), one)
         self._suspended: dict[int, Suspended] = {}
         self._finished: dict[int, Any] = {}

@@ -16,7 +16,9 @@ from jaxtyping import PRNGKeyArray
 from jams.analysis.summary import Summary, summary_of
 from jams.analysis.tables import Rows, Tabular, from_log, with_error
 from jams.analysis.tally import FEW_RUNS, Tally
-from jams.backends.choice import AnyCoordinator, Backend
+from jams.backends.behaviour import as_text
+from jams.backends.choice import backend_for
+from jams.backends.protocol import Backend, Coordinator
 from jams.backends.watch import Watch
 from jams.common.arguments import INT32_MAX, as_count, as_key, as_scalar
 from jams.common.progress import Progress
@@ -24,7 +26,6 @@ from jams.common.rows import concatenate
 from jams.problem import Problem
 from jams.result import Result
 from jams.store.folder import MANIFEST, PathLike, Store
-from jams.studies.behaviour import behaviour_of
 from jams.studies.checkpoint import Checkpoint
 from jams.studies.identity import check_same, describe_study
 from jams.studies.ledger import Ledger
@@ -145,8 +146,12 @@ def study(
     together = shard is None and jax.process_count() > 1
     shard = _as_shard((jax.process_index(), jax.process_count()) if together else shard, goal, out)
     chunk = _as_chunk(chunk, n_runs and goal.n_runs, out)
+    pool_size = None if pool_size is None else as_count("pool_size", pool_size)
 
-    with Progress(show=progress) as line, Backend(problem, options, executor, n_workers) as backend:
+    with (
+        Progress(show=progress) as line,
+        backend_for(problem, options, executor, n_workers) as backend,
+    ):
         if any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves((key, backend.plan))):
             raise TypeError("study drives runs from the host; under jit or vmap, use jams.run.")
         n_results = goal.n_runs if n_runs and out is None else min(chunk, goal.n_runs)
@@ -154,11 +159,10 @@ def study(
         if out is not None:
             store, description = _opened(out, backend, key, chunk)
             check_same(store, description, but=redrawn(store, backend.plan))
-            recheck(store, backend.plan, key)
+            recheck(store, backend, key)
         ledger = Ledger(goal.n_runs, chunk, shard, store)
         with stop, backend:  # Its workers must be gone before a SIGTERM takes its course.
-            external = backend.simulator is not None
-            checkpoint = None if store is None else Checkpoint(store, layout, shard, external)
+            checkpoint = None if store is None else Checkpoint(store, backend, shard)
             new_coordinator = functools.partial(backend.coordinator, key, layout)
             reason = _make_runs(new_coordinator, ledger, checkpoint, goal, line)
             tally = ledger.fair_tally() if reason == "max_time" else ledger.tally
@@ -175,7 +179,7 @@ def claim(key: PRNGKeyArray, problem: Problem, **options: Any) -> Store | None:
     out = options.get("out")
     _check_out(out)
     executor, n_workers = options.get("executor"), options.get("n_workers")
-    with Backend(problem, of_runs(options), executor, n_workers) as backend:
+    with backend_for(problem, of_runs(options), executor, n_workers) as backend:
         if out is None:
             return None
         chunk = _as_chunk(options.get("chunk"), as_count("n_runs", options["n_runs"]), out)
@@ -192,17 +196,11 @@ def of_runs(options: dict[str, Any]) -> dict[str, Any]:
 
 def _opened(out: PathLike, backend: Backend, key: PRNGKeyArray, chunk: int) -> tuple[Store, Any]:
     """The folder, and the description of the study that is asked for."""
-    problem: Any = backend.problem
-    simulator = backend.simulator
-    asked: tuple[Problem, dict[str, Any]] = (
-        (problem, backend.options) if simulator is None else simulator.of_handles(problem)
-    )
-    description = describe_study(backend.plan, *asked, key, chunk)
-    if (behaviour := behaviour_of(backend)) is not None:
-        description["behaviour"] = behaviour
-    if simulator is not None:
-        stored = Store(out).manifest if Path(out, MANIFEST).is_file() else description
-        description["fingerprints"] |= simulator.fingerprints(problem, stored.get("revision", 1))
+    description = describe_study(backend.plan, *backend.request(), key, chunk)
+    if (behaviour := backend.behaviour()) is not None:
+        description["behaviour"] = as_text(behaviour)
+    stored = Store(out).manifest if Path(out, MANIFEST).is_file() else description
+    description["fingerprints"] |= backend.fingerprints(stored.get("revision", 1))
     return Store.open_or_create(out, description), description
 
 
@@ -228,7 +226,7 @@ class _Goal:
 
 
 def _make_runs(
-    new_coordinator: Callable[..., tuple[AnyCoordinator, Sequence[Any]]],
+    new_coordinator: Callable[..., Coordinator],
     ledger: Ledger,
     checkpoint: Checkpoint | None,
     goal: _Goal,
@@ -240,9 +238,9 @@ def _make_runs(
     reason, coordinator = _count(ledger, goal), None
     try:
         if reason is None:
-            coordinator, watched = new_coordinator(ledger.missing(), suspended, done)
+            coordinator = new_coordinator(ledger.missing(), suspended, done)
             total = None if goal.n_runs == INT32_MAX else ledger.n_own
-            line.describe = watch = Watch(watched, total, n_stored + len(done))
+            line.describe = watch = Watch(coordinator.outlooks, total, n_stored + len(done))
             reason = _drive(coordinator, ledger, checkpoint, goal, watch)
     finally:
         if checkpoint is not None and reason in ("n_runs", "target_error", "failure"):
@@ -253,7 +251,7 @@ def _make_runs(
 
 
 def _drive(
-    coordinator: AnyCoordinator,
+    coordinator: Coordinator,
     ledger: Ledger,
     checkpoint: Checkpoint | None,
     goal: _Goal,

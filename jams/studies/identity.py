@@ -19,10 +19,10 @@ from jaxtyping import PRNGKeyArray
 
 from jams import rules
 from jams._version import __version__
+from jams.backends.behaviour import behaves_alike
 from jams.engine import TICK, GaussianStep, Lowest, Plan, StartByRun, noise, replicas_like, zeros
 from jams.problem import Problem, State
 from jams.store.folder import Store
-from jams.studies.behaviour import behaves_alike
 
 # Names, derivative rules and placement do not change what is computed.
 _IGNORED = ("name", "sharding", "layout", "jvp", "fwd", "bwd", "mesh", "debug", "out_trees", "rule")

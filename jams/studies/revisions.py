@@ -7,16 +7,15 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from jams.backends.cores import lay_out
-from jams.backends.threads import ThreadCoordinator
-from jams.backends.worker import Worker
+from jams.backends.behaviour import equations_of
+from jams.backends.protocol import Backend
+from jams.backends.threads import ThreadBackend
 from jams.common.progress import Progress
 from jams.common.rows import n_rows, rows
 from jams.compiler import UNWRAPPED
 from jams.engine import Plan
 from jams.result import Result
 from jams.store.folder import Store
-from jams.studies.behaviour import equations_of
 from jams.studies.identity import REVISION, STEP
 
 _PARTS, _RUNS_PER_PART = 8, 16
@@ -28,14 +27,14 @@ def redrawn(store: Store, plan: Plan) -> list[str]:
     return [STEP] if is_old and plan.chain.has_clock and store.firsts() else []
 
 
-def recheck(store: Store, plan: Plan, key: PRNGKeyArray) -> None:
+def recheck(store: Store, backend: Backend, key: PRNGKeyArray) -> None:
     """Refuse to go on with a study that one of those faults has touched."""
     if store.manifest["revision"] >= REVISION:
         return
-    faults = [*_faults_of_revision_2(plan)]
+    faults = [*_faults_of_revision_2(backend.plan)]
     with Progress() as line:
         line.say("making some stored runs again")
-        touched = faults and not _holds(store, plan, key)
+        touched = faults and not _holds(store, backend, key)
     if touched:
         raise ValueError(
             f"{store.path} cannot be extended: its runs now come out otherwise. They were made "
@@ -56,7 +55,7 @@ def _faults_of_revision_2(plan: Plan) -> Iterator[str]:
         yield "a quotient such as 41 / 41 could fall short of 1"
 
 
-def _holds(store: Store, plan: Plan, key: PRNGKeyArray) -> bool:
+def _holds(store: Store, backend: Backend, key: PRNGKeyArray) -> bool:
     """Parts may come from different calls, so some are taken from all along the study."""
     firsts = store.firsts()
     chosen = {firsts[i * len(firsts) // _PARTS] for i in range(_PARTS)} if firsts else set()
@@ -75,11 +74,13 @@ def _holds(store: Store, plan: Plan, key: PRNGKeyArray) -> bool:
     stored = dict(sorted((stored | {i: run for _, i, run in largest}).items()))
     if not stored:
         return True
-    layout = lay_out(plan, len(stored), len(stored), None, None)
-    workers = [Worker(key, layout) for _ in range(layout.n_workers)]
+    here = ThreadBackend(*backend.request(), n_workers=None)
+    layout = here.lay_out(len(stored), len(stored), None)
     return all(
         _same(stored[number], rows(results, i))
-        for index, results in ThreadCoordinator(workers, (range(i, i + 1) for i in stored)).finish()
+        for index, results in here.coordinator(
+            key, layout, (range(i, i + 1) for i in stored)
+        ).finish()
         for i, number in enumerate(index.tolist())
     )
 

@@ -162,11 +162,11 @@ def test_the_flags_of_variants_give_their_options(jams, monkeypatch, flags, expe
     """test_variants.py holds those options against exact answers."""
     plans = []
 
-    def stop(plan, *sizes):
-        plans.append(plan)
+    def stop(backend, *sizes):
+        plans.append(backend.plan)
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("jams.backends.choice.lay_out", stop)
+    monkeypatch.setattr("jams.backends.threads.ThreadBackend.lay_out", stop)
     assert jams(f"run drift {flags}")[0] == 130
     assert_same(plans, [make_plan(models.drift(), **{"n_rep": 100} | expected)])
 

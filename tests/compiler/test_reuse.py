@@ -12,8 +12,8 @@ from jax import lax
 
 import jams
 from experiments.benchmarks.user_models import single_flips
-from jams.backends.cores import gathered
 from jams.backends.threads import ThreadCoordinator
+from jams.backends.watch import gathered
 from jams.backends.worker import Layout, Worker
 from jams.compiler import threefry
 from jams.compiler.constants import Count, lifted
@@ -57,6 +57,7 @@ def well(beta, x0=-0.7):
 @pytest.mark.xla
 def test_the_code_that_is_compiled_during_the_check_is_the_code_that_runs(monkeypatch):
     monkeypatch.setattr("jams.backends.cores.n_cores", lambda: 2)
+    monkeypatch.setattr("jams.backends.threads.n_cores", lambda: 2)
     problem = dataclasses.replace(well(4), step=lambda key, x: x + jax.random.normal(key) ** 3)
     assert takes_long_to_finish(draft_plan(problem, n_rep=9))
     COMPILED.clear()
@@ -180,7 +181,8 @@ def test_a_few_runs_leave_the_spare_lanes_of_shared_code_alone():
 
     def lanes_used_and_results(sizes):
         worker = Worker(KEY, Layout(plan, sizes, 1, sizes.n_open))
-        results = gathered(ThreadCoordinator([worker], iter([range(12)])).finish(), [worker], 12)
+        coordinator = ThreadCoordinator([worker], iter([range(12)]))
+        results = gathered(coordinator.finish(), coordinator.outlooks, 12)
         return np.count_nonzero(worker.snapshot.lanes.key.first), results
 
     few, results = lanes_used_and_results(sizes)

@@ -15,7 +15,8 @@ import jams
 from experiments import misleading
 from jams.cli import main
 from jams.dynamics import thermal
-from jams.learning.molecular import default_features, tables_of
+from jams.learning.molecular import default_features
+from jams.learning.traced_forms import tables_of
 from notebooks import dipeptide
 from tests.helpers import KEY, tune
 from tests.molecules.test_molecules import SETTINGS, in_water

@@ -13,7 +13,9 @@ import jams
 from experiments import chemistry
 from jams.engine import Place
 from jams.learning.basin import settled
-from jams.learning.molecular import default_features, tables_of
+from jams.learning.forms import forms_for
+from jams.learning.molecular import default_features
+from jams.learning.plain_forms import tables_of
 from jams.learning.steppers import stepper_for
 from jams.remote import server
 from notebooks import dipeptide
@@ -140,7 +142,8 @@ def test_openmm_is_turned_round_and_has_the_features_of_its_twin_in_jax():
     step._integrator.setFriction(1e-12)
     back = step(rng, step.turned(step(rng, x)))
     np.testing.assert_allclose(back.positions, x.positions, atol=1e-6)
-    ours, theirs = (tables_of(default_features(p)) for p in (problem, dipeptide.problem()))
+    both = (problem, dipeptide.problem())
+    ours, theirs = (forms_for(p).tables_of(default_features(p)) for p in both)
     jax.tree.map(np.testing.assert_array_equal, ours, theirs)
 
 

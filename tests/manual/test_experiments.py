@@ -1,14 +1,16 @@
 """The quadrature, the biased versions, and the reproduction's command."""
 
 import functools
+from pathlib import Path
 
 import jax
 import numpy as np
 import pytest
 
 import jams
-from experiments import quadrature
+from experiments import pages, quadrature
 from experiments.__main__ import main
+from experiments.benchmarks import __main__ as bench
 from experiments.benchmarks import buffers
 from experiments.paper import biased
 from experiments.paper.lab import Lab, verdict
@@ -38,7 +40,7 @@ def test_an_experiment_writes_its_table_and_figure_and_resumes(tmp_path, monkeyp
     assert table.count("\n") == 4 and (tmp_path / "figures/lognormal.png").stat().st_size > 5000
     assert table in (tmp_path / "report.md").read_text()
 
-    monkeypatch.setattr("jams.backends.choice.Worker", None)
+    monkeypatch.setattr("jams.backends.threads.Worker", None)
     main(command)
     assert (tmp_path / "lognormal.md").read_text() == table
 
@@ -67,3 +69,21 @@ def test_the_path_buffer_version_that_we_time_is_a_correct_one():
 )
 def test_a_row_that_is_too_small_says_so(log_p, true, expected):
     assert verdict(jams.summarize(made_up(log_p)), true) == expected
+
+
+def test_a_run_of_the_benchmarks_replaces_every_table_of_speed():
+    page = bench.PAGE.read_text()
+    names = bench.names_in(page)
+    outputs = {name: f"\n| new {name} \\1 |\n" for name in ["machine", *names]}
+    new = bench.filled(page, outputs)
+    assert len(names) > 10 and all(new.count(text) == 1 for text in outputs.values())
+    assert bench.filled(new, outputs) == new and "ns per step" not in new
+    assert all(Path(bench.__file__).with_name(f"{name}.py").exists() for name in names)
+
+
+def test_a_page_gets_the_output_and_the_picture_of_its_examples(tmp_path):
+    first = "```python\nx = 6\nprint(x)\n```"
+    second = "```python\nimport matplotlib.pyplot as plt\nplt.plot([x, 7])\n```\n\n![A line](a.png)"
+    (page := tmp_path / "page.md").write_text(f"{first}\n\n```output\nstale\n```\n\n{second}")
+    assert pages.refreshed(page) == f"{first}\n\n```output\n6\n```\n\n{second}"
+    assert (tmp_path / "a.png").stat().st_size > 1000

@@ -8,7 +8,7 @@ import jax
 import pytest
 
 import jams
-from jams.backends import cores, threads, worker
+from jams.backends import threads, worker
 from jams.backends.threads import ThreadCoordinator
 from jams.engine import choose_sizes, make_plan
 from jams.engine.kernels import machine
@@ -46,13 +46,13 @@ def after_each_call(monkeypatch, act):
 
 @pytest.mark.long
 def test_any_number_of_cores_makes_the_runs_of_jit(monkeypatch):
-    threads = set()
-    after_each_call(monkeypatch, lambda: threads.add(threading.get_ident()))
+    seen = set()
+    after_each_call(monkeypatch, lambda: seen.add(threading.get_ident()))
     expected = jax.jit(lambda key: jams.run(key, jams.models.drift(), **DRIFT))(KEY)
     for n_cores, n_threads in ((1, 1), (3, 4)):
-        monkeypatch.setattr(cores, "n_cores", lambda n=n_cores: n)
+        monkeypatch.setattr(threads, "n_cores", lambda n=n_cores: n)
         assert_same(jams.run(KEY, jams.models.drift(), **DRIFT), expected)
-        assert len(threads) == n_threads
+        assert len(seen) == n_threads
 
 
 def test_workers_wait_for_a_slow_reader_of_their_results():
@@ -75,7 +75,7 @@ def test_ctrl_c_stops_a_run_that_would_take_hours(monkeypatch, n_cores):
         if len(calls) == 4:
             signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
 
-    monkeypatch.setattr(cores, "n_cores", lambda: n_cores)
+    monkeypatch.setattr(threads, "n_cores", lambda: n_cores)
     after_each_call(monkeypatch, interrupt)
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:

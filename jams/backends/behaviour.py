@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jams.backends.choice import Backend
 from jams.compiler import Traced, equations
 from jams.engine import Chain, Place, choose, noise, original_errors, run_now
 
@@ -20,18 +19,17 @@ _TOLERANCE = 1e-4  # Another machine may round otherwise.
 _CALLBACKS = {"jams_callback", "pure_callback", "io_callback"}
 
 
-def behaviour_of(backend: Backend) -> str | None:
-    """None if the model's fingerprints say all, or if it does not repeat itself."""
-    chain = backend.plan.chain
-    if backend.simulator is not None:
-        found: Any = backend.simulator.behaviour
-    elif _CALLBACKS & {e.primitive.name for e in equations_of(chain)}:
-        with original_errors():
-            found, again = (run_now(_some_steps, chain) for _ in range(2))
-        found = found if np.array_equal(found, again, equal_nan=True) else None
-    else:
+def behaviour_of_callbacks(chain: Chain) -> np.ndarray | None:
+    """None if the chain has no host callback, or if it does not repeat itself."""
+    if not _CALLBACKS & {e.primitive.name for e in equations_of(chain)}:
         return None
-    return None if found is None else " ".join(f"{x:.7g}" for x in np.ravel(found))
+    with original_errors():
+        found, again = (run_now(_some_steps, chain) for _ in range(2))
+    return found if np.array_equal(found, again, equal_nan=True) else None
+
+
+def as_text(behaviour: np.ndarray) -> str:
+    return " ".join(f"{x:.7g}" for x in np.ravel(behaviour))
 
 
 def behaves_alike(old: str | None, new: str | None) -> bool:
