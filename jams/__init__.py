@@ -1,7 +1,8 @@
 """Rare events by Adaptive Multilevel Splitting, in JAX.
 
-Describe a Markov chain as a `Problem`, estimate the probability that it reaches
-B before A with `run` or `study`, and read the answer with `summarize`.
+Describe a Markov chain and two sets as a `Problem`. `estimate` gives the probability that the chain
+reaches B before A, and `estimate_time` the mean time that it takes to reach B. To choose the
+settings yourself, call `run` or `study`, and pass the result to `summarize`.
 """
 
 import importlib.util
@@ -12,7 +13,7 @@ if TYPE_CHECKING:
 else:
 
     def __getattr__(name: str) -> Any:
-        """Names are loaded at the first use, so a worker of plain Python never imports JAX."""
+        """Names load at their first use, so that a plain Python worker never imports JAX."""
         if importlib.util.find_spec(f"jams.{name}") if name.isidentifier() else False:
             return importlib.import_module(f"jams.{name}")
         if not name.startswith("_") or name in ("__all__", "__version__"):

@@ -1,9 +1,9 @@
 """The usual coordinates of a molecule, for levels, sets and pictures.
 
-Each takes a state of `jams.dynamics.from_openmm`, or positions `[..., atoms, 3]`, and counts atoms
-from 0. `box` is a periodic box: three lengths, or three edges in the form that OpenMM keeps them,
-as from `system.getDefaultPeriodicBoxVectors()`. Angles are in radians. Given NumPy's arrays, they
-compute in NumPy.
+Each function takes a state from `jams.dynamics.from_openmm`, or positions of shape `[..., atoms,
+3]`. Atoms are numbered from 0, and angles are in radians. `box` is a periodic box, given as three
+lengths or as OpenMM's three edge vectors, such as those from
+`system.getDefaultPeriodicBoxVectors()`. For NumPy arrays, the functions compute in NumPy.
 """
 
 import sys
@@ -17,30 +17,33 @@ __all__ = ["angle", "dihedral", "distance", "rmsd"]
 
 
 def distance(x: Any, atoms: Any, box: Any = None) -> Any:
-    """Between two atoms. `atoms` may have a row for each of several pairs."""
+    """The distance between two atoms. For several pairs, give `atoms` a row for each."""
     (d,) = _links(x, atoms, 2, box)
     return library_of(d).sqrt(dot(d, d))
 
 
 def angle(x: Any, atoms: Any, box: Any = None) -> Any:
-    """At the second of three atoms, from 0 to π."""
+    """The angle at the second of three atoms, from 0 to π."""
     a, b = _links(x, atoms, 3, box)
     normal, library = cross(a, b), library_of(a)
     return library.arctan2(library.sqrt(dot(normal, normal)), -dot(a, b))
 
 
 def dihedral(x: Any, atoms: Any, box: Any = None) -> Any:
-    """Of four atoms, from -π to π, with IUPAC's sign. It is 0 if the outer two are on one side."""
+    """The dihedral angle of four atoms, from -π to π, with IUPAC's sign.
+
+    It is 0 for a cis arrangement.
+    """
     a, b, c = _links(x, atoms, 4, box)
     normal, library = cross(b, c), library_of(a)
     return library.arctan2(library.sqrt(dot(b, b)) * dot(a, normal), dot(cross(a, b), normal))
 
 
 def rmsd(x: Any, reference: Any, atoms: Any = None, box: Any = None) -> Any:
-    """The root mean square distance from `reference`, after the best shift and rotation.
+    """The root mean square deviation from `reference`, after the best translation and rotation.
 
-    `atoms` picks the same ones from both. With a box, each must be within half of it from the one
-    listed before it.
+    `atoms` selects the same atoms from both. With a box, each of them must be within half a box of
+    the one that is listed before it.
     """
     ours, theirs = _as_positions("x", x), _as_positions("reference", reference)
     if theirs.shape != ours.shape[-2:]:
@@ -69,7 +72,7 @@ def _links(x: Any, atoms: Any, n: int, box: Any) -> list[Vectors]:
 
 
 def _whole(x: Any, box: Any) -> Any:
-    """In one piece, and about its centre."""
+    """The positions, unwrapped into one piece and centred."""
     if box is not None:
         library = library_of(x, box)
         steps = library.moveaxis(library.diff(x, axis=-2, prepend=x[..., :1, :]), -1, 0)
@@ -85,7 +88,7 @@ def _as_positions(name: str, x: Any) -> Any:
 
 
 def _as_atoms(atoms: Any, n: int | None, n_atoms: int) -> np.ndarray:
-    """JAX would take the last atom for one that is out of range."""
+    """Check the indices. JAX would silently use the last atom for one that is out of range."""
     chosen = np.asarray(atoms)
     fits = chosen.ndim == 1 if n is None else chosen.shape[-1:] == (n,)
     if not (fits and chosen.dtype.kind in "iu" and np.all((chosen >= 0) & (chosen < n_atoms))):

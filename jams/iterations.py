@@ -26,7 +26,10 @@ from jams.rules import Replicas
 
 
 class System(eqx.Module):
-    """A run that stands at a level, before splitting. `init` makes it and `step` moves it on."""
+    """A run that has found its next level, and has not yet split.
+
+    `init` makes it, and `step` advances it.
+    """
 
     _run: single.Row
     _plan_arrays: Plan
@@ -48,10 +51,10 @@ class System(eqx.Module):
         return self._run.run.outcome
 
     def result(self) -> Result:
-        """Stop splitting here, run the working replicas to their ends, and estimate.
+        """Stop splitting, simulate the working replicas to their ends, and compute the estimate.
 
-        The result has one run. If the system is done, it is run 0 of `jams.run`
-        with the same key and options, up to rounding.
+        The result has one run. If the system is done, that is run 0 of `jams.run` with the same key
+        and options, up to rounding.
         """
         return _over_batches(
             lambda s: _result(s._plan, _sizes(s._plan), _go_on(s._plan, s._run, stop=True)), self

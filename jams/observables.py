@@ -16,7 +16,9 @@ __all__ = ["Observable", "duration", "final_state", "max_level"]
 
 
 class Observable(eqx.Module):
-    """A fold along a path (the paper's φ). A copy of a replica inherits its parent's fold.
+    """A function of a path (the paper's φ), computed one state at a time from a running value `s`.
+
+    A copy of a replica inherits its parent's running value.
 
     Attributes:
         init: `x0 -> s`, where `s` is any pytree of arrays.

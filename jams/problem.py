@@ -25,18 +25,20 @@ class StepObject(eqx.Module):
 
 
 class Problem(eqx.Module):
-    """The probability that a Markov chain reaches B before A.
+    """A Markov chain, two sets A and B, and a reaction coordinate.
 
-    Every function takes one state and never sees a batch axis. A path ends at
-    its first state in A or in B, and a state in both counts as A.
+    The question is whether the chain reaches B before A.
+
+    Every function takes one state and never sees a batch axis. A path ends at its first state in A
+    or in B, and a state in both counts as A.
 
     Attributes:
         step: One transition, `step(key, x) -> x`.
         x0: The start: a pytree of arrays or numbers, or a function `key -> state`.
-        level: The reaction coordinate (the paper's ξ), a float or integer
-            scalar. It changes the variance and never the mean.
+        level: The reaction coordinate (the paper's ξ), a float or integer scalar. It changes the
+            variance and never the mean.
         in_a: Whether a state is in A.
-        in_b: Whether a state is in B. Such a state outranks every level.
+        in_b: Whether a state is in B. Such a state counts as higher than every level.
         z_max: Splitting stops once the level passes this value.
     """
 
@@ -71,7 +73,7 @@ def as_problem(value: Any) -> Problem:
 
 
 def _as_state(x0: PlainState) -> State:
-    """Turn numbers into arrays, so that another start does not compile again."""
+    """Turn numbers into arrays, so that changing the start does not trigger recompilation."""
     try:
         return jax.tree.map(jnp.asarray, x0)
     except (TypeError, ValueError, OverflowError) as error:
@@ -118,14 +120,14 @@ def external_problem(
     *,
     timeout: float | None = None,
 ) -> ExternalProblem:
-    """The probability of B before A, for a simulator that is not written in JAX.
+    """Make a problem for a simulator that is not written in JAX.
 
-    Workers run the functions: by default a process on each core, or those of an `executor`.
-    Each gets its own copy of them, so set-up behind `functools.cache` happens once in a worker.
+    Workers run the functions: by default a process on each core, or those of an `executor`. Each
+    gets its own copy of them, so a set-up function with `functools.cache` runs once in each worker.
 
     Args:
-        step: `step(rng, state) -> state`, with a `numpy.random.Generator`. It may change the
-            state in place, and must return it.
+        step: `step(rng, state) -> state`, with a `numpy.random.Generator`. It may change the state
+            in place, and must return it.
         x0: The start, which is anything that can be pickled, or a function of an `rng`.
         level: The reaction coordinate, `state -> number`.
         in_a: Whether a state is in A.
@@ -139,7 +141,7 @@ def external_problem(
 
 
 def a_start(problem: Problem) -> PlainState:
-    """Of an external problem: its x0, or one draw of it that is always the same."""
+    """An external problem's x0 or, if that is a function, one fixed draw from it."""
     x0: Any = problem.x0
     return x0(np.random.default_rng(0)) if callable(x0) else x0
 

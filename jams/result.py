@@ -41,7 +41,7 @@ class Status(enum.IntEnum):
 
 
 _MESSAGES = {
-    Status.DONE: "Splitting came to its end.",
+    Status.DONE: "Splitting ended normally.",
     Status.EXTINCT: "No replica was above the level. The run is valid and counts in the mean.",
     Status.ITERATION_LIMIT: (
         "Splitting stopped at max_iterations. The estimate is unbiased but may be far noisier: "
@@ -167,12 +167,16 @@ class History(eqx.Module):
 
 
 class Families(eqx.Module):
-    """What each run's family trees say about its variance. All is 0 for a run that is zero.
+    """Each run's estimate of its own variance, from its genealogy.
+
+    All fields are 0 for a run whose estimate is 0.
 
     Attributes:
-        variance: Times p², it is unbiased for the variance of p. It may be negative.
-        least_variance: The same for an ideal level, which no other does better than.
-        effective: The number of equal families that would hold B in as few hands.
+        variance: Multiplied by p², it is an unbiased estimate of the variance of p. It may be
+            negative.
+        least_variance: The same for an ideal level, which is a lower bound.
+        effective: The effective number of families that reached B. A family is all the descendants
+            of one initial replica.
         given_b: The variance of each entry of `Result.given_b`.
         observables: Like `variance`, for the observable of a tail curve of few runs.
     """

@@ -1,13 +1,13 @@
 """The three choices that define a splitting algorithm (section 3 of the paper).
 
-A *level rule* says where the next level is, a *branching rule* how many
-offspring each survivor has, and a *stopping rule* when splitting ends. Each is
-a plain function of `(key, replicas)`, or an `equinox.Module` called that way.
+A *level rule* says where the next level is, a *branching rule* how many offspring each survivor
+has, and a *stopping rule* when splitting ends. Each is a plain function of `(key, replicas)`, or an
+`equinox.Module` called that way.
 
-A rule cannot look ahead: a replica is simulated only up to its first state
-above the level, so nothing beyond exists yet. Any level rule and any stopping
-rule therefore give an unbiased estimator. A branching rule does too, provided
-that it reports the true mean of the numbers that it draws.
+A rule cannot look ahead: a replica is simulated only up to its first state above the level, so
+nothing beyond exists yet. Any level rule and any stopping rule therefore give an unbiased
+estimator. A branching rule does too, provided that it returns the true mean of the numbers that it
+draws.
 """
 
 from collections.abc import Callable
@@ -42,13 +42,13 @@ class Replicas(eqx.Module):
     """One run's replica system, as far as a rule may see it. Arrays have a row per slot.
 
     Attributes:
-        state: Where each replica stands: at its end, or at its first state above the level.
+        state: Each replica's current state, which is its last one or its first one above the level.
         time: The number of steps that led there.
         max_level: Its highest level so far (Ξ); +inf in B and in an empty slot.
         log_weight: The logarithm of its weight (G); -inf in an empty slot.
         working: Whether the slot holds a replica.
         ended: Whether its path has ended.
-        level: The current level (Z). A level rule sees the one before, at first -inf.
+        level: The current level (Z). A level rule sees the previous one, which is -inf at first.
         iteration: The number of splitting steps so far (q).
     """
 

@@ -39,34 +39,36 @@ def run(
     executor: Any = None,
     n_workers: int | None = None,
 ) -> Result:
-    """Estimate P(B before A) by Adaptive Multilevel Splitting, `n_runs` times over.
+    """Estimate P(B before A) by Adaptive Multilevel Splitting, in `n_runs` independent runs.
 
-    Each run's estimate is unbiased, and run i depends on `key` and i alone.
-    This is a pure function: it works under `jit` and `vmap`. Outside them it gives
-    the same runs, uses every core of a CPU, and can be stopped by Ctrl-C.
-    JAX can differentiate the estimates by the parameters of `step` and by `x0`.
+    Each run's estimate is unbiased, and run i depends on `key` and i alone. This is a pure
+    function: it works under `jit` and `vmap`. Outside them it gives the same runs, uses every core
+    of a CPU, and can be stopped by Ctrl-C. JAX can differentiate the estimates with respect to `x0`
+    and the parameters of `step`.
 
     Args:
         key: A JAX random key.
         problem: The chain, the sets and the reaction coordinate.
         n_rep: The number of replicas in a run.
-        k: The least number that retire at each iteration, below `n_rep`.
+        k: At least this many replicas retire in each iteration. It must be below `n_rep`.
         n_runs: The number of independent runs.
-        observables: Functions of the path to estimate too, by name.
+        observables: Functions of the path whose means are estimated too, by name.
         level_rule: Chooses the levels. Default: `rules.KthLowest(k)`.
         branching_rule: Chooses the offspring. Default: `rules.Uniform()`.
         stopping_rule: May end splitting before the level passes `z_max`.
-        capacity: Slots per run, for a population that varies. Default: `n_rep`.
-        redraw_crossing: Let each child draw its parent's crossing step again,
-            by rejection. Copies then do not tie, and runs do not die out.
+        capacity: The most replicas in a run, if the branching rule lets their number vary. Default:
+            `n_rep`.
+        redraw_crossing: Let each child draw the step in which its parent passed the level again, by
+            rejection sampling. Copies then do not tie, and runs do not die out.
         record: Paths, genealogy or history to keep.
         max_path_length: A path with more steps fails its run.
-        max_iterations: Splitting stops here, without bias. The default,
-            `300 * n_rep / k` and at least 1000, reaches p = 1e-130.
+        max_iterations: Splitting stops after this many iterations, which causes no bias. The
+            default, `300 * n_rep / k` and at least 1000, reaches p = 1e-130.
         max_redraws: A crossing that takes more tries fails its run.
-        pool_size: The number of runs in progress at a time. It affects speed, memory and at
-            most rounding. Default: chosen from the job, the step and the platform.
-        progress: Whether to show it, outside `jit`. Default: on a terminal or in a notebook.
+        pool_size: The number of runs in progress at a time. It affects speed, memory and at most
+            rounding. Default: chosen from the job, the step and the platform.
+        progress: Whether to show a progress line, outside `jit`. Default: on a terminal or in a
+            notebook.
         executor: A `concurrent.futures.Executor` or a Dask `Client`, whose workers do the work.
             Default: threads, or for an external problem, processes on this machine.
         n_workers: How many of those there are. Default: the executor's, or one for each core.
@@ -96,7 +98,8 @@ def run(
     draft = draft_plan(problem, **options)
     n_runs = as_count("n_runs", n_runs, most=2**63)
     key, sizes = as_key(key), choose_sizes(draft, n_runs, pool_size)
-    n_runs = as_count("n_runs", n_runs)  # After a request too large for memory has been told so.
+    # This comes last, so that a request that is too large for memory gets that error first.
+    n_runs = as_count("n_runs", n_runs)
     with Progress(show=False if is_traced(key) else progress):
         plan = finished_while_compiling(draft, sizes, key)
         sizes = sizes if plan is draft else choose_sizes(plan, n_runs, pool_size)

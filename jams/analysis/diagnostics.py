@@ -1,4 +1,4 @@
-"""When not to trust an interval. docs/statistics.md measures how well these warnings do."""
+"""Warnings that an interval may be wrong. docs/evidence/intervals.md measures how well they do."""
 
 import math
 from collections.abc import Iterator
@@ -21,7 +21,8 @@ _FEW_FAMILIES = 10
 _FEW_EFFECTIVE_RUNS = 100
 _LARGE_SHARE = 0.05
 _HEAVY_TAIL = 2.0
-# The precision that settles p, and the effective runs that it takes to say how far off that is.
+# The relative precision at which p counts as known, and the effective number of runs that is needed
+# to predict how many runs that will take.
 _SETTLED, _TELLING = 0.1, 4
 
 
@@ -44,7 +45,7 @@ def warnings(tally: Tally, spread: Spread | None) -> tuple[str, ...]:
         )
     elif not tally.n_nonzero:
         found.append(
-            "All runs are zero, which does not show that p is. Check that B can be reached, "
+            "All runs are zero, which does not prove that p is 0. Check that B can be reached, "
             f"and try more replicas, more runs or a better coordinate.{_OR_LEARN}"
         )
     elif n >= FEW_RUNS and _is_concentrated(tally):
@@ -65,15 +66,16 @@ def _of_few_runs(tally: Tally, spread: Spread | None) -> Iterator[str]:
     n, n_zero = tally.n_runs, tally.n_runs - tally.n_nonzero
     if spread is None:
         why = (
-            " Fewer give one from their family trees only with the default branching rule or "
-            "FixedFactor, with two replicas or more, and not in a study of an earlier jams."
+            " With fewer runs, the error comes from their genealogy. That needs the default "
+            "branching rule or FixedFactor, at least two replicas, and a study that has stored it."
         )
         yield f"Too few runs for an interval: {n}. Make at least {FEW_RUNS}." + why * (n_zero < n)
     elif spread.effective < _FEW_FAMILIES:
         more = math.ceil(2 * _FEW_FAMILIES / spread.effective)
         yield Uneven(
-            f"Few families carry the estimate: {spread.effective:.1f}, effectively. {_NARROW} "
-            f"Take {more} times the replicas or more, and compare with another coordinate."
+            f"Few families carry the estimate: their effective number is {spread.effective:.1f}. "
+            f"{_NARROW} Take {more} times the replicas or more, and compare with another "
+            "coordinate."
         )
     if n > 1 and tally.n_nonzero == 1:
         yield Uneven(f"One run carries the whole mean, and the other {n - 1} gave 0.")
@@ -104,7 +106,8 @@ def _advice(tally: Tally) -> str:
     if tally.effective_runs < _TELLING:
         return "These runs cannot tell how many it would take: make ten times as many or more"
     above = skewed_bounds(tally)[1] - 1
-    # The normal half-width alone would ask too little. Skew fades faster, and would ask too much.
+    # The normal half-width alone would ask for too few runs. The skewed one would ask for too many,
+    # because skew fades faster.
     needed = tally.n_runs * above * Z_95 * tally.relative_error / _SETTLED**2
     if above <= _SETTLED:
         return f"With skew it is still within {_SETTLED:.0%} of the mean: use skewed_interval"
@@ -116,7 +119,7 @@ def _advice(tally: Tally) -> str:
 
 
 def _is_concentrated(tally: Tally) -> bool:
-    # Among few runs, even equal ones have large shares.
+    # If there are few runs, each has a large share even when they are all equal.
     return (
         tally.largest_share > max(_LARGE_SHARE, 6 / tally.n_runs)
         or tally.effective_runs < min(_FEW_EFFECTIVE_RUNS, tally.n_runs / 2)

@@ -1,4 +1,4 @@
-"""Intervals for a few runs, from their family trees. docs/statistics.md measures them."""
+"""Intervals for a few runs, from their genealogy. docs/statistics.md derives the formula."""
 
 import math
 from typing import Any, NamedTuple
@@ -14,13 +14,16 @@ _LEAST = 0.1
 
 
 class Spread(NamedTuple):
-    """Of the mean of some runs."""
+    """The uncertainty of the mean of some runs."""
 
-    variance: Any  # Over its square.
+    variance: Any  # Divided by the square of the mean.
     effective: Any  # The number of equal families that would be as concentrated.
 
     def bounds(self) -> tuple[Any, Any]:
-        """The 95% interval over the estimate, which is about log-normal and so mostly too low."""
+        """The ends of the 95% interval, divided by the estimate.
+
+        The estimate is about log-normal, and so is more often too low than too high.
+        """
         half = student(self.effective) * np.sqrt(self.variance)
         return np.exp(self.variance / 2 - half), np.exp(self.variance / 2 + half)
 
@@ -31,7 +34,7 @@ def student(effective: Any) -> Any:
 
 
 def spread_of(runs: Result | None) -> Spread | None:
-    """None if they have no family trees, or are all zero."""
+    """The spread of the runs' mean. None if they have no genealogy, or are all zero."""
     if runs is None or runs.families is None or not (shares := shares_of(runs)).any():
         return None
     found = runs.families
@@ -50,7 +53,10 @@ def shares_of(runs: Result) -> Floats:
 
 
 def variance_given_b(runs: Result, name: str, effective: float) -> Floats | None:
-    """Of the observable's mean given B. It is NaN if one family holds nearly all of B."""
+    """The variance of an observable's mean given B.
+
+    It is NaN if one family holds nearly all of B.
+    """
     if runs.families is None or name not in runs.families.given_b:
         return None
     shares, values = shares_of(runs), np.asarray(runs.given_b[name], np.float64)
@@ -61,7 +67,7 @@ def variance_given_b(runs: Result, name: str, effective: float) -> Floats | None
 
 
 def relative_variance(runs: Result, name: str) -> Floats | None:
-    """Of a tracked observable's mean over all replicas."""
+    """The relative variance of a tracked observable's mean over all replicas."""
     if runs.families is None or name not in runs.families.observables:
         return None
     values = np.asarray(runs.observables[name], np.float64)

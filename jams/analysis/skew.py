@@ -1,22 +1,24 @@
-"""A 95% interval for p that allows for skew. docs/statistics.md measures how often it covers."""
+"""A 95% interval for p that allows for skew. docs/evidence/intervals.md measures its coverage."""
 
 import math
 
 from jams.analysis.tally import Tally
 
 Z_95 = 1.96
-# For the runs beyond the largest one. These were fitted on log-normal laws and on the drift model
-# with n_rep of 10 and 50, none of which is in the table of coverage.
+# These set the allowance for runs that are larger than any seen. They were fitted on log-normal
+# distributions and on the drift model with n_rep of 10 and 50, none of which is in the table of
+# coverage.
 _UNSEEN, _LIGHT, _HEAVIEST = 1.5, 0.3, 0.8
 # Ends that move by less than this share of the normal half-width are not worth showing.
 _NOTICEABLE = 0.15
 
 
 def skewed_bounds(tally: Tally) -> tuple[float, float]:
-    """The ends of the interval, over the mean.
+    """The ends of the interval, divided by the mean.
 
-    Hall's transformation (1992) takes the skew out of the studentized mean. It knows only the runs
-    that were made, so the upper end is raised by what a Pareto tail holds beyond the largest.
+    Hall's transformation (1992) removes the skew from the studentized mean. It uses only the runs
+    that were made, so the upper end is also raised by the mass of a Pareto tail beyond the largest
+    run.
     """
     n, error = tally.n_runs, tally.relative_error
     if not error > 0:

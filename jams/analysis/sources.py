@@ -1,4 +1,4 @@
-"""Runs from wherever they are, a piece at a time."""
+"""Reading runs a piece at a time, from a `Result`, a `Study` or a folder."""
 
 import dataclasses
 import os
@@ -48,12 +48,12 @@ def pieces(source: Source) -> Iterator[Result]:
 
 
 def on_host(result: Result) -> Result:
-    """As NumPy arrays, without the records."""
+    """The result as NumPy arrays, without its records."""
     return jax.device_get(dataclasses.replace(result, paths=None, genealogy=None, history=None))
 
 
 def valid_pieces(source: Source) -> Iterator[Result]:
-    """`pieces`, and an error at the end if there was no run or one failed."""
+    """The same as `pieces`, but it raises an error at the end if there was no run or one failed."""
     counts: Counter[Status] = Counter()
     for piece in pieces(source):
         counts += count_statuses(piece)

@@ -1,4 +1,4 @@
-"""The paper's views of a heavy-tailed estimator."""
+"""The statistics with which the paper examines a heavy-tailed estimator."""
 
 import dataclasses
 import math
@@ -34,7 +34,7 @@ class Extremes(NamedTuple):
 
 
 class Channels(NamedTuple):
-    """Runs by the channels that their paths to B took.
+    """The runs, grouped by the channels that their paths to B took.
 
     Attributes:
         nonzero_share: The share of runs that reached B at all (R_N).
@@ -62,7 +62,7 @@ def running_mean(result: Source, n_points: int = 200) -> RunningMean:
 
 
 def running_tallies(result: Source, n_points: int) -> Iterator[Tally]:
-    """One tally as it grows. It leaves out the observables."""
+    """Yields the same tally as it grows. It leaves out the observables."""
     total = sum(n_rows(piece) for piece in valid_pieces(result))
     marks = iter(np.unique(np.geomspace(total, 1, n_points).round().astype(np.int64)).tolist())
     tally, mark = Tally(), next(marks)
@@ -78,11 +78,12 @@ def running_tallies(result: Source, n_points: int) -> Iterator[Tally]:
 
 
 def extremes(result: Source, n_largest: int) -> Extremes:
-    """Split the mean between the `n_largest` largest runs (the paper's N₀) and the rest."""
+    """The mean of the `n_largest` largest runs (the paper's N₀), and the mean of the others."""
     n_largest = as_count("n_largest", n_largest)
     largest, rest, n = np.empty(0), 0.0, 0
     for piece in valid_pieces(result):
-        # The rest is summed as it drops out: total minus largest could cancel to nothing.
+        # The other runs are summed as they drop out, because the total minus the largest could
+        # round to 0.
         both = keep_largest(largest, _estimates(piece), n_largest + n_rows(piece))
         largest, rest, n = both[:n_largest], rest + both[n_largest:].sum(), n + n_rows(piece)
     if n_largest >= n:
@@ -91,7 +92,10 @@ def extremes(result: Source, n_largest: int) -> Extremes:
 
 
 def channels(result: Source, names: Sequence[str] = ("upper", "lower")) -> Channels:
-    """Group the runs by channel. `names` are observables that are 1 on a channel and else 0."""
+    """Group the runs by the channel that they took.
+
+    `names` are observables, each of which is 1 for a path through its channel and 0 otherwise.
+    """
     if isinstance(names, str) or not names or MIXED in names:
         raise ValueError(f"names must list observables, none called {MIXED!r}; got {names!r}.")
     groups = [*names, MIXED]

@@ -19,7 +19,7 @@ from jams.result import Status
 
 @dataclasses.dataclass(frozen=True)
 class Estimate:
-    """A mean over runs with its standard error and 95% interval. Floats, or arrays of them."""
+    """A mean over runs, with its standard error and 95% interval. Each is a float or an array."""
 
     mean: Any
     std_error: Any
@@ -44,26 +44,28 @@ class Summary(Tabular):
     Attributes:
         mean: The mean of the runs' estimates.
         std_error: Its standard error.
-        interval: The 95% interval, 1.96 standard errors to each side from 30 runs on.
+        interval: The 95% interval. With 30 runs or more, it is 1.96 standard errors to each side.
         log_mean: The logarithm of the mean, for values that underflow.
-        relative_error: `std_error / mean`, also where both underflow.
+        relative_error: `std_error / mean`, which is correct even if both underflow.
         n_runs: The number of runs.
         counts: The number of runs with each `Status`.
         warnings: Reasons to doubt the interval, in plain words.
         observables: E[φ] for each observable.
-        given_b: E[φ | B before A] for each observable: a ratio of two unbiased
-            means, with a bias of order 1 / n_runs. NaN if no run reached B.
+        given_b: E[φ | B before A] for each observable: a ratio of two unbiased means, with a bias
+            of order 1 / n_runs. NaN if no run reached B.
         nonzero_share: The share of runs whose estimate is not 0 (the paper's R_N).
         largest_share: The largest run's share of the mean.
         effective_runs: The effective sample size, (sum of p)² / sum of p².
-        tail_index: Hill's estimate for the largest runs. Below 2 is heavy.
+        tail_index: The exponent of a power law fitted to the largest runs, by Hill's method. Below
+            2, the runs behave as if their variance were infinite.
         steps_per_run: The mean cost of a run, in transitions.
-        variance_times_cost: One run's variance over p², times `steps_per_run`.
-            It is the number of steps that a relative error of 1 takes; lower is better.
+        variance_times_cost: One run's variance divided by p², times `steps_per_run`. It is the
+            number of steps that a relative error of 1 takes; lower is better.
         skewed_interval: A 95% interval that allows for skew and a heavy tail. It is never below 0.
         log_skewed_interval: The logarithms of its ends, for values that underflow.
-        effective_families: Below 30 runs, the error comes from the replicas' family trees, and
-            both intervals are one in log p. This is how many families carry the mean; else NaN.
+        effective_families: With fewer than 30 runs, the error comes from the replicas' genealogy,
+            and the two intervals are the same. This is then the effective number of families that
+            carry the mean. Otherwise it is NaN.
     """
 
     mean: float
@@ -104,7 +106,7 @@ class Summary(Tabular):
             *([("with skew", skewed)] if (skewed := skew_note(self)) else []),
             ("runs", f"{self.n_runs:,} ({statuses})"),
             *(
-                [("families", f"{n:.1f}, effectively")]
+                [("families", f"{n:.1f} (effective number)")]
                 if (n := self.effective_families) > 0
                 else []
             ),
@@ -176,7 +178,7 @@ def interval_text(summary: Summary) -> str:
 
 
 def skew_note(summary: Summary) -> str:
-    """The skewed interval if it differs from the normal one, and else nothing."""
+    """The text of the skewed interval, or "" if it is close to the normal one."""
     low, high = (math.exp(end - summary.log_mean) for end in summary.log_skewed_interval)
     if summary.effective_families > 0 or not differs((low, high), summary.relative_error):
         return ""

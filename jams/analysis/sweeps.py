@@ -95,15 +95,16 @@ def summarize(result: Source, *, over: Mapping[str, Any] | None = None) -> Any:
     """The mean of independent runs, with its 95% interval and any reasons for doubt.
 
     Args:
-        result: A `Result`, a `Study`, or the folder of a stored study, which is
-            read a part at a time.
+        result: A `Result`, a `Study`, or the folder of a stored study, which is read a part at a
+            time.
         over: For a batch, the parameters' values by name, such as `{"beta": betas}`.
 
     Returns:
-        A `Summary`. For a `Result` with leading axes, as from `jax.vmap`, a `Sweep` of them.
+        A `Summary`. For a `Result` with leading axes, as from `jax.vmap`, a `Sweep` with a summary
+        for each member.
 
     Raises:
-        ValueError: If any run failed. Dropping or retrying it would be a bias.
+        ValueError: If any run failed. Dropping or retrying it would bias the mean.
     """
     if (
         isinstance(result, Result)
@@ -131,7 +132,7 @@ def _sweep(result: Result, over: Any) -> Sweep:
 
 
 def _as_labels(over: Any, shape: tuple[int, ...]) -> dict[str, NDArray]:
-    """Values with the batch's shape, or else one list for each axis in turn."""
+    """Each parameter has the batch's shape, or is a list for one axis, in order."""
     if over is None:
         return {}
     if not isinstance(over, Mapping):

@@ -22,7 +22,7 @@ def from_log(log_value: float, factor: float = 1.0) -> str:
 
 
 def with_error(text: str, relative_error: float) -> str:
-    """Wherever jams prints a ±, one standard error follows it."""
+    """Append the relative error. Wherever jams prints a ±, one standard error follows it."""
     if not relative_error < math.inf:
         return text
     return f"{text} ± {np.format_float_positional(100 * relative_error, 2, False, False, '-')}%"
@@ -56,7 +56,7 @@ def as_html(rows: Rows, notes: Sequence[str] = ()) -> str:
 
 
 def printable(text: str) -> str:
-    """Names come from users and from files, and must not steer the terminal."""
+    """Escape control characters, since names come from users and from files."""
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
 
 

@@ -14,7 +14,7 @@ Floats = NDArray[np.float64]
 
 # How many of the largest estimates are kept for the tail index.
 TAIL = 3000
-# Fewer runs than this say too little about their own spread.
+# With fewer runs than this, their spread is too uncertain to give an error.
 FEW_RUNS = 30
 
 
@@ -51,14 +51,14 @@ class Moments:
         self.lean, self.spread = self.lean * factor**2, self.spread * factor**2
 
     def std_error(self, n: int) -> Floats:
-        """Of the mean, from `n` runs of nonzero weight. For unequal weights, the delta method's."""
+        """The standard error of the mean of `n` runs. Unequal weights use the delta method."""
         if n < 2:
             return np.full(self.mean.shape, np.nan)
         return np.sqrt(np.maximum(self.spread, 0) * n / (n - 1)) / self.weight
 
 
 class Tally:
-    """Estimates are held in units of the largest so far, `exp(log_unit)`, so none underflows."""
+    """Running totals over runs. To avoid underflow, their unit is the largest estimate so far."""
 
     def __init__(self) -> None:
         self.counts: Counter[Status] = Counter()

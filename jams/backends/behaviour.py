@@ -1,7 +1,7 @@
-"""Knowing a model by what it does.
+"""Recognizing a model by its behaviour.
 
-A hash of code cannot see a data file, a program or a host callback. So a study also keeps the
-numbers that a few steps give with fixed noise, and compares them when it is opened again.
+A hash of code cannot see a change to a data file, a program or a host callback. So a study also
+stores the numbers that a few steps give with fixed noise, and compares them when it is resumed.
 """
 
 from typing import Any
@@ -15,7 +15,7 @@ from jams.compiler import Traced, equations
 from jams.engine import Chain, Place, choose, noise, original_errors, run_now
 
 _LANES, _STEPS = 8, 6
-_TOLERANCE = 1e-4  # Another machine may round otherwise.
+_TOLERANCE = 1e-4  # Another machine may round differently.
 _CALLBACKS = {"jams_callback", "pure_callback", "io_callback"}
 
 
@@ -33,7 +33,11 @@ def as_text(behaviour: np.ndarray) -> str:
 
 
 def behaves_alike(old: str | None, new: str | None) -> bool:
-    """One may have had time for more steps. A model that used to repeat itself must still do so."""
+    """Compare two stored behaviours on the steps that both have.
+
+    One may be longer, because it had time for more steps. A model that was repeatable must still
+    be.
+    """
     if old is None or new is None:
         return old is None
     a, b = np.array([*zip(old.split(), new.split(), strict=False)], float).T

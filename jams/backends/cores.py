@@ -44,9 +44,9 @@ def make_runs(plan: Plan, sizes: Sizes, key: PRNGKeyArray, n_runs: int) -> Resul
 
 
 def finished_while_compiling(draft: Plan, sizes: Sizes, key: PRNGKeyArray) -> Plan:
-    """`finished`, which takes a second for a new program. XLA compiles for `make_runs` meanwhile.
+    """Return `finished(draft)`, and compile the draft in the second that this takes.
 
-    If the plan turns out otherwise than its draft, that code is never called.
+    If the finished plan differs from its draft, the compiled code is never called.
     """
     if not takes_long_to_finish(draft) or is_traced((draft, key)) or n_cores() == 1:
         return finished(draft)

@@ -25,7 +25,7 @@ from jams.remote.server import Session
 from jams.result import Result
 
 _SENT = [setting for setting in SETTINGS if setting is not jax.default_device]
-_SECONDS, _MOST_RUNS = 5.0, 2**16  # In a task.
+_SECONDS, _MOST_RUNS = 5.0, 2**16  # The target duration of a task, and the most runs in one.
 
 
 class ExecutorBackend(Backend):
@@ -107,9 +107,9 @@ class ExecutorCoordinator(Coordinator):
 
 
 class _Job:
-    """The request is the problem, its options, and what `choose_sizes` is asked.
+    """What a worker needs: the problem, its options, and the arguments of `choose_sizes`.
 
-    Each worker sizes the job for its own device. Those of one kind then round alike.
+    Each worker sizes the job for its own device, so workers of the same kind round alike.
     """
 
     def __init__(self, request: Any, key: Any) -> None:

@@ -17,7 +17,7 @@ from jams.engine import is_traced, tasks
 from jams.problem import ExternalProblem, Problem, refuse_external
 from jams.result import Result
 
-_SLOTS = 2**13  # In the pool, unless its workers need more runs.
+_SLOTS = 2**13  # The slots in the pool, unless its workers need more runs than those hold.
 
 
 class ExternalBackend(Backend):

@@ -1,11 +1,14 @@
-"""Which run starts next, for a driver that has one thread."""
+"""Hands out run numbers, for a coordinator that has one thread."""
 
 import itertools
 from collections.abc import Iterable, Iterator
 
 
 class Numbers:
-    """Those of `ranges`, lowest first, without the `skipped`, which count as started."""
+    """The numbers in `ranges`, lowest first.
+
+    The `skipped` ones are left out, and count as started.
+    """
 
     def __init__(self, ranges: Iterator[range], skipped: Iterable[int]) -> None:
         skipped = set(map(int, skipped))

@@ -25,7 +25,8 @@ from jams.remote.segments import Outcome, Segment, make, state_in
 from jams.result import Result
 
 _REPORT_EVERY = 0.2  # Seconds.
-_STATE_BYTES = 2**28  # Beyond this, a run opens only if a worker would idle otherwise.
+# If the states take more memory than this, a run starts only when a worker would otherwise be idle.
+_STATE_BYTES = 2**28
 
 
 class SegmentCoordinator(Coordinator):
@@ -89,7 +90,10 @@ class SegmentCoordinator(Coordinator):
         return [batches.outlook(self._pool)] if self._begun else []
 
     def suspended(self) -> dict[int, Suspended]:
-        """A row takes its states along, as its `index`. A segment that is away is made again."""
+        """Each row holds its pickled states as its `index`.
+
+        Segments in progress are repeated on resume.
+        """
         found = suspension.by_number(jax.device_get(self._pool))
         for number, row in found.items():
             ids = set(row.run.replicas.point.state.id.tolist()) & self._kept.keys()
@@ -98,7 +102,7 @@ class SegmentCoordinator(Coordinator):
         return found
 
     def _new_id(self) -> int:
-        """They come round again after 2**31 segments."""
+        """A handle that is not in use. The numbers wrap around after 2**31 segments."""
         while (id_ := next(self._ids) % INT32_MAX + 1) in self._kept:
             pass
         return id_
@@ -107,7 +111,10 @@ class SegmentCoordinator(Coordinator):
         return max(self._owners) >= 0
 
     def _to_open(self) -> list[int]:
-        """Runs open until the workers have enough to do. Suspended ones come first."""
+        """The runs to start, so that the workers have enough to do.
+
+        Suspended runs are resumed first.
+        """
         dispatcher, n_vacant = self._dispatcher, self._owners.count(-1)
         size, n_open = dispatcher.workers.size, self._sizes.pool - n_vacant
         plenty = dispatcher.depth * max(1, dispatcher.batch_seconds / dispatcher.seconds_each)
@@ -185,7 +192,7 @@ class SegmentCoordinator(Coordinator):
         return b"" if self._starts is None else self._starts[-2 - id_]
 
     def _forget(self) -> None:
-        """Drop the states that no slot stands for any more."""
+        """Drop the states that no slot refers to any more."""
         ids = np.asarray(self._pool.run.replicas.point.state.id)[np.array(self._owners) >= 0]
         used = set(ids.ravel().tolist())
         for id_ in self._kept.keys() - used:

@@ -1,4 +1,4 @@
-"""An external problem on its workers: checked there, and planned as a problem of handles."""
+"""An external problem's workers. The engine sees only handles, which stand for their states."""
 
 import dataclasses
 import functools
@@ -51,7 +51,10 @@ def workers_for(executor: Any, n_workers: Any) -> Workers:
 
 
 class Simulator:
-    """Its workers live until it is closed. `options` are those of `jams.run`."""
+    """Starts the workers and checks the step on them. They live until `close` is called.
+
+    `options` are those of `jams.run`.
+    """
 
     def __init__(
         self,
@@ -108,7 +111,10 @@ class Simulator:
         return tasks.for_tasks(draft_plan(of_handles, **options))
 
     def of_handles(self, problem: ExternalProblem) -> tuple[Problem, dict[str, Any]]:
-        """What the engine is asked. Its step is never taken, and its level is that before x0."""
+        """The problem and options that the engine is given.
+
+        Its states are handles, and it takes no steps.
+        """
         ends = np.cumsum([0, *map(math.prod, self._shapes.values())]).tolist()
         starts, options = starts_of(problem), dict(self._options)
         ids: Any = np.int32(-1) if starts is None else -2 - np.arange(len(starts), dtype=np.int32)
@@ -156,7 +162,7 @@ class Simulator:
         return self.dispatcher.each([self._start] * n)
 
     def _probed(self) -> Findings:
-        """Two workers are asked, in case they turn out to share a hidden generator."""
+        """Check the step. Two workers do so, to see whether they share a hidden generator's seed."""
         dispatcher = self.dispatcher
         with Progress() as line:
             line.say("starting the workers, and checking the step")
@@ -180,8 +186,8 @@ def _judge(found: Findings, others: list[Findings]) -> None:
     if not found.parts and (not found.draws or found.must_part):
         raise ValueError(
             f"{same}. So step is deterministic, or takes its noise from a seed in the state, and "
-            "every clone would repeat its parent. Draw the noise from the rng that step is given; "
-            "for a program or a library, take a new seed from it at each step."
+            "every copy would repeat its parent. Draw the noise from the rng that "
+            "step is given; for a program or a library, take a new seed from it at each step."
         )
     if not found.parts:
         warnings.warn(f"{same}. Check that step uses what it draws.", Doubt, stacklevel=5)
@@ -199,7 +205,7 @@ def _judge(found: Findings, others: list[Findings]) -> None:
 
 
 def as_plain(function: Any) -> Any:
-    """The built-in observables have twins that need no JAX."""
+    """The same function without JAX. Each built-in observable has a version in plain Python."""
     if isinstance(function, Partial):
         arguments, inner = [*map(as_plain, function.args)], as_plain(function.func)
         bound = arguments or function.keywords

@@ -21,10 +21,12 @@ from jams.engine import Outlook, choose_sizes, make_plan, n_cores
 from jams.problem import Problem
 from jams.result import Result
 
-# After so many seconds without a sight of B, and below this weight, a coordinator says so.
+# A warning is logged if no replica has reached B after this many seconds, and the runs' weight is
+# below this.
 _PATIENCE, _TINY = 2.0, 1e-30
 
-# JAX's context managers hold for one thread, so workers enter the caller's again.
+# JAX's context managers apply to one thread only, so each worker enters the caller's settings
+# again.
 SETTINGS: tuple[Any, ...] = (
     jax.enable_x64,
     jax.numpy_dtype_promotion,
@@ -35,7 +37,7 @@ SETTINGS: tuple[Any, ...] = (
 
 
 def with_settings(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
-    """The function, for another thread to call with this one's settings."""
+    """Wrap a function so that another thread calls it with this thread's JAX settings."""
     values = [setting.value for setting in SETTINGS]
 
     def call(argument: Any) -> Any:
@@ -48,7 +50,7 @@ def with_settings(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
 
 
 def n_threads() -> int:
-    """JAX shows a CPU as one device, so its other cores need a thread each."""
+    """JAX presents a CPU as one device, so each of its cores needs a thread."""
     return n_cores() if jax.default_backend() == "cpu" else 1
 
 
@@ -184,7 +186,7 @@ class ThreadCoordinator(Coordinator):
             yield index, results
 
     def _look_for_b(self, worker: Worker, results: Result) -> None:
-        """Runs that find no B take long to say so. They may yet succeed, so they go on."""
+        """Warn once if B seems unreachable. The runs continue, since they may still succeed."""
         self._b_is_settled |= bool(np.any(results.log_p > -np.inf))
         if self._b_is_settled or not worker.busy or time.monotonic() < self._began + _PATIENCE:
             return

@@ -42,7 +42,10 @@ class Trails:
         self._pieces = {i: piece for i, piece in self._pieces.items() if i in ids}
 
     def added_to(self, results: Result, runs: Run) -> Result:
-        """In place of its states, each path has a function that gives them; see `as_arrays`."""
+        """Add the paths to the results.
+
+        Each is a function that returns its states; see `as_arrays`.
+        """
         replicas = runs.replicas
         bits = np.unpackbits(runs.working.view(np.uint8), axis=1, bitorder="little")
         working = bits[:, : replicas.time.shape[1]] > 0
@@ -80,7 +83,7 @@ def as_arrays(trails: np.ndarray, room: int) -> Any:
 
 
 def stacked(states: list[Any], as_objects: bool = False) -> Any:
-    """States that are all arrays or numbers of one form are stacked, as those of JAX would be.
+    """Stack the states into arrays if they all have the same structure, and otherwise into objects.
 
     None stands for an empty slot.
     """

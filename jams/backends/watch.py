@@ -1,4 +1,4 @@
-"""What the line of progress says about a coordinator, even while no run has finished."""
+"""The text of the progress line for a coordinator, even while no run has finished."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -20,7 +20,7 @@ class Watch:
     def __init__(self, outlooks: Outlooks, n_runs: int | None, n_done: int = 0) -> None:
         self._outlooks, self._n_runs, self._n_done = outlooks, n_runs, n_done
         self._n_steps, self._depth, self._pace = 0.0, 0.0, Pace()
-        self.estimate = ""  # Of the finished runs, for the caller to set.
+        self.estimate = ""  # The estimate from the finished runs, which the caller sets.
 
     def count(self, results: Result) -> None:
         self._n_done += len(results.log_p)
@@ -41,7 +41,8 @@ class Watch:
             text += f", level {np.median(reached):.4g}" if len(reached) else ""
             text += f", log p {np.median(log_weight):.3g}"
 
-        # A run ends when nearly all its replicas are in B. Before the first is, 1 in 1,000 may be.
+        # A run ends when nearly all its replicas are in B. Until the first arrives, we guess that 1
+        # in 1,000 would.
         to_go = np.where(in_b > 0, -np.log(np.maximum(in_b, 1e-9)), math.log(1000))
         guessed = not self._depth and not (len(in_b) and in_b.all())
         if self._depth:
@@ -53,7 +54,7 @@ class Watch:
 
 
 def gathered(reports: Iterator[tuple[Any, Result]], outlooks: Outlooks, n_runs: int) -> Result:
-    """The reports in the order of their runs, with progress shown meanwhile."""
+    """Collect the reports into one result, in the order of the runs, while showing progress."""
     whole: Any = None
     with Progress() as progress:
         progress.describe = watch = Watch(outlooks, n_runs)

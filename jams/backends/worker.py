@@ -1,7 +1,7 @@
-"""Pools that keep running between calls.
+"""A worker holds a pool of runs, and advances it in a series of short compiled calls.
 
-A compiled call cannot be interrupted, so each lasts a fraction of a second. A
-pool outlives the call, so a slow run delays nothing but itself.
+A compiled call cannot be interrupted, so each lasts a fraction of a second. The pool persists
+between calls, so a slow run does not delay the others.
 """
 
 import time
@@ -33,8 +33,8 @@ Indices = NDArray[np.int64]
 NO_RUNS: Indices = np.empty(0, np.int64)
 
 _SECONDS_PER_CALL, _FIRST_TURNS = 0.25, 4000
-# Each call copies its results, and on a CPU its pool. With large records it must last longer than
-# that takes, or it would be cut shorter and shorter and do no work.
+# Each call copies its results, and on a CPU its pool. With large records, a call must last longer
+# than that copying does. Otherwise calls would be made shorter and shorter, and do no work.
 _BYTES_PER_SECOND = 1e8
 _RESULT_BYTES = 2**21
 _EACH, _ALL = PartitionSpec("device"), PartitionSpec()
@@ -69,15 +69,18 @@ class Worker:
         self._work = self._placed(self._engine.idle(*leading))
         self.snapshot: Any = None  # The pools after the last call. No call changes them in place.
         self.busy = False
-        self.n_steps = 0.0  # Of all its lanes, busy or not.
+        self.n_steps = 0.0  # The steps of all its lanes, whether they were busy or not.
         self._n_places = self._n_devices * layout.n_open
-        # How many runs to offer next. A worker that hoards them leaves gaps in the counted range.
+        # How many runs to offer it next. If it took more than it can start, the finished runs would
+        # have gaps.
         self.appetite = min(self._n_places, self._n_devices * self._length)
 
     def work(self, offered: Indices, more: bool) -> tuple[Indices, Indices, Result]:
-        """Work for a moment. Returns the runs not started, those finished, and their results.
+        """Make one compiled call.
 
-        With `more`, it returns as soon as it has room for others.
+        Returns the runs that it did not start, those that finished, and their results.
+
+        With `more`, it returns as soon as it has room for further runs.
         """
         sizes, room = self._layout.sizes, self._n_devices * self._length
         queue, began = self._queue(offered), time.monotonic()
@@ -116,7 +119,7 @@ class Worker:
         return None if work is None else self._engine.outlook(work)
 
     def suspended(self, snapshot: Work) -> dict[int, Suspended]:
-        """The runs that were in progress then, by number."""
+        """The runs that were in progress in a snapshot, by number."""
         return {
             n: row
             for work in self._each(snapshot)

@@ -19,7 +19,7 @@ _FAILED, _MISUSED = 1, 2
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status. A mistake is one line, not a traceback."""
-    if isinstance(sys.stdout, io.TextIOWrapper):  # For what a user's model prints, too.
+    if isinstance(sys.stdout, io.TextIOWrapper):  # This also applies to what a user's model prints.
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
         with warnings.catch_warnings():

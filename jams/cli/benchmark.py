@@ -1,4 +1,4 @@
-"""`jams bench`: a useful step against a bare one in XLA, and which engine made it."""
+"""`jams bench`: the time for a useful step against a bare one, and which engine was used."""
 
 import contextlib
 import functools

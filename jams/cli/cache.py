@@ -17,9 +17,9 @@ _TROUBLE = re.compile(r"Error (reading|writing) persistent compilation cache ent
 
 @contextlib.contextmanager
 def compilation_cached(wanted: bool) -> Iterator[None]:
-    """A cache that is damaged or cannot be written costs time, and nothing else.
+    """Use the cache within this context. If it is damaged or cannot be written, only time is lost.
 
-    A folder that the user has given to JAX is used in place of ours, and is not tidied.
+    If the user has given JAX a cache folder, that one is used, and its size is not limited.
     """
     theirs = jax.config.values["jax_compilation_cache_dir"]
     folder = _own_folder() if wanted and not theirs else None
@@ -57,7 +57,8 @@ def _configure(settings: dict[str, Any]) -> None:
 def _own_folder() -> Path | None:
     try:
         folder = platformdirs.user_cache_path("jams", appauthor=False) / "xla"
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)  # What is in it gets run.
+        # Others must not write here, since its code is executed.
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
     except (OSError, RuntimeError):
         return None
     return folder

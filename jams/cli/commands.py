@@ -23,7 +23,7 @@ from jams.studies.driver import NOTHING_SOUND, SAVED
 
 INTERRUPTED = 130
 _N_REP, _RUNS = 100, 1000
-_DRAWN, _LONGEST_DRAWN = 50, 10_000  # The paths in a figure, and their steps.
+_DRAWN, _LONGEST_DRAWN = 50, 10_000  # The number of paths in a figure, and the most steps of one.
 
 
 def estimate(options: argparse.Namespace) -> int:
@@ -199,7 +199,10 @@ def _set_precision(options: argparse.Namespace) -> None:
 
 
 def _settings(options: argparse.Namespace) -> dict[str, Any]:
-    """What `run` and `compare` share. It sets the precision, so it precedes the models."""
+    """The options that `run` and `compare` share.
+
+    Call it before loading a model: it sets the precision.
+    """
     _set_precision(options)
     goals = _given(options, "max_time", "target_error")
     return {

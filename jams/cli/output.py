@@ -49,7 +49,7 @@ def save_figures(folder: str, out: str) -> None:
 
 
 def check_figure(file: str) -> None:
-    """Before the work, which may take hours."""
+    """Check that a figure can be saved before the work begins, since that may take hours."""
     known = require("matplotlib.figure", "plots").Figure().canvas.get_supported_filetypes()
     if Path(file).suffix[1:].lower() not in known or not Path(file).absolute().parent.is_dir():
         raise UsageError(

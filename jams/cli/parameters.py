@@ -42,7 +42,7 @@ def _flag(name: str) -> str:
 
 
 def _read(name: str, text: str, parameter: inspect.Parameter | None) -> Any:
-    """As the type of its annotation or of its default, and else as a Python literal or a word."""
+    """Convert a flag to the type of its annotation or default, or else read it as a literal."""
     kind = (
         "" if parameter is None else getattr(parameter.annotation, "__name__", parameter.annotation)
     )

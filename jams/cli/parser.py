@@ -9,7 +9,8 @@ from jams._version import __version__
 
 MODELS = ("drift", "bichannel", "allen_cahn", "bridge")
 OBSERVABLES = ("duration", "max_level", "final_state", "upper", "lower")
-QUESTION = ("target", "time", "in_a")  # A model's function gets these too, as its own.
+# These flags are also passed on to a model's function, if it has such parameters.
+QUESTION = ("target", "time", "in_a")
 PARAMETERS = ("beta", "gamma", "dt", "coordinate", "length", "height")
 
 
@@ -61,9 +62,11 @@ def make_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"jams {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
-    estimate = commands.add_parser("estimate", help="estimate a probability, and make all choices")
+    estimate = commands.add_parser("estimate", help="estimate a probability, choosing the method")
     _add_goal(estimate, 0.05)
-    estimate_time = commands.add_parser("estimate-time", help="the same for the mean time to B")
+    estimate_time = commands.add_parser(
+        "estimate-time", help="the same, for the mean time to reach B"
+    )
     _add_picture(_add_goal(estimate_time, 0.1))
 
     run = commands.add_parser("run", help="estimate a probability, with your own settings")
@@ -73,10 +76,12 @@ def make_parser() -> argparse.ArgumentParser:
     _add_variants(run)
     store = run.add_argument_group("storing")
     store.add_argument("--out", metavar="DIR", help="store the runs; repeat the command to resume")
-    store.add_argument("--chunk", type=whole, metavar="N", help="runs to a stored part")
-    store.add_argument("--shard", type=_shard, metavar="I/N", help="do share I of N, from 0")
+    store.add_argument("--chunk", type=whole, metavar="N", help="runs in each stored file")
+    store.add_argument(
+        "--shard", type=_shard, metavar="I/N", help="make shard I of N, counted from 0"
+    )
 
-    time = commands.add_parser("time", help="the same for the mean time from x0 to B")
+    time = commands.add_parser("time", help="estimate a mean time, with your own settings")
     _add_sampling(time, several=False)
     _add_crossing(time)
 
@@ -91,8 +96,12 @@ def make_parser() -> argparse.ArgumentParser:
     report.add_argument("folder", metavar="DIR")
     report.add_argument("--figures", metavar="DIR", help="save its figures in this folder")
     bench = commands.add_parser("bench", help="time the engine on this device")
-    bench.add_argument("--runs", type=whole, metavar="N", help="(1000 on a CPU, else 524288)")
-    bench.add_argument("--repeats", type=whole, metavar="N", default=3, help="(3)")
+    bench.add_argument(
+        "--runs", type=whole, metavar="N", help="runs to time (1000 on a CPU, else 524288)"
+    )
+    bench.add_argument(
+        "--repeats", type=whole, metavar="N", default=3, help="timings of each model (3)"
+    )
     bench.add_argument(
         "--models", nargs="+", metavar="MODEL", default=MODELS[:3], help="as for run"
     )
@@ -125,7 +134,7 @@ def _add_problem(parser: argparse.ArgumentParser, many: dict[str, Any]) -> None:
 
 
 def _add_shared(group: Any) -> None:
-    group.add_argument("--seed", type=_seed, default=0, help="(0)")
+    group.add_argument("--seed", type=_seed, default=0, help="seed of the random numbers (0)")
     group.add_argument("--float64", action="store_true", help="compute in double precision")
     group.add_argument("--no-cache", action="store_true", help="do not keep or reuse compiled code")
     group.add_argument("--max-path-length", type=whole, metavar="N", help="steps in a path (1e6)")
@@ -145,7 +154,7 @@ def _add_goal(parser: argparse.ArgumentParser, error: float) -> Any:
     group.add_argument("--out", metavar="DIR", help="store every stage; repeat it to resume")
     group.add_argument("--save-level", metavar="FILE", help="keep the level, if one is learned")
     group.add_argument(
-        "--workers", type=whole, metavar="N", help="threads or processes (one to a core)"
+        "--workers", type=whole, metavar="N", help="threads or processes (one for each core)"
     )
     _add_shared(group)
     return group
@@ -158,17 +167,27 @@ def _add_picture(group: Any) -> None:
     group.add_argument(
         "--figure", metavar="FILE", help="draw reactive paths, by the model file's project(x)"
     )
-    group.add_argument("--period", type=float, metavar="P", help="of project's angles, such as 360")
+    group.add_argument(
+        "--period", type=float, metavar="P", help="the period of project's angles, such as 360"
+    )
 
 
 def _add_learning(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("learning")
     group.add_argument("--out", metavar="FILE", required=True, help="where to save the coordinate")
-    group.add_argument("--rounds", dest="n_rounds", type=whole, metavar="N", help="(12)")
-    group.add_argument("--n-rep", type=whole, help="replicas in a run that checks it (100)")
-    group.add_argument("--runs", dest="n_runs", type=whole, metavar="N", help="that check it (32)")
     group.add_argument(
-        "--states", dest="n_states", type=whole, metavar="N", help="to train on, a round (4096)"
+        "--rounds", dest="n_rounds", type=whole, metavar="N", help="rounds of training (12)"
+    )
+    group.add_argument("--n-rep", type=whole, help="replicas in a run that checks the level (100)")
+    group.add_argument(
+        "--runs", dest="n_runs", type=whole, metavar="N", help="runs that check the level (32)"
+    )
+    group.add_argument(
+        "--states",
+        dest="n_states",
+        type=whole,
+        metavar="N",
+        help="training states in a round (4096)",
     )
     _add_shared(group)
 
@@ -180,21 +199,25 @@ def _add_sampling(parser: argparse.ArgumentParser, *, several: bool) -> None:
     ams.add_argument("--n-rep", type=whole, help="replicas in a run (100)", **many)
     ams.add_argument("--k", type=whole, help="least number retired at an iteration (1)", **many)
     _add_shared(ams)
-    ams.add_argument("--max-iterations", type=whole, metavar="N", help="(300 n_rep / k)")
+    ams.add_argument(
+        "--max-iterations", type=whole, metavar="N", help="iterations in a run (300 n_rep / k)"
+    )
     ams.add_argument("--pool-size", type=whole, metavar="N", help="runs in progress in a pool")
     ams.add_argument(
-        "--workers", type=whole, metavar="N", help="threads or processes (one to a core)"
+        "--workers", type=whole, metavar="N", help="threads or processes (one for each core)"
     )
 
     stop = parser.add_argument_group("stopping, at the first of")
-    stop.add_argument("--runs", type=whole, metavar="N", help="(1000 if no goal is given)")
+    stop.add_argument(
+        "--runs", type=whole, metavar="N", help="number of runs (1000 if no goal is given)"
+    )
     stop.add_argument("--max-time", type=float, metavar="SECONDS")
     stop.add_argument("--target-error", type=float, metavar="E", help="standard error / mean")
 
 
 def _add_crossing(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("the transition time")
-    group.add_argument("--exits", type=whole, metavar="N", help="from A, for each chain (200)")
+    group.add_argument("--exits", type=whole, metavar="N", help="exits from A for each chain (200)")
     group.add_argument("--level", metavar="FILE", help="use a coordinate from jams learn")
     group.add_argument("--out", metavar="DIR", help="store both stages; repeat it to resume")
     _add_picture(group)
@@ -206,7 +229,7 @@ def _add_variants(parser: argparse.ArgumentParser) -> None:
     levels.add_argument("--subset", type=whole, metavar="N", help="levels from N random replicas")
     levels.add_argument("--levels", type=float, nargs="+", metavar="Z", help="fixed levels")
     levels.add_argument(
-        "--direct", action="store_true", help="direct Monte Carlo, n_rep paths a run"
+        "--direct", action="store_true", help="direct Monte Carlo, with n_rep paths in each run"
     )
     group.add_argument(
         "--factor", type=float, nargs="+", metavar="F", help="fixed splitting factor"

@@ -1,4 +1,4 @@
-"""Timing on a noisy machine: contestants take turns, and medians are compared."""
+"""Timing on a noisy machine: the programs take turns, and their median times are compared."""
 
 import os
 import statistics
@@ -43,7 +43,10 @@ def timed(work: Callable[[], Any]) -> tuple[float, Any]:
 
 
 def per_step(sample: Callable[..., Result]) -> Contestant:
-    """`sample(key, **limits)` is compiled first, by a call that stops before splitting."""
+    """Time `sample(key, **limits)`.
+
+    It is compiled first, by a call that stops before any splitting.
+    """
     jax.block_until_ready(sample(jax.random.key(0), max_iterations=0))
 
     def contestant(seed: int) -> float:
@@ -77,7 +80,7 @@ def race(contestants: Mapping[str, Contestant], repeats: int) -> dict[str, float
 
 
 def useful_share(problem: Problem, *, n_runs: int, **options: Any) -> float:
-    """Of the steps that the lanes of one worker take, the share that some run needs."""
+    """The share of one worker's computed steps that some run needs."""
     plan = make_plan(problem, **options)
     sizes = choose_sizes(plan, n_runs, None)
     worker = Worker(jax.random.key(0), Layout(plan, sizes, 1, sizes.n_open))

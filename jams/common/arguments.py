@@ -16,7 +16,7 @@ INT32_MAX = 2**31 - 1
 
 
 class Doubt(UserWarning):
-    """A reason to doubt an estimate."""
+    """A warning that gives a reason to doubt an estimate."""
 
 
 def as_count(name: str, value: Any, *, least: int = 1, most: int = INT32_MAX) -> int:
@@ -47,10 +47,10 @@ def _has_index(value: Any) -> bool:
 
 
 def as_scalar(name: str, value: Any, *, positive: bool = False, finite: bool = True) -> Any:
-    """A real number held as an array, so that another value does not compile again.
+    """A real number as an array, so that changing its value does not trigger recompilation.
 
-    A concrete value stays on the host in float64, and takes JAX's precision
-    only when it is used. A traced value cannot be checked and passes as it is.
+    A concrete value stays on the host in float64, and takes JAX's precision only when it is used. A
+    traced value cannot be checked, and is returned as it is.
     """
     traced = isinstance(value, jax.core.Tracer)
     array = value if traced else np.asarray(value)
@@ -96,7 +96,7 @@ def as_key(value: Any) -> PRNGKeyArray:
 
 @contextlib.contextmanager
 def blaming(name: str, arguments: str | Callable[[], str]) -> Iterator[None]:
-    """While tracing a user's function, name it in the errors that are about its form."""
+    """While a user's function is traced, add its name to errors about its form."""
     try:
         yield
     except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:

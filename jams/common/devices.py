@@ -4,9 +4,10 @@ import os
 
 
 def share_the_gpu() -> None:
-    """Unless the user has chosen, JAX is to take a GPU's memory as it needs it, not 75% at once.
+    """Make JAX allocate GPU memory on demand, unless the user has configured that.
 
-    That leaves room for other workers and for the simulator. It must come before JAX starts.
+    By default it takes 75% at once, which leaves little room for other workers and for the
+    simulator. Call this before JAX starts.
     """
     if not any(name.startswith("XLA_PYTHON_CLIENT_") for name in os.environ):
         os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"

@@ -11,7 +11,7 @@ def require(module: str, extra: str) -> Any:
     except ModuleNotFoundError as error:
         package = module.partition(".")[0]
         if (error.name or "").partition(".")[0] != package:
-            raise  # It is installed, and something that it needs is not.
+            raise  # The module is installed, but one of its own dependencies is not.
         raise ModuleNotFoundError(
             f'This needs {package}. Install it with: pip install "jams-ams[{extra}]"', name=package
         ) from error

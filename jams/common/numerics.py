@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, UInt32
 
 
 class Sum(NamedTuple):
-    """A running sum that keeps what rounding drops, good for millions of terms."""
+    """A compensated sum, which stays accurate over millions of terms."""
 
     value: Float[Array, "..."]
     lost: Float[Array, "..."]
@@ -31,7 +31,7 @@ def log_ratio(part: ArrayLike, whole: ArrayLike) -> Float[Array, "..."]:
     """log(part / whole), with full relative precision when the two are close."""
     part, whole = (jnp.asarray(x).astype(float) for x in (part, whole))
     ratio = jnp.where(part == whole, 1.0, part * (1 / whole))
-    # Near 1, the rounding of the ratio is all of the error, and it can be had exactly.
+    # Near 1, all of the error comes from rounding the ratio, and that can be computed exactly.
     lost = (part - whole) * (1 / whole) - (ratio - 1)
     return jnp.log(ratio) + jnp.where(ratio > 0.5, lost, 0.0)
 
@@ -79,9 +79,9 @@ def count_at_most(ascending: Int[Array, " n"], bounds: Int[Array, "..."]) -> Int
 def scale_below(
     high: UInt32[Array, "..."], low: UInt32[Array, "..."], n: Array
 ) -> Int[Array, "..."]:
-    """64 random bits as an integer in [0, n): the top of their product with `n`.
+    """Map 64 random bits to an integer in [0, n): the high bits of their product with `n`.
 
-    It is uniform to one part in 2**33. `jax.random.randint` is off by a tenth for a large `n`.
+    It is uniform to one part in 2**33. For a large `n`, `jax.random.randint` is off by a tenth.
     """
     n = n.astype(jnp.uint32)
     middle = high * n

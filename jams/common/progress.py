@@ -1,4 +1,4 @@
-"""One line that says what a long call is doing. A thread keeps it fresh, even during compiling."""
+"""One line that shows what a long call is doing. A thread updates it, even during compilation."""
 
 import contextvars
 import math
@@ -18,9 +18,10 @@ _current: contextvars.ContextVar["Progress | None"] = contextvars.ContextVar("ja
 
 
 class Progress:
-    """A context. One that is entered within another takes over its line, or shares its silence.
+    """A context manager that shows the line. A nested one uses the outer one's line and settings.
 
-    By default it shows on a terminal and in a notebook, after a second, and keeps out of log files.
+    By default the line appears after a second, on a terminal or in a notebook, but not in a log
+    file.
     """
 
     def __init__(self, label: str = "", show: bool | None = None) -> None:
@@ -34,7 +35,7 @@ class Progress:
         self.describe = lambda: (text, share)
 
     def announce(self, text: str) -> None:
-        """A line that stays. It goes into log files too, unless progress was turned off."""
+        """Print a permanent line. It also goes into log files, unless progress was turned off."""
         if self._outer is not None:
             self._outer.announce(text)
         elif self._show is not False:
@@ -76,7 +77,7 @@ class Progress:
 
 
 class Pace:
-    """Speed and time left, from the first moment at which work was seen."""
+    """Estimates the speed and the time left, from the moment at which work was first seen."""
 
     def __init__(self) -> None:
         self._first: tuple[float, float, float] | None = None

@@ -6,18 +6,18 @@ stay as they are written. The rest of jams may use the names below, `platforms` 
 
 | module | what it does to a function |
 |---|---|
-| `tracing` | records it as it is now, and knows equal ones as one program |
-| `correcting` | mends what 32 bits would get wrong, with the five below |
-| `tails`, `variates`, `spans` | give its draws their true laws |
+| `traces` | records it as it is now, and treats equal ones as one program |
+| `corrections` | corrects what 32 bits would get wrong, with the five below |
+| `tails`, `variates`, `spans` | give its draws their true distributions |
 | `integers`, `sums` | keep its products from wrapping, and its sums from drifting |
 | `normals` | makes it a function of its normal draws, if it has no others |
-| `lifting` | turns its numbers into arguments, so that its code serves other numbers |
+| `constants` | turns its numbers into arguments, so that its code serves other numbers |
 | `layout` | maps it over lanes, with the lanes as the last axis |
-| `rewriting`, `keys`, `hashing` | give its draws quicker forms |
-| `hosting` | does so for its calls to the host |
-| `fusing` | joins its operations into few kernels |
+| `rewrites`, `keys`, `threefry` | give its draws quicker forms |
+| `callbacks` | does so for its calls to the host |
+| `fusion` | joins its operations into few kernels |
 | `cost` | counts its arithmetic |
-| `exporting` | gives it another form for `jax.export` |
+| `export` | gives it another form for `jax.export` |
 | `native` | compiles it with LLVM, in place of XLA; only the native engine uses it |
 """
 

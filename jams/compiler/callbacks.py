@@ -1,7 +1,7 @@
-"""Calls to the host that need no second core, and whose errors arrive as they were raised.
+"""Host callbacks that work on a single core, and whose exceptions reach the caller unchanged.
 
-JAX's `pure_callback` has a thread of XLA's copy its arguments. On one core that is the thread
-which waits for the callback, so it waits for ever. Here the calling thread makes the copy.
+JAX's `pure_callback` lets one of XLA's threads copy its arguments. On one core, that is the thread
+which is waiting for the callback, so it deadlocks. Here the calling thread makes the copy.
 """
 
 import collections
@@ -31,7 +31,10 @@ def direct(equation: core.JaxprEqn) -> Callable[..., Any] | None:
 
 @contextlib.contextmanager
 def original_errors() -> Iterator[None]:
-    """XLA hands on only the text of a callback's exception. Raise the exception itself."""
+    """XLA passes on only the text of a callback's exception.
+
+    This raises the original exception instead.
+    """
     try:
         yield
     except (jax.errors.JaxRuntimeError, ValueError) as error:

@@ -20,10 +20,11 @@ from jams.compiler.edits import apply_equation, is_of_jax, opened, scan_counts
 from jams.compiler.traces import AS_WRITTEN, Program, Traced, for_each_program, frozen, interned
 
 Value = TypeVar("Value")
-Spot = Hashable  # Where in a jaxpr a number stands.
+Spot = Hashable  # The position of a number in a jaxpr.
 
-# The operations that are entered: the parameters that hold their jaxprs, and all others that are
-# known. Any other operation keeps the numbers inside it, and compiles again when they change.
+# The operations whose inner jaxprs are searched for numbers, with the parameters that hold those
+# jaxprs and all their other known parameters. Any other operation keeps its numbers, and is
+# compiled again when they change.
 _CALLS = {
     "jit": "jaxpr",
     "closed_call": "call_jaxpr",
@@ -38,7 +39,7 @@ _CONTROL = {
     "scan": {"jaxpr", "length", "reverse", "unroll", "num_consts", "num_carry", "ft_in", "ft_out"},
 }
 _COMPARISONS = {"eq", "ne", "lt", "le", "gt", "ge"}
-_PLAIN_POWERS = (-1, -0.5, 0.5, 2, 3)  # XLA makes products and roots of these.
+_PLAIN_POWERS = (-1, -0.5, 0.5, 2, 3)  # XLA turns these powers into products and roots.
 
 
 class Count(int):
@@ -107,7 +108,10 @@ def _lifted(program: Program) -> tuple[Program, list[Any]] | None:
 
 
 def _numbers(closed: Any, *, counting: bool = False) -> Iterator[tuple[Spot, Any]]:
-    """All that is lifted. A loop that is `counting` keeps its bounds, which XLA makes use of."""
+    """The numbers that become arguments.
+
+    A `counting` loop keeps its bounds, which XLA makes use of.
+    """
     jaxpr = opened(closed)
     yield from zip(jaxpr.constvars, map(frozen, getattr(closed, "consts", ())), strict=False)
     for equation in jaxpr.eqns:
@@ -135,13 +139,16 @@ def _may_change(primitive: str, place: int, x: Any, counting: bool) -> bool:
 def _value(literal: core.Literal) -> Any:
     like: Any = literal.aval
     if not isinstance(like.dtype, np.dtype) or (np.ndim(literal.val) and like.dtype.kind != "f"):
-        return np.False_  # It stays.
+        return np.False_  # This number stays in the program.
     with np.errstate(over="ignore"):
         return np.asarray(literal.val).astype(like.dtype)[()]
 
 
 def _entered(equation: core.JaxprEqn) -> list[tuple[str, Any]]:
-    """The numbers in JAX's own functions never change, so XLA may have them."""
+    """Whether to lift the numbers inside it.
+
+    Those in JAX's own functions never change, so they stay.
+    """
     name, parameters = equation.primitive.name, equation.params
     if _CALLS.get(name) in parameters:
         return [] if is_of_jax(equation) else [(name, parameters[_CALLS[name]])]

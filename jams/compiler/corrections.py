@@ -1,4 +1,4 @@
-"""Where 32 bits would give a user's function a wrong value, it gets the one that was meant."""
+"""Corrections to a user's function, for the cases in which 32 bits would give a wrong value."""
 
 from collections.abc import Callable
 from typing import Any
@@ -17,13 +17,16 @@ from jams.compiler.traces import Program, Traced, equations, for_each_program
 
 
 def corrected(function: Traced) -> Traced:
-    """With right draws, products that do not wrap, sums that do not drift, and exact quotients."""
+    """The function with its draws, integer products, long sums and quotients corrected."""
     program = _corrected(function.program)
     return function if program is None else Traced(function.arrays, program)
 
 
 def with_exact_counts(function: Traced) -> Traced:
-    """Only the products, for a function that will be differentiated and so is not shared."""
+    """Correct only the products.
+
+    This is for a function that will be differentiated, and so is not shared.
+    """
     old = function.program
     jaxpr = at_every_depth(old.jaxpr, without_wrapping)
     return Traced(function.arrays, Program(jaxpr, old.constants, old.shapes, old.may_lift))
@@ -46,8 +49,10 @@ def _dividing(equation: core.JaxprEqn) -> Callable[..., Array] | None:
 
 
 def exact_quotient(x: Array, divisor: Array) -> Array:
-    """XLA would multiply by the reciprocal of a divisor that lanes share, and 41 / 41 would be
-    below 1. It cannot do so with one that seems to depend on x.
+    """Divide with correct rounding.
+
+    XLA would multiply by the reciprocal of a divisor that all lanes share, and 41 / 41 would be
+    below 1. It cannot do that if the divisor appears to depend on x.
     """
     x, divisor = jnp.broadcast_arrays(x, divisor)
     seen = lax.stop_gradient(x)

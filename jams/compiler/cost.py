@@ -1,4 +1,4 @@
-"""A rough count of the arithmetic in a function. It sets sizes, and no result."""
+"""A rough count of the arithmetic in a function. It affects array sizes, but never a result."""
 
 import math
 from typing import Any

@@ -22,7 +22,7 @@ Change = Callable[[core.Jaxpr], Callable[..., list[Any]] | None]
 
 _JAX = os.path.dirname(jax.__file__) + os.sep
 
-# The operations that do no more with their jaxprs than to call them.
+# The operations that only call their inner jaxprs.
 _CALLERS = {"checkpoint", "closed_call", "cond", "custom_jvp_call", "custom_vjp_call", "jit"}
 _CALLERS |= {"remat2", "scan", "while", "xla_metadata_call"}
 
@@ -83,7 +83,7 @@ def is_of_jax(equation: core.JaxprEqn) -> bool:
 
 
 def opened(closed: Any) -> core.Jaxpr:
-    """These are two classes in some versions of JAX, and one in others."""
+    """A closed jaxpr and an open one are two classes in some versions of JAX, and one in others."""
     return closed if isinstance(closed, core.Jaxpr) else closed.jaxpr
 
 
@@ -177,7 +177,7 @@ def apply_equation(jaxpr: core.Jaxpr, equation: core.JaxprEqn, operands: list[An
 
 
 def needed(part: Sequence[core.JaxprEqn], outputs: Sequence[Any]) -> list[core.JaxprEqn]:
-    """A call keeps all that it is given alive, so what is not needed must be dropped here."""
+    """Drop the equations that the outputs do not need, since a call would keep them all alive."""
     variables, equations = variables_in(outputs), []
     for equation in reversed(part):
         if equation.effects or variables.keys() & equation.outvars:
@@ -203,7 +203,7 @@ def variables_in(*lists: Sequence[Any]) -> dict[Any, None]:
 def scan_counts(equation: core.JaxprEqn) -> tuple[int, int]:
     """How many of a scan's operands stay fixed, and how many it carries.
 
-    JAX's versions count them in different ways, so their shapes are asked.
+    Versions of JAX store those counts in different ways, so they are inferred from the shapes.
     """
     inner = opened(equation.params["jaxpr"])
 

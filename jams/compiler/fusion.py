@@ -56,7 +56,7 @@ def fused(function: Callable[[], Value]) -> Value:
     if not platforms.current().serial:
         return function()
     traced, shapes = jax.make_jaxpr(function, return_shape=True)()
-    # A rule for `vmap` sees arguments only, so the traced values in the closure become such.
+    # A rule for `vmap` sees only arguments, so traced values in the closure are made arguments.
     tracers, constants = eqx.partition(traced.consts, lambda x: isinstance(x, jax.core.Tracer))
 
     @jax.custom_batching.sequential_vmap
@@ -67,12 +67,12 @@ def fused(function: Callable[[], Value]) -> Value:
 
 
 def new_kernel(x: Value) -> Value:
-    """`x`. What is traced next goes into another kernel, which XLA can compile on another core."""
+    """Return `x`, and start a new kernel, which XLA can compile on another core."""
     return lax.optimization_barrier(x) if platforms.current().serial else x
 
 
 def stored(x: Value) -> Value:
-    """`x`, which XLA would otherwise compute again in each loop that uses it."""
+    """Return `x`, stored in memory. XLA would otherwise recompute it in each loop that uses it."""
     return _call(_same, x) if platforms.current().serial and jax.tree.leaves(x) else x
 
 
@@ -81,7 +81,7 @@ def _same(x: Value) -> Value:
 
 
 def once(function: Callable[[], Value], rewrite: Callable[[Any], Any] = lambda x: x) -> Value:
-    """`stored(function())`, but all that it reads is read before what follows is written."""
+    """The same as `stored(function())`, but it finishes all its reads before any later write."""
     return _call(_retraced(function, rewrite)) if platforms.current().serial else function()
 
 
@@ -122,9 +122,12 @@ def _in_kernels(jaxpr: core.Jaxpr, inputs: Sequence[Any]) -> list[Any]:
 
 
 def _as_kernel(whole: core.Jaxpr, part: list[Any], outputs: Any, known: Any) -> list[Any]:
-    """`evaluate`. XLA aborts on a kernel that ignores an argument, so none may come to be ignored.
+    """`evaluate`, as one kernel.
 
-    The barrier keeps XLA from folding one into the kernel, and an inner call takes them all.
+    XLA aborts if a kernel ignores an argument, so all must stay in use.
+
+    The barrier keeps XLA from folding an argument into the kernel, and an inner call takes them
+    all.
     """
     used = variables_in(*(equation.invars for equation in part))
     given = [v for v in used if isinstance(known.get(v), jax.core.Tracer)]

@@ -1,9 +1,9 @@
-"""Products of whole numbers that do not wrap round on their way to a float or a comparison.
+"""Products of integers that do not overflow if they are then converted to floats or compared.
 
-A count of 74 has a fifth power beyond int32, so a Hill rate of counts would be wrong and look
-right. Each product of signed integers therefore has a twin in floats, which follows it through
-the operations listed here. Where the twin shows that the integer has wrapped, it is used in its
-place. Unsigned integers are left to wrap, as hashes want.
+The fifth power of 74 does not fit in int32, so a Hill rate of counts would be wrong and look
+plausible. Each product of signed integers is therefore also computed in floats, as its *twin*,
+through the operations listed here. If the twin shows that the integer has overflowed, it is used
+instead. Unsigned integers still wrap around, because hashes rely on that.
 """
 
 import functools

@@ -1,4 +1,4 @@
-"""Random keys that give the numbers of JAX's own, sooner."""
+"""Random keys that give the same numbers as JAX's own, but faster."""
 
 import math
 from typing import Any

@@ -120,7 +120,8 @@ def plainer(equation: core.JaxprEqn) -> Callable[..., Array] | None:
     if not all(0 < math.prod(shape) <= _SMALL for shape in shapes):
         return None
     dtypes = {v.aval.dtype for v in variables if hasattr(v.aval, "dtype")}
-    wide = len(dtypes) == 1 and all(d.itemsize >= 4 for d in dtypes)  # XLA widens narrow sums.
+    # XLA computes sums of narrow types in a wider one.
+    wide = len(dtypes) == 1 and all(d.itemsize >= 4 for d in dtypes)
     if name == "dot_general" and wide and not p["dimension_numbers"][1][0]:
         left, right = p["dimension_numbers"][0]
         short = math.prod(shapes[0][i] for i in left) <= _SHORT_SUM
@@ -147,7 +148,7 @@ def _update(
 
 
 def _in_front(x: Array, axes: Sequence[int]) -> Array:
-    """With these axes joined into the first."""
+    """The array with these axes merged into its first."""
     x = jnp.moveaxis(x, axes, range(len(axes)))
     return x.reshape(-1, *x.shape[len(axes) :])
 

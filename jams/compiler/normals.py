@@ -28,10 +28,10 @@ _CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr"}
 
 
 def draws_only_normals(step: KeyedStep, x: Tree) -> bool:
-    """Whether `with_normals` has the step's law, for independent standard normals.
+    """Whether `with_normals` of standard normals has the same distribution as the step.
 
-    The key must serve for nothing else, and each draw must have a key of its own that follows
-    from the step's key alone. Two draws with one key would give the same numbers.
+    The key must not be used for anything else, and each draw must have a key of its own that is
+    derived from the step's key alone. Two draws with the same key would give the same numbers.
     """
     if not (like := normals_like(step, x)):
         return False
@@ -137,7 +137,7 @@ def _is_normal(equation: core.JaxprEqn) -> bool:
 
 
 def _fresh(step: KeyedStep) -> KeyedStep:
-    """JAX would give an earlier trace of the same function, with the values that it had then."""
+    """A new function object. JAX would otherwise reuse a trace with outdated values."""
     return lambda key, x: jax.tree.map(jnp.asarray, step(key, x))
 
 

@@ -1,4 +1,4 @@
-"""What suits each kind of device. None of it changes a run's law."""
+"""The settings for each kind of device. None of them changes the distribution of a run."""
 
 from typing import NamedTuple
 
@@ -6,17 +6,17 @@ import jax
 
 
 class Platform(NamedTuple):
-    """What suits a kind of device.
+    """The settings for one kind of device.
 
     Attributes:
-        serial: Whether bookkeeping loops over just the runs and lanes that need it. Otherwise
-            it treats all at once under a mask, and no loop's length depends on data.
+        serial: Whether bookkeeping loops over just the runs and lanes that need it. Otherwise it
+            treats all at once under a mask, and no loop's length depends on data.
         lanes: The most replicas that are stepped side by side.
         lane_bytes: The most that their states may take.
         pool_bytes: The most that a pool of several runs may take.
-        turns: Turns between two looks for finished runs.
-        block: The steps in a turn. None lets it follow the paths.
-        unroll: How many of them are written out in one trip of their loop.
+        turns: The turns between two checks for finished runs.
+        block: The steps in a turn. With None, it adapts to the length of the paths.
+        unroll: How many of them are unrolled in their loop.
         kernel: The native kernel's form for it, "lanes" or "threads", if there is one.
     """
 
@@ -42,7 +42,7 @@ CPU = Platform(
     kernel="lanes",
 )
 
-# Not measured on any accelerator. docs/performance.md gives the grounds.
+# Not measured on any accelerator. docs/performance.md gives the reasons for these values.
 ACCELERATOR = Platform(
     False, lanes=2**18, lane_bytes=2**27, pool_bytes=2**30, turns=8, block=16, unroll=4
 )

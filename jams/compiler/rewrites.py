@@ -1,7 +1,8 @@
-"""Faster forms of draws and of running sums, for XLA on a CPU.
+"""Faster forms of random draws and of cumulative sums, for XLA on a CPU.
 
-XLA joins a draw to each loop that uses it, whose last axis is often too short to vectorize. Here
-each has a long, flat loop of its own, with the same numbers. A running sum becomes a plain loop.
+XLA fuses a draw into each loop that uses it, and that loop's last axis is often too short to
+vectorize. Here each draw gets a long, flat loop of its own, which gives the same numbers. A
+cumulative sum becomes a plain loop.
 """
 
 import functools
@@ -55,7 +56,8 @@ def _variates(keys: Array, *, shape: tuple[int, ...], form: Form, mirrored: bool
 def _draw(finish: Callable[[Words], Array], shape: tuple[int, ...], keys: Array) -> Array:
     words = once(lambda: folded(jax.random.key_data(keys.reshape(-1))))
     counter = jnp.arange(math.prod(shape), dtype=jnp.uint32)
-    axis = 1 if len(counter) >= _LONG else 0  # That of the counter. The last one must be long.
+    # The counter's axis. The last axis must be a long one.
+    axis = 1 if len(counter) >= _LONG else 0
     key = Words(*(jnp.expand_dims(word, axis) for word in words))
     counter = jnp.expand_dims(counter, 1 - axis)
     found = once(lambda: finish(hashed(key, 0, counter)))

@@ -1,5 +1,7 @@
-"""Whole numbers that are uniform over a large span. `jax.random.randint` takes a remainder of 32
-bits there, so with a span of 1e9 some of its values come a quarter more often than others.
+"""Random integers that are uniform over a large range.
+
+`jax.random.randint` takes a remainder of 32 bits, so with a range of 1e9, some of its values are a
+quarter more likely than others.
 """
 
 import functools
@@ -18,7 +20,7 @@ from jams.common.numerics import scale_below
 from jams.compiler.edits import is_of_jax
 from jams.compiler.threefry import Words, folded, hashed
 
-_LARGE = 2**20  # Below this span, JAX's chances are right to two parts in 10,000.
+_LARGE = 2**20  # Below this range, JAX's probabilities are correct to two parts in 10,000.
 
 
 def uniform_integers(equation: core.JaxprEqn) -> Callable[..., Array] | None:

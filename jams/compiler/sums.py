@@ -15,7 +15,8 @@ from jaxtyping import Array
 
 from jams.compiler.edits import Reader, apply_equation
 
-_HARMLESS = 2.0**-10  # A term may lose this share. Short sums thus keep their bits.
+# A term may lose this share of itself to rounding, so that short sums are left unchanged.
+_HARMLESS = 2.0**-10
 
 
 def with_unbiased_sums(jaxpr: core.Jaxpr) -> Callable[..., list[Any]] | None:
@@ -43,7 +44,10 @@ def with_unbiased_sums(jaxpr: core.Jaxpr) -> Callable[..., list[Any]] | None:
 
 
 def rounded_at_random(total: Array, lost: Array, source: Array) -> Array:
-    """`total` or its neighbour, with the mean `total + lost`. The lot is a hash of `source`."""
+    """Round to `total` or its neighbour, so that the mean is `total + lost`.
+
+    The noise is a hash of `source`.
+    """
     other = lax.nextafter(total, jnp.where(lost > 0, np.inf, -np.inf).astype(total.dtype))
     bits = lax.bitcast_convert_type(source.astype(jnp.float32), jnp.uint32)
     for factor in np.array([0x9E3779B1, 0x85EBCA77, 0xC2B2AE3D], np.uint32):

@@ -1,9 +1,10 @@
-"""Giving the draws in a user's function their whole tails.
+"""Makes the random draws in a user's function accurate far into their tails.
 
-All of JAX's continuous samplers start from a call named `_uniform`. That is drawn by `variates.py`
-here. A float cannot come closer to 1 than 6e-8, so the operations that look at that end of a
-uniform, as `log1p(-u)` and `erf_inv` do, are computed from its bits too. Both JAX's samplers and
-those that users write are made of these operations. Any other just gets the uniform.
+All of JAX's continuous samplers start from a call named `_uniform`, which is replaced here by a
+draw from `variates.py`. A float32 cannot come closer to 1 than 6e-8. So operations that depend on
+that end of a uniform, such as `log1p(-u)` and `erf_inv`, are computed directly from its bits. Both
+JAX's samplers and those that users write are made of these operations. Any other operation just
+gets the uniform.
 """
 
 import functools
@@ -37,7 +38,7 @@ _REPLACED: dict[tuple[str, str], tuple[variates.Form, bool]] = {
     ("2U-1", "erf_inv"): (variates.erf_inv, False),
     ("-|2U-1|", "log1p"): (variates.log_two_sided, False),
 }
-_COMPARED_IN_PAIRS = 32  # More chances than this are sorted.
+_COMPARED_IN_PAIRS = 32  # More probabilities than this are sorted.
 
 
 class _Known(NamedTuple):
@@ -170,7 +171,7 @@ def _as_choice(jaxpr: core.Jaxpr, equation: core.JaxprEqn) -> list[Any] | None:
 
 
 def _chosen(chances: Array, u: Array) -> Array:
-    """A running sum loses a small chance that follows a large one, so the small ones come first."""
+    """Small probabilities come first, since a cumulative sum would lose them after a large one."""
     if len(chances) > _COMPARED_IN_PAIRS:
         order = jnp.argsort(chances)
         ends = jnp.cumsum(chances[order])
@@ -182,7 +183,7 @@ def _chosen(chances: Array, u: Array) -> Array:
 
 
 def _number(atom: Any) -> float:
-    """NaN unless it is one number that is known now."""
+    """The value of a scalar constant, or NaN if the atom is anything else."""
     return float(atom.val) if isinstance(atom, core.Literal) and not np.ndim(atom.val) else math.nan
 
 

@@ -1,6 +1,7 @@
 """Threefry-2x32 with 20 rounds (Salmon et al., 2011), the hash behind `jax.random`.
 
-JAX compiles its own to a loop on a CPU, which is several times slower than the rounds in a row.
+On a CPU, JAX compiles its own version to a loop, which is several times slower than unrolled
+rounds.
 """
 
 from collections.abc import Sequence
@@ -29,7 +30,7 @@ class Words(NamedTuple):
 def hashed(key: Words, a: ArrayLike, b: ArrayLike) -> Words:
     """Hash the counter `(a, b)` under `key`. All arguments broadcast.
 
-    To JAX it is one operation. As a hundred, it would be much of the time spent in tracing.
+    JAX sees it as one operation. As a hundred operations, it would take much of the tracing time.
     """
     shape = np.broadcast_shapes(*map(np.shape, (*key, a, b)))
     words = (jnp.broadcast_to(lax.convert_element_type(x, np.uint32), shape) for x in (*key, a, b))
@@ -46,7 +47,10 @@ def folded(data: Array) -> Words:
 
 @jax.jit
 def threefry(key: Words, a: ArrayLike, b: ArrayLike) -> Words:
-    """`hashed` within a user's function. Stored fingerprints rest on these very operations."""
+    """`hashed`, for use within a user's function.
+
+    Stored fingerprints depend on these exact operations.
+    """
     keys = (key.first, key.second, key.first ^ key.second ^ PARITY)
     x = jnp.asarray(a).astype(jnp.uint32) + keys[0]
     y = jnp.asarray(b).astype(jnp.uint32) + keys[1]

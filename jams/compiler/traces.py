@@ -1,7 +1,8 @@
-"""A user's function as it is now: what it computes, apart from the arrays that it holds.
+"""A snapshot of a user's function: what it computes, separated from the arrays that it holds.
 
-JAX knows a function by its identity. It would run old code after a change to something that the
-function closes over, and compile again for an equal function. A `Traced` has neither fault.
+JAX identifies a function by its object. It would therefore run old code after a change to something
+that the function closes over, and would compile again for an equal function. A `Traced` has neither
+problem.
 """
 
 import collections
@@ -31,7 +32,8 @@ AS_WRITTEN = "as_written"  # The name of a call that no faster form may enter.
 # Rules of differentiation. A shared program is never differentiated.
 _DERIVATIVES = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"}
 _DRAWS, _DEEPEST = {"random_bits", "random_gamma", "jams_variates"}, 8
-# What these define, and can hash, does not change. Nor do they assign to a closure's variable.
+# Hashable objects that these modules define never change, and their functions never assign to a
+# closure's variable.
 _STEADY = {"builtins", "enum", "equinox", "jams", "jax", "jaxlib", "ml_dtypes", "numpy"}
 
 # A constant up to this size is part of a program, where the checks of a model can read it.
@@ -79,7 +81,7 @@ class Traced(eqx.Module):
         return [variable.aval for variable in self.program.jaxpr.invars[n_own:]]
 
     def reads(self) -> list[bool]:
-        """Which of its arguments' leaves have a say in its value."""
+        """Which leaves of its arguments affect its value."""
         jaxpr = self.program.jaxpr
         return dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))[1][-len(self.arguments) :]
 
@@ -114,7 +116,7 @@ def trace(function: Callable[..., Any], *arguments: Any, shared: bool = True) ->
 
 @contextlib.contextmanager
 def uncollected() -> Iterator[None]:
-    """Tracing makes so many objects that Python would spend a tenth of it in looking for cycles."""
+    """Pause the garbage collector, which would otherwise take a tenth of the tracing time."""
     was_on = gc.isenabled()
     gc.disable()
     try:
@@ -201,7 +203,10 @@ def _jaxpr_key(jaxpr: core.Jaxpr) -> Hashable:
 
 
 def _key(value: Any, depth: int = 0) -> Any:
-    """Equal only for values that act alike, now and later. What can change goes by its identity."""
+    """A cache key that is equal only for values that always behave alike.
+
+    Mutable ones go by identity.
+    """
     inner = functools.partial(_key, depth=depth + 1)
     if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
         jaxpr = value if isinstance(value, core.Jaxpr) else value.jaxpr
@@ -215,7 +220,7 @@ def _key(value: Any, depth: int = 0) -> Any:
     if isinstance(value, tuple):
         return type(value), *map(inner, value)
     if isinstance(value, types.FunctionType):  # Such as a callback, made anew in each trace.
-        # The host reads a closure when it runs, and by then a variable may hold something else.
+        # A host callback reads its closure when it runs, and by then a variable may have changed.
         steady = _is_steady(value.__globals__.get("__name__", ""))
         cells = [inner(_held(cell)) if steady else _Same(cell) for cell in value.__closure__ or ()]
         defaults = (value.__defaults__, tuple((value.__kwdefaults__ or {}).items()))
@@ -241,7 +246,7 @@ def _is_steady(module: str) -> bool:
 def _held(cell: Any) -> Any:
     try:
         return cell.cell_contents
-    except ValueError:  # It is empty.
+    except ValueError:  # The cell is empty.
         return object()
 
 
@@ -255,7 +260,7 @@ def _content(array: Any) -> Hashable:
 
 
 def frozen(array: Any) -> Any:
-    """NumPy's arrays can change in place while a study is running."""
+    """A copy, because a NumPy array could be changed in place while a study is running."""
     return (
         array
         if isinstance(array, jax.Array) or not hasattr(array, "__array__")

@@ -1,8 +1,9 @@
-"""Random numbers in float32 that are right far into both tails.
+"""Random numbers in float32 that are accurate far into both tails.
 
-JAX makes a float32 uniform from 23 bits, so nothing rarer than 1e-7 comes at its true rate. The
-hash behind it gives 64. Here they are the digits of one real number U between 0 and 1, of which
-JAX's uniform is the beginning, and each function of U is computed from whichever end is nearer.
+JAX makes a float32 uniform from 23 bits, so nothing rarer than 1e-7 occurs at its true rate. The
+hash behind it gives 64 bits. Here those are the digits of one real number U between 0 and 1, whose
+leading digits are JAX's uniform. Each function of U is computed from its distance to the nearer
+end.
 """
 
 import math
@@ -61,7 +62,7 @@ def log_two_sided(offset: Array) -> Array:
 
 
 def erf_inv(offset: Array) -> Array:
-    """Of 2 U - 1. Every `jax.random.normal` comes through here."""
+    """The inverse error function of 2 U - 1. Every `jax.random.normal` goes through this."""
     w = -lax.log(4 * abs(offset) * (1 - abs(offset)))
     central = w < 5
     w, ratio = (

@@ -1,7 +1,7 @@
-"""Helpers that make a `step(key, x)`.
+"""Functions that make a `step(key, x)` for common dynamics.
 
-The Gaussian ones take their normals straight from the engine's generator. That is faster
-than `jax.random.normal`.
+The Gaussian ones take their normals directly from the engine's generator, which is faster than
+`jax.random.normal`.
 """
 
 from jams.dynamics.densities import with_density

@@ -14,13 +14,13 @@ from jams.problem import State
 
 
 def with_density(step: Step, log_density: Callable[[State, State], ArrayLike]) -> Step:
-    """The same step, through which `jams.run` can now be differentiated.
+    """Add a transition density to a step, so that `jams.run` can be differentiated through it.
 
     Args:
         step: Any `step(key, x)`. It is never differentiated, and its runs stay the same.
-        log_density: `(x, x_next) -> scalar`, the logarithm of the chance or the density of that
-            transition. Terms that depend on no differentiated parameter may be left out. Which
-            transitions are possible must not depend on one.
+        log_density: `(x, x_next) -> scalar`, the logarithm of the probability or the density of
+            that transition. Terms that depend on no differentiated parameter may be left out. Which
+            transitions are possible must not depend on such a parameter.
     """
     step = as_function("step", step, "(key, x) -> x")
     log_density = as_function("log_density", log_density, "(x, x_next) -> scalar")

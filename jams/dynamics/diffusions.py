@@ -88,7 +88,8 @@ class _EulerMaruyama(GaussianStep, HasDensity):
 
     def noise_like(self, x: State) -> PyTree[jax.ShapeDtypeStruct]:
         normals = normals_like(x)
-        scale = jax.eval_shape(lambda x: self._scale(x), normals)  # JAX would cache a method.
+        # JAX would cache the trace of a method.
+        scale = jax.eval_shape(lambda x: self._scale(x), normals)
         if _is_matrix(scale, x):
             return jax.ShapeDtypeStruct(scale.shape[1:], normals.dtype)
         return normals

@@ -25,8 +25,9 @@ def underdamped_langevin(
 ) -> Step:
     """The BAOAB scheme on the state `(position, momentum)`.
 
-    It solves dq = p / m dt, dp = -∇V(q) dt - friction p dt + sqrt(2 friction m / beta) dW.
-    The state holds no force, so a step computes two, or one inside `repeated`.
+    It solves dq = p / m dt, dp = -∇V(q) dt - friction p dt + sqrt(2 friction m / beta) dW. The
+    state holds no force, so each step evaluates the force twice. Inside `repeated`, it is evaluated
+    once.
 
     Args:
         potential: V, a scalar function of the position. JAX differentiates it.
@@ -93,7 +94,7 @@ class Baoab(Remembering, HasDensity):
         return jax.tree.unflatten(jax.tree.structure(x), jax.tree.leaves((q, p))), last_force
 
     def transition(self, x: State, x_next: State, read: PyTree[bool]) -> Transition:
-        """Only half of the state has noise: the position has a density, and sets the momentum."""
+        """Only the position has a density. The momentum is determined by it."""
         half, lost = jnp.asarray(self.dt) / 2, -jnp.expm1(-jnp.multiply(self.friction, self.dt))
 
         def one(*arrays: Array) -> tuple[Array, Array]:

@@ -19,23 +19,24 @@ from jams.problem import State
 
 _SLACK = 1 + 1e-5  # Rates that add up to their bound may round to a little more.
 
-# From this factor on a tilt's total rate, this share of the waits is not tilted.
+# If a tilt raises the total rate by at least this factor, this share of the waits is not tilted.
 _HURRIED, _UNHURRIED = 1.5, 1 / 32
 
 
 def gillespie(rates: Callable[..., ArrayLike], changes: Any, *, bound: Any = None) -> Step:
     """One jump of a Markov process, simulated exactly, on the state `(x, time)`.
 
-    Where every rate is 0, x stays and the time becomes the largest float. A
-    negative or NaN rate fails the run as `NOT_FINITE`.
+    If every rate is 0, x stays the same and the time becomes the largest float. A negative or NaN
+    rate fails the run as `NOT_FINITE`.
 
     Args:
         rates: `x -> array`, with the rate of each kind of jump. With `bound`, `(x, time) -> array`.
-        changes: What each kind adds to x, one to a row.
-        bound: For rates that depend on time: the most that they can add up to. A step then draws
-            one candidate at that rate, and x stays if it is rejected. It is a number, or a function
-            `(x, time)` that gives a bound for as long as x stays, or a pair `(bound, until)`
-            for the span up to a later time. Rates above it fail the run as `RATE_ABOVE_BOUND`.
+        changes: What each kind of jump adds to x, with a row for each kind.
+        bound: For rates that depend on time: an upper bound on their sum. A step then draws one
+            candidate jump at that rate, and x stays the same if the candidate is rejected. The
+            bound is a number, or a function of `(x, time)` that returns either a bound that holds
+            until x changes, or a pair `(bound, until)` that holds up to a later time. Rates above
+            the bound fail the run as `RATE_ABOVE_BOUND`.
     """
     try:
         changes = jnp.asarray(changes)
@@ -104,10 +105,12 @@ class Gillespie(Jumps, JumpStep):
         return jax.tree.unflatten(jax.tree.structure(state), parts), rates
 
     def tilted(self, key: PRNGKeyArray, state: State, shift: Array) -> tuple[Any, Array]:
-        """With rates b for a, a wait of τ weighs exp(-τ Σ (a - b)), and jump j weighs a_j / b_j.
+        """A jump with rates b in place of a.
 
-        Waits that are hurried twofold have weights of infinite variance. So a few of those keep
-        their own pace, and the weight is that of the mixture, which is bounded.
+        A wait τ has the weight exp(-τ Σ (a - b)), and jump j has a_j / b_j.
+
+        If the total rate is doubled, those weights have infinite variance. So a few such waits are
+        drawn at the original rate, and the weight is that of the mixture, which is bounded.
         """
         x, time = as_timed(state)
         rates = self._rates_at(x)
@@ -216,9 +219,10 @@ def censored(state: State, following: State, deadline: Any) -> Any:
 
 
 def _waits(key: PRNGKeyArray, rates: Array) -> Array:
-    """The jumps race, and a slow one wins when its clock is nearly 0. Floats are
-    dense there, so with 64 random bits even a jump of chance 1e-15 is right, and so is a wait that
-    is as rare.
+    """A waiting time for each jump, of which the shortest wins.
+
+    A slow jump wins when its exponential draw is nearly 0. Floats are dense there, so with 64
+    random bits even a jump or a wait of probability 1e-15 occurs at the right rate.
     """
     high, low = jax.random.bits(key, (2, len(rates)), jnp.uint32)
     if rates.dtype == jnp.float32:

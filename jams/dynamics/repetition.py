@@ -1,4 +1,4 @@
-"""Several steps as one, so that the level and the sets are looked at less often."""
+"""Several steps as one, so that the level and the sets are evaluated less often."""
 
 from typing import Any
 
@@ -24,10 +24,10 @@ from jams.problem import State
 
 
 def repeated(step: Step, n: int) -> Step:
-    """`n` steps as one. The level, the sets and the observables see only every n-th state.
+    """Make `n` steps into one. The level, the sets and the observables see only every n-th state.
 
-    A visit to A or B between two looks is missed, so this is another chain, with its own p.
-    It can be tilted and differentiated if `step` can.
+    A visit to A or B between two such states goes unnoticed, so this is a different chain, with its
+    own p. It can be tilted and differentiated if `step` can.
     """
     step, n = as_function("step", step, "(key, x) -> x"), as_count("n", n)
     return _Gaussian(step, n) if isinstance(step, GaussianStep) else _Keyed(step, n)
@@ -66,7 +66,8 @@ class Repeated(Witnessing):
             return found.following, (found.log_density, found.pinned)
 
         if not self.has_witness:
-            return transition(self.step, x, x_next, read)  # It refuses, and says why.
+            # This raises an error that gives the reason.
+            return transition(self.step, x, x_next, read)
         following, (terms, pinned) = lax.scan(one, x, witness)
         return Transition(terms.sum(), following, None if pinned is None else mixed(pinned, 6))
 

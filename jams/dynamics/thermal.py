@@ -1,6 +1,6 @@
-"""What is known of the Langevin steps with inertia: their temperature, and how to turn them round.
+"""The temperature of the Langevin steps with inertia, and how to reverse them in time.
 
-Only learning uses this. No estimate rests on it.
+Only learning uses this module. No estimate depends on it.
 """
 
 from typing import Any
@@ -27,7 +27,7 @@ def has_inertia(step: Step) -> bool:
 
 
 def memory_of(step: Step) -> float:
-    """The steps in which friction takes the momentum."""
+    """The number of steps in which friction damps the momentum."""
     return 1 / (float(innermost(step).friction) * (duration_of(step) or 1))
 
 
@@ -40,7 +40,7 @@ def heated(step: Any, factor: float) -> Step:
 
 
 def turned(step: Step, x: State) -> State:
-    """The state from which the chain retraces, in law, the way that it came."""
+    """The time-reversed state, from which the chain retraces its past in distribution."""
     if isinstance(own := innermost(step), Baoab):
         return _with_momentum(x, jax.tree.map(jnp.negative, x[1]))
     # The velocities are half a step behind, and so those of the way back are half a step ahead.

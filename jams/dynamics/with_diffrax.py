@@ -28,17 +28,17 @@ def from_diffrax(
 ) -> Step:
     """One step of a Diffrax SDE solver, on the state `y`. Needs the extra `diffrax`.
 
-    What `diffrax.diffeqsolve` warns of or refuses at a fixed step gets the same here.
+    It gives the same warnings and errors as `diffrax.diffeqsolve` does for a fixed step size.
 
     Args:
-        terms: As for `diffrax.diffeqsolve`. Each Brownian path in them gives its
-            shape and its kind of Lévy area; its key and its times are not used.
-        solver: Such as `diffrax.Heun()` or `diffrax.ShARK()`. One that carries
-            a second state from step to step is refused.
+        terms: As for `diffrax.diffeqsolve`. Each Brownian path in them gives its shape and its kind
+            of Lévy area; its key and its times are not used.
+        solver: Such as `diffrax.Heun()` or `diffrax.ShARK()`. One that carries a second state from
+            step to step is refused.
         dt: The time step.
         args: Passed on to the terms.
-        t0: The time of the start. With it the state is `(y, t)`, x0 is `(y0, t0)`, and
-            the terms may depend on time. Every step ends at `t0 + n * dt`, for a whole n.
+        t0: The time of the start. With it the state is `(y, t)`, x0 is `(y0, t0)`, and the terms
+            may depend on time. Every step ends at `t0 + n * dt`, for an integer n.
     """
     diffrax = _diffrax()
     if not isinstance(solver, diffrax.AbstractSolver):
@@ -46,10 +46,10 @@ def from_diffrax(
     paths = list(filter(_is_brownian, jax.tree.leaves(terms, is_leaf=_is_brownian)))
     if not paths:
         raise ValueError(
-            "terms has no Brownian path, so copies of a replica would never part. "
+            "terms has no Brownian path, so copies of a replica would never diverge. "
             "Pass diffrax.MultiTerm(ODETerm(...), ControlTerm(..., brownian_path))."
         )
-    # A path that stands in two terms is one noise.
+    # A Brownian path that appears in two terms gives both the same noise.
     sources = tuple([id(other) for other in paths].index(id(path)) for path in paths)
     terms = _with_noise(terms, sources, jax.random.key(0))
     dt, t0 = as_scalar("dt", dt, positive=True), None if t0 is None else as_scalar("t0", t0)
@@ -118,12 +118,12 @@ class _DiffraxStep(StepObject):
                 raise ValueError(f"A control in terms depends on the time. {_WITH_T0}")
 
     def _refuse_memory(self, y: State) -> None:
-        """Every step starts afresh. That is right if all that a solver keeps follows from y."""
+        """Every step reinitializes the solver, so its state must be a function of y."""
         diffrax, solver = _diffrax(), self.solver
         while isinstance(solver, diffrax.AbstractWrappedSolver):
             solver = solver.solver
         if isinstance(solver, diffrax.AbstractRungeKutta | diffrax.AbstractFosterLangevinSRK):
-            return  # They keep the force at y.
+            return  # These solvers keep only the force at y.
 
         def step(memory: Any, y: State) -> Any:
             y, _, _, memory, _ = solver.step(
@@ -144,12 +144,15 @@ class _DiffraxStep(StepObject):
         if any(used[i] and jaxpr.outvars[i] is not jaxpr.invars[i] for i in range(n)):
             raise ValueError(
                 f"The solver {type(solver).__name__} carries a second state from step to step, "
-                "so y alone is no Markov chain. Use a one-step solver, such as diffrax.Heun()."
+                "so y alone is not a Markov chain. Use a one-step solver, such as diffrax.Heun()."
             )
 
 
 def _next_time(t: Array, t0: Array, dt: Array) -> Array:
-    """Steps are counted from t0, since a sum of many dt would drift. NaN once they cannot be."""
+    """Count steps from t0, since a sum of many dt would drift.
+
+    It is NaN once floats are too coarse for that.
+    """
     too_coarse = jnp.finfo(t.dtype).eps * jnp.maximum(abs(t), abs(t0)) > _COARSEST * dt
     return jnp.where(too_coarse, jnp.nan, t0 + (jnp.round((t - t0) / dt) + 1) * dt)
 

@@ -23,14 +23,15 @@ _KEY_FIELDS = ("rng", "key")
 def from_jax_md(apply: Callable[..., Any], state: State, **arguments: Any) -> tuple[Step, State]:
     """A JAX MD simulator as the pair `(step, x0)`. Needs the extra `jax-md`.
 
-    JAX MD keeps a key in its state, so a copy would repeat its parent's noise.
-    Here the state holds no key, and every step gets a new one from jams.
+    JAX MD keeps a key in its state, so a copy would repeat its parent's noise. Here the state holds
+    no key, and every step gets a new one from jams.
 
     Args:
-        apply: The second function from `simulate.brownian` or `simulate.nvt_langevin`.
-        state: A state from the first one.
-        **arguments: Passed on to `apply`, such as `kT`. A neighbour list among them is brought
-            up to date before each step. If it overflows, the run fails as `NEIGHBOR_OVERFLOW`.
+        apply: The second of the two functions returned by `simulate.brownian` or
+            `simulate.nvt_langevin`.
+        state: A state made by the first of those functions.
+        **arguments: Passed on to `apply`, such as `kT`. A neighbour list among them is brought up
+            to date before each step. If it overflows, the run fails as `NEIGHBOR_OVERFLOW`.
     """
     require("jax_md", "jax-md")
     if not dataclasses.is_dataclass(state):
@@ -38,7 +39,7 @@ def from_jax_md(apply: Callable[..., Any], state: State, **arguments: Any) -> tu
     if not _key_fields(state):
         raise ValueError(
             f"state is a {type(state).__name__}, which has no random key, so copies of a replica "
-            "would never part. Use simulate.brownian or simulate.nvt_langevin."
+            "would never diverge. Use simulate.brownian or simulate.nvt_langevin."
         )
     for name, value in arguments.items():
         for neighbours in _lists(value):
@@ -50,9 +51,9 @@ def from_jax_md(apply: Callable[..., Any], state: State, **arguments: Any) -> tu
 def _step(
     apply: Callable[..., Any], arguments: dict[str, Any], key: PRNGKeyArray, state: State
 ) -> Any:
-    """A list is a function of the positions, so it is rebuilt and not carried along.
+    """A neighbour list is a function of the positions, so it is rebuilt and not kept in the state.
 
-    That costs nothing more: among many lanes, some list has to be rebuilt at every step.
+    That costs nothing extra, because among many lanes, some list has to be rebuilt at every step.
     """
     n_keys, box = len(_key_fields(state)), {"box": arguments["box"]} if "box" in arguments else {}
     keys = [key] if n_keys == 1 else list(jax.random.split(key, n_keys))

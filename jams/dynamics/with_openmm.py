@@ -23,7 +23,7 @@ _JITTER, _TOLERANCE = 0.002, 2e-3
 def from_openmm(
     system: Any, positions: Any, *, temperature: Any, friction: Any, dt: Any, n_steps: int = 1
 ) -> tuple[Step, Atoms]:
-    """Langevin dynamics of an OpenMM `System`, as its `LangevinMiddleIntegrator` makes them.
+    """Langevin dynamics of an OpenMM `System`, by the scheme of its `LangevinMiddleIntegrator`.
 
     Numbers are in OpenMM's units, or are quantities of `openmm.unit`.
 
@@ -104,7 +104,7 @@ def _state_of(context: Any) -> tuple[np.ndarray, float, np.ndarray]:
 
 
 def _check(energy: float, forces: np.ndarray, true_energy: float, true_forces: np.ndarray) -> None:
-    """The slack is that of float32: in kJ/mol for each atom, and in kJ/mol/nm."""
+    """The tolerances allow for float32. They are in kJ/mol for each atom, and in kJ/mol/nm."""
     if not np.isfinite(true_energy):
         raise ValueError("positions have no finite energy. Check that no two atoms coincide.")
     sizes, errors = (np.linalg.norm(f, axis=1) for f in (true_forces, forces - true_forces))

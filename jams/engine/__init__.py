@@ -1,6 +1,6 @@
-"""The splitting engine. The rest of jams may use these names, and users none of them.
+"""The splitting engine. The rest of jams may use only the names below, and none of them is public.
 
-docs/architecture.md is its map.
+docs/architecture.md describes how it works.
 """
 
 from jams.compiler import once, original_errors

@@ -1,4 +1,4 @@
-"""Which engine a job gets: the native kernel wherever it can serve, and XLA's for the rest."""
+"""Chooses a job's engine: the native kernel if it covers the job, and otherwise the XLA engine."""
 
 import dataclasses
 import logging
@@ -33,7 +33,7 @@ def make_plan(problem: Problem, **options: Any) -> Plan:
 
 
 def finished(draft: Plan) -> Plan:
-    """A plan that may be run."""
+    """Complete a draft, so that the plan can be run."""
     return verified(draft) if _may_need_xla(draft) else draft
 
 
@@ -85,7 +85,7 @@ def in_one_loop(plan: Plan, sizes: Sizes, key: PRNGKeyArray, n_runs: int) -> Res
 
 
 def engine_and_reason(plan: Plan, n_runs: int) -> str:
-    """In words, for users."""
+    """Which engine a job gets and why, in words for users."""
     return _in_words(_why_not_native(plan, n_runs))
 
 
@@ -129,7 +129,7 @@ def _why_not_native(plan: Plan, n_runs: int) -> str | None:
 
 
 def _may_need_xla(plan: Plan) -> bool:
-    """On a CPU the number of runs has no say."""
+    """On a CPU, the choice does not depend on the number of runs."""
     return plan.platform.kernel != "lanes" or _refusal(plan) is not None
 
 

@@ -29,11 +29,11 @@ def described(method: Method) -> str:
 
 def explorer(evidence: Evidence) -> str:
     static = evidence.traits.kind is Kind.STATIC
-    return "a wider law of the inputs" if static else "the exploration"
+    return "a wider distribution of the inputs" if static else "the exploration"
 
 
 def account(evidence: Evidence, subject: Subject, used: Method | None, shown: Shown) -> list[str]:
-    """All but the sentence on the runs behind the answer."""
+    """All sentences but the last, which describes the runs behind the answer."""
     sentences = [*_pilots(evidence, shown, lambda x: x == DIRECT), *_exploration(evidence, shown)]
     sentences += _pilots(evidence, shown, lambda x: x.basis not in (Basis.DIRECT, Basis.LEARNED))
     for number, learned in subject.levels.items():
@@ -45,9 +45,9 @@ def account(evidence: Evidence, subject: Subject, used: Method | None, shown: Sh
         own = (Basis.LEARNED, number)
         sentences += _pilots(evidence, shown, lambda x, own=own: x[:2] == own)  # type: ignore[misc]
     if used == DIRECT:
-        sentences.append("Direct simulation was quick enough, and it can miss no way to B.")
+        sentences.append("Direct simulation was fast enough, and it cannot miss a way to B.")
     elif used and not subject.levels and not math.isnan(evidence.imbalance):
-        sentences.append("Learning a level would take longer than it could save, or than was left.")
+        sentences.append("Learning a level would take longer than it saves, or than the time left.")
     return sentences
 
 
@@ -64,15 +64,15 @@ def _exploration(evidence: Evidence, shown: Shown) -> Iterator[str]:
     log_value = evidence.check.log_value
     found = "did not reach B" if log_value == -math.inf else f"gave roughly {shown(log_value)}"
     if not traits.n_features:
-        yield "The state holds no numbers to explore by, or too many; features can give a few."
+        yield "The state has no numbers, or too many to explore. Pass features to allow that."
     if traits.slow and evidence.exploration is None:
-        yield "Exploring would take longer than it could save, or than was left."
+        yield "Exploring would take longer than it saves, or than the time left."
     if evidence.exploration is None:
         return
     if not evidence.exploration.is_whole:
         yield "The exploration was given up, since it took longer than it was worth."
     elif traits.kind is Kind.STATIC:
-        yield f"Inputs from a wider law {found}."
+        yield f"Inputs from a wider distribution {found}."
     elif traits.shoots and math.isnan(imbalance):
         yield "Heating and shooting found no way to B."
     elif traits.shoots:
@@ -85,4 +85,4 @@ def _exploration(evidence: Evidence, shown: Shown) -> Iterator[str]:
         elif imbalance > tuned.poor_imbalance:
             yield "The given level is only a rough guide to B."
         elif imbalance > 0:
-            yield "The given level hides no way to B that was found."
+            yield "The given level rises along every way to B that was found."

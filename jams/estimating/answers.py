@@ -20,7 +20,7 @@ from jams.questions.transitions import TransitionTime
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class BaseAnswer(Tabular):
-    """It prints its warnings first, then its table, and then how it came about."""
+    """It prints its warnings first, then its table, and then an account of what was tried."""
 
     interval: tuple[float, float]
     relative_error: float
@@ -48,7 +48,10 @@ class BaseAnswer(Tabular):
 
     @functools.cached_property
     def paths(self) -> ReactivePaths:
-        """100 reactive paths. The runs for them are made at the first use; see `sample_paths`."""
+        """100 reactive paths.
+
+        The runs for them are made when this is first used; see `sample_paths`.
+        """
         return self.sample_paths()
 
     def sample_paths(
@@ -96,22 +99,26 @@ class BaseAnswer(Tabular):
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Answer(BaseAnswer):
-    """From `jams.estimate`.
+    """The result of `jams.estimate`.
+
+    It also has `mean`, `std_error`, `paths`, `sample_paths` and `plot`.
 
     Attributes:
-        p: The chance of B before A. It is NaN if the call ended before it had any estimate.
+        p: The probability of reaching B before A. It is NaN if the call ended before it had any
+            estimate.
         log_p: Its logarithm, for values that underflow.
-        interval: Its 95% interval, with skew. It widens to hold an estimate that disagrees.
-        relative_error: The standard error over the mean.
-        warnings: Reasons to doubt the answer, the gravest first.
+        interval: Its 95% interval, which allows for skew. If a second estimate disagrees, it
+            includes that one too.
+        relative_error: The standard error divided by the mean.
+        warnings: Reasons to doubt the answer, the most serious first.
         problem: The problem as it was solved, with the chosen level or tilt. After direct
             simulation its `z_max` is -inf, so that no run splits.
         options: The chosen options: `jams.study(key, answer.problem, n_runs=..., **answer.options)`
             makes more such runs.
         learned: The `LearnedLevel`, if the chosen problem has one.
         account: What was tried and chosen, in sentences.
-        n_runs: The runs behind the answer.
-        n_steps: The transitions of all stages.
+        n_runs: The number of runs behind the answer.
+        n_steps: The number of transitions in all stages.
         seconds: The wall time of this call.
         stopped_by: "target_error", "max_time" or "interrupt".
     """
@@ -135,19 +142,19 @@ class Answer(BaseAnswer):
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class TimeAnswer(BaseAnswer):
-    """From `jams.estimate_time`. The attributes that are not listed are those of `Answer`.
+    """The result of `jams.estimate_time`. The attributes that are not listed are those of `Answer`.
 
     Attributes:
         time: The mean time from x0 to B. It is NaN if the call ended before it had any estimate.
-        unit: That of the time, such as "ps" or "steps".
+        unit: The unit of the time, such as "ps" or "steps".
         interval: Its 95% interval.
-        problem: With the learned level and the narrowed A, if those were chosen.
+        problem: The problem with the learned level and the narrowed A, if those were chosen.
         options: `jams.transition_time(key, answer.problem, n_runs=..., **answer.options)` makes
             more such runs.
-        learned: The `LearnedLevel`, which can be saved, or None if the given level served.
+        learned: The `LearnedLevel`, which can be saved, or None if your own level was used.
         parts: The final runs' `TransitionTime`, or None if there are none. Its exits and its
             reactive time are those of the narrowed A.
-        observables: The mean of each over the reactive paths, as an `Estimate`.
+        observables: The mean of each observable over the reactive paths, as an `Estimate`.
     """
 
     time: float

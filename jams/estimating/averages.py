@@ -25,21 +25,23 @@ from jams.questions.averages import Averaged, Window, averaging
 from jams.questions.deadlines import check_clock
 from jams.questions.time_units import MODEL_TIME, timing_of
 
-_TAG = int.from_bytes(b"mean")  # Sets the plain paths apart from all runs.
+_TAG = int.from_bytes(b"mean")  # Gives the plain paths other noise than any run has.
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class AverageAnswer(Answer):
-    """From `jams.estimate_average`. The attributes that are not listed are those of `Answer`.
+    """The result of `jams.estimate_average`.
+
+    The attributes that are not listed are those of `Answer`.
 
     Attributes:
-        p: The chance that the mean over the window is above the threshold.
-        return_time: The window's length over p. If windows follow one another without overlap in
-            a stationary chain, that is the mean time from one such window to the next.
+        p: The probability that the mean over the window is above the threshold.
+        return_time: The window's length divided by p. If windows follow one another without overlap
+            in a stationary chain, that is the mean time from one such window to the next.
         return_interval: Its 95% interval.
-        unit: That of the time, such as "steps".
-        problem: Its state has the fields `x`, `total` and `n_steps`: the chain's own state, the
-            sum of the observable less its usual value, and the steps so far.
+        unit: The unit of the time, such as "steps".
+        problem: Its state has the fields `x`, `total` and `n_steps`: the chain's own state, the sum
+            of the observable minus its usual value, and the steps so far.
     """
 
     return_time: float
@@ -69,21 +71,22 @@ def estimate_average(
     features: Features | None = None,
     **options: Any,
 ) -> AverageAnswer:
-    """Estimate the chance that a mean over a window passes a threshold, and its return time.
+    """Estimate the probability that a time average exceeds a threshold, and its return time.
 
     Args:
         key: A JAX random key.
         step: One transition, `step(key, x) -> x`.
         x0: The start: a state, or a function `key -> state`.
-        observable: `x -> scalar`. For a mean below a threshold, negate both.
+        observable: `x -> scalar`. For a mean below a threshold, negate it and the threshold.
         threshold: The mean must be above it.
         n_steps: The length of the window. The mean is over the states that these steps reach.
-        time: In its place, for a jump process with the state `(x, time)`. Each state then counts
-            for as long as it lasts.
-        spin_up: The steps before the window, in which the chain forgets x0. With `time`, it is
-            the reading of the clock at which the window begins.
+        time: The length of the window in place of `n_steps`, for a jump process with the state `(x,
+            time)`. Each state then counts for as long as it lasts.
+        spin_up: The steps before the window, in which the chain forgets x0. With `time`, it is the
+            reading of the clock at which the window begins.
         dt: How long a step lasts. Default: that of a step from `jams.dynamics`, or else 1.
-        features: `x -> array`, what learning sees of a state beside the sum and the time.
+        features: `x -> array`, the numbers on which a learned level depends, besides the sum and
+            the time.
         **options: Those of `jams.estimate`, such as `target_error`, `max_time` and `out`.
     """
     observable = as_function("observable", observable, "x -> scalar")
@@ -110,7 +113,7 @@ def estimate_average(
 def _window(
     chain: Problem, n_steps: Any, time: Any, spin_up: Any, dt: Any
 ) -> tuple[Window, float, str]:
-    """Also its duration, and the unit of that."""
+    """The window, its duration, and the unit of that duration."""
     if (n_steps is None) == (time is None):
         raise TypeError("Pass n_steps, or time for a jump process, and not both.")
     if time is not None:
@@ -129,7 +132,7 @@ def _window(
     if isinstance(innermost(chain.step), Jumps):
         raise TypeError(
             "step is a jump process, whose states last for different times, so a mean over "
-            "n_steps would be no time average. Pass time instead."
+            "n_steps would not be a time average. Pass time instead."
         )
     most = INT32_MAX // 2
     steps = (

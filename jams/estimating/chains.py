@@ -1,4 +1,4 @@
-"""A chain, whoever takes its steps: timing it, exploring it, and training a level for it."""
+"""A Markov chain, in JAX or external: timing it, exploring it, and training a level for it."""
 
 import dataclasses
 import math
@@ -22,7 +22,10 @@ from jams.problem import Problem
 
 
 class ChainSubject(Subject):
-    """With a `dt`, a time is asked for. The level then sees through A, and narrows it."""
+    """If there is a `dt`, the question is a mean time.
+
+    Paths then continue through A, and A is narrowed.
+    """
 
     def __init__(self, job: Job, problem: Problem, features: Features | None, dt: Any) -> None:
         super().__init__(job)
@@ -77,7 +80,8 @@ class ChainSubject(Subject):
                 "exploration", trainer.imbalance, *steps, *self._check(trainer)
             )
         elif journal.has_earlier_rules and noted[0] > POLICY.spending.poor_imbalance:
-            noted[0] = math.inf  # Their measure was lower, and they learned a level from here on.
+            # Those rules measured a lower imbalance, and always learned a level above this value.
+            noted[0] = math.inf
         self._count(noted[1])
         return Exploration(Check(*noted[3:]), noted[0], is_whole=True)
 
@@ -122,7 +126,10 @@ class ChainSubject(Subject):
         return trainer
 
     def _check(self, trainer: EnsembleTrainer) -> Check:
-        """From the trainer's ensemble. Its rate is that from the basin, and for a step."""
+        """The second estimate, from the trainer's ensemble.
+
+        The trainer's flux is from the basin, and per step.
+        """
         (log_value, error), tuned = trainer.flux, POLICY.verdicts
         if (dt := self._dt) is not None:
             dt = trainer.stepper.mean_of(dt, trainer.ensemble.starts.state) if callable(dt) else dt
@@ -139,7 +146,7 @@ class ChainSubject(Subject):
         return Check(log_value, least, most if is_from_x0 else math.inf)
 
     def _explore(self, trainer: EnsembleTrainer, seconds: float) -> None:
-        """The seconds are counted, and not timed, so that a key always gives the same answer."""
+        """The time is predicted and not measured, so that a key always gives one answer."""
         stepper = trainer.stepper
         with self.job.stage("exploring", POLICY.spending.exploring_share) as tell:
 
@@ -152,6 +159,6 @@ class ChainSubject(Subject):
             trainer.explore(within_budget)
 
     def _count(self, n_steps: float) -> None:
-        """From the trainer's total so far."""
+        """Add the trainer's new steps to the job's, given the trainer's total so far."""
         self.job.n_steps += n_steps - self._counted_steps
         self._counted_steps = int(n_steps)

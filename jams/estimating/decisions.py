@@ -31,7 +31,7 @@ class Explore(NamedTuple):
 
 
 class Train(NamedTuple):
-    number: int  # Of the pass.
+    number: int  # The number of the training pass.
 
 
 class Finish(NamedTuple):
@@ -51,7 +51,10 @@ Action = Measure | Try | Explore | Train | Finish | NoArrival
 
 
 def next_action(evidence: Evidence, policy: Policy) -> Action:
-    """The first of the rules that has something to do, cheapest first. Then the final runs."""
+    """Try the rules in order, cheapest first, and return the first action.
+
+    If none has one, make the final runs.
+    """
     kind = evidence.traits.kind
     if evidence.traits.to_measure:
         return Measure()
@@ -64,7 +67,7 @@ def next_action(evidence: Evidence, policy: Policy) -> Action:
 
 
 def best_method(evidence: Evidence, policy: Policy) -> Method:
-    """The quickest, among those without a tilt and each level's best tilt."""
+    """The fastest method, among those without a tilt and each level's best tilt."""
     methods = [x for x in evidence.pilots if x.tilt is None]
     for number in range(1, evidence.n_levels + 1):
         if tilts := _tilts(number, evidence):
@@ -76,19 +79,19 @@ def best_method(evidence: Evidence, policy: Policy) -> Method:
         if method.basis in (Basis.DISTANCE, Basis.FEWER_RETIRED):
             seconds *= policy.spending.second_level_gain
         seconds *= policy.tilting.least_gain if method.tilt else 1
-        return seconds, method == DIRECT  # If nothing has reached B, splitting has more hope.
+        return seconds, method == DIRECT  # If nothing has reached B, splitting is more likely to.
 
     return min(methods, key=cost)
 
 
 def _directly(evidence: Evidence, policy: Policy) -> Action | None:
-    """Plain paths can miss no way to B, so if they are quick enough, nothing else is needed."""
+    """Direct simulation cannot miss a way to B, so if it is fast enough, nothing else is needed."""
     if evidence.traits.expensive:
         return None
     if DIRECT not in evidence.pilots:
         return _first(DIRECT, evidence, policy)
     is_quick = _seconds(DIRECT, evidence, policy) <= policy.spending.direct_seconds
-    # An exploration that took too long says that splitting would be no quick way either.
+    # If the exploration took too long, splitting would not be fast either.
     explored = evidence.exploration
     given_up = explored and not explored.is_whole and _explore(evidence, policy) is None
     if is_quick or (given_up and _fits(DIRECT, evidence, policy)):
@@ -97,7 +100,10 @@ def _directly(evidence: Evidence, policy: Policy) -> Action | None:
 
 
 def _explore(evidence: Evidence, policy: Policy) -> Action | None:
-    """It is repeated if it was given up for direct simulation, and that now looks much slower."""
+    """Explore.
+
+    This is repeated if it was abandoned for direct simulation, which now looks much slower.
+    """
     explored, tuned = evidence.exploration, policy.spending
     if not evidence.traits.n_features:
         return None
@@ -112,7 +118,7 @@ def _try_the_given_level_first(evidence: Evidence, policy: Policy) -> Action | N
 
 
 def _explore_if_it_pays(evidence: Evidence, policy: Policy) -> Action | None:
-    """With slow steps it is the first part of learning, and too expensive to be only a check."""
+    """With slow steps, exploration is too expensive for a check, and is done only for learning."""
     if evidence.exploration is not None or not evidence.traits.n_features:
         return None
     whole = policy.slow.with_learning[0] * learning_seconds(evidence, policy)
@@ -127,7 +133,7 @@ def is_common(evidence: Evidence, policy: Policy) -> bool:
 
 
 def _try_the_given_level(evidence: Evidence, policy: Policy) -> Action | None:
-    """Unless the exploration has shown it to be of no use, and another one can be had."""
+    """Give the user's level a pilot, unless it is known to be useless and can be replaced."""
     tuned, learned = policy.spending, evidence.pilots.get(Method(Basis.LEARNED, 1))
     limit = tuned.poor_imbalance if evidence.traits.expensive else tuned.hiding_imbalance
     if evidence.n_levels:
@@ -191,14 +197,15 @@ def _try_both_numbers_of_moves(evidence: Evidence, policy: Policy) -> Action | N
 
 
 def _explore_widely(evidence: Evidence, policy: Policy) -> Action | None:
-    """It needs a rough p, so it comes last."""
+    """This needs a rough value of p, so it comes last."""
     arrived = evidence.pilots[best_method(evidence, policy)].error < math.inf
     return Explore() if arrived and evidence.exploration is None else None
 
 
 def try_two_levels(evidence: Evidence, policy: Policy) -> Try | None:
-    """Where no exploration has checked the given level, the distance from the start does, since it
-    favours no way out.
+    """If no exploration has checked the user's level, compare it with the distance from x0.
+
+    That distance favours no particular way out of A.
     """
     second = Method(Basis.DISTANCE if evidence.traits.has_distance else Basis.FEWER_RETIRED)
     is_checked = evidence.check.log_value > -math.inf or evidence.n_levels

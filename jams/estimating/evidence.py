@@ -23,15 +23,16 @@ class Traits(NamedTuple):
         expensive: Whether a step takes so long that there should be few runs.
         timed: Whether the cost of a step is measured by the pilots, and not counted.
         compiling: The time that another level or `n_rep` takes before its first run.
-        seconds_per_step: Of the problem as it was given, once it is counted or measured.
+        seconds_per_step: The cost of the user's own problem, once it is counted or measured.
         to_measure: Whether that has yet to be measured.
         slow: Whether it has turned out so large that every stage is sized by it.
-        steps_per_cycle: For a slow step: of a path or, for a time, from one exit to the next.
+        steps_per_cycle: For a slow step, the steps of a path or, for a time, from one exit to the
+            next.
         memory: The steps in which friction takes the momentum, or 0 if that is not known.
-        n_features: What learning sees of a state. Without any, nothing can be learned.
-        n_walkers: Those of an ensemble.
+        n_features: The number of features of a state. Without any, nothing can be learned.
+        n_walkers: The size of a weighted ensemble.
         shoots: Whether the level is learned by shooting, in one pass.
-        n_moves: At each stage of a static problem.
+        n_moves: The moves at each stage of a static problem.
         has_distance: Whether the distance from x0 can serve an external problem as a level.
     """
 
@@ -52,9 +53,10 @@ class Traits(NamedTuple):
 
 
 class Check(NamedTuple):
-    """An estimate, and the values between which it puts the truth. All are logarithms.
+    """An estimate, and the bounds within which it places the true value. All are logarithms.
 
-    One that has missed a way to B is too low by any factor, so most have no upper end.
+    An estimate that has missed a way to B can be too low by any factor, so most have no upper
+    bound.
     """
 
     log_value: float = -math.inf
@@ -63,9 +65,10 @@ class Check(NamedTuple):
 
 
 class Exploration(NamedTuple):
-    """The default is one that was given up. For `imbalance`, see `learning/surveys.py`.
+    """What the exploration found. The default is an exploration that was abandoned.
 
-    That is NaN if there is nothing to learn from. `allowed` are the seconds that it was given.
+    `imbalance` is defined in `learning/surveys.py`, and is NaN if there is nothing to learn from.
+    `allowed` is the time that it was given, in seconds.
     """
 
     check: Check = Check()

@@ -23,11 +23,11 @@ from jams.problem import Problem
 from jams.result import Result
 from jams.store.folder import Store
 
-_LONG = 120.0  # Seconds, from which a forecast is worth a line of its own.
+_LONG = 120.0  # A forecast of more than this many seconds is printed on a line of its own.
 
 
 class Runs(NamedTuple):
-    """Of one method and size."""
+    """The runs of one method and size."""
 
     method: Method
     problem: Problem
@@ -48,7 +48,7 @@ class Outcome(NamedTuple):
 
 
 def execute(job: Job, subject: Subject, question: Question) -> Outcome:
-    """If it is cut short, what it has found so far counts."""
+    """Carry out the actions. If the call is cut short, the outcome holds what was found so far."""
     execution = _Execution(job, subject, question)
     try:
         stopped_by = execution.finish(execution.stored_finish() or execution.search())
@@ -162,7 +162,7 @@ class _Execution:
         return Runs(method, problem, options, (batch,), number is None)
 
     def stored_finish(self) -> Finish | None:
-        """Go on with the most precise final runs that earlier rules have left in the folder."""
+        """Continue the most precise final runs that an earlier policy has left in the folder."""
         found = []
         for folder in self.job.journal.final_runs_of_earlier_rules():
             named = final_runs_in(folder.name, POLICY)

@@ -13,7 +13,10 @@ _UNITS = (("days", 86_400), ("hours", 3600), ("min", 60), ("s", 1))
 def seconds_to_come(
     evidence: Evidence, action: decisions.Action, policy: Policy
 ) -> tuple[float, float] | None:
-    """At least and at most, from the start of this action. None if nothing new is known."""
+    """The least and the most time that is left, from the start of this action.
+
+    None if nothing new is known.
+    """
     tuned, traits = policy.slow, evidence.traits
     if not traits.expensive or traits.to_measure or not traits.n_walkers:
         return None

@@ -36,7 +36,7 @@ def refuse_tracing(key: PRNGKeyArray, problem: Problem) -> None:
 
 
 class Job:
-    """A context, which shows progress and takes Ctrl-C. `options` go to every study."""
+    """A context manager that shows progress and handles Ctrl-C. `options` go to every study."""
 
     def __init__(
         self,
@@ -50,7 +50,9 @@ class Job:
         self._began, self._key, self.options = time.monotonic(), as_key(key), options
         self.target = float(as_scalar("target_error", target_error, positive=True))
         if self.target >= 1:
-            raise ValueError(f"target_error is a share, such as 0.05 for 5%; got {target_error}.")
+            raise ValueError(
+                f"target_error is a fraction, such as 0.05 for 5%; got {target_error}."
+            )
         seconds = math.inf if max_time is None else as_scalar("max_time", max_time, positive=True)
         self.max_time, self.journal = float(seconds), Journal(out)
         # JAX can lose a KeyboardInterrupt, or crash at exit if one has cut its compiling short.
@@ -78,7 +80,7 @@ class Job:
         return self.max_time - self.seconds
 
     def key(self, stage: str) -> PRNGKeyArray:
-        """Each stage has its own noise, and none has that of `jams.run` with the caller's key."""
+        """Each stage has its own noise, which differs from that of `jams.run` too."""
         return jax.random.fold_in(self._key, zlib.crc32(f"estimate: {stage}".encode()))
 
     def go_on(self, reserve: float = 0.0) -> None:
@@ -90,7 +92,7 @@ class Job:
 
     @contextlib.contextmanager
     def stage(self, label: str, share: float = 1.0) -> Iterator[Callable[[str], None]]:
-        """Gives a function that shows a text, and ends the stage after a share of the time left."""
+        """Yields a function that shows a text, and ends the stage after a share of the time."""
         reserve = 0.0 if self.max_time == math.inf else (1 - share) * self.seconds_left
         with Progress(label) as line:
 
@@ -101,7 +103,7 @@ class Job:
             yield tell
 
     def open(self, question: dict[str, Any], problem: Problem) -> None:
-        """Make the folder, or check that it is for this very question, key and problem."""
+        """Make the folder, or check that it is for the same question, key and problem."""
         self.journal.open(question)
         if (folder := self.journal.path("problem")) is not None:
             claim(self._key, problem, n_rep=2, n_runs=1, out=folder, **self.options)

@@ -10,7 +10,7 @@ from jams.store.folder import MANIFEST, PathLike, Store, publish
 from jams.store.headers import check_header
 
 FORMAT, VERSION, JOURNAL = "jams-estimate", 1, "estimate.json"
-_POLICY = 2  # The rules of choice that the folder's runs were made by. The first are not noted.
+_POLICY = 2  # The version of the policy that chose the folder's runs. Version 1 was not recorded.
 
 
 class Journal:
@@ -42,13 +42,16 @@ class Journal:
         return None if self.out is None else self.out / folder_of(stage)
 
     def stored_max_iterations(self, stage: str) -> int | None:
-        """That limit follows from pilots, which a call with another target may have extended."""
+        """The limit that a stage used.
+
+        It is derived from pilots, which a call with another target may have extended.
+        """
         if (folder := self.path(stage)) is None or not (folder / MANIFEST).exists():
             return None
         return Store(folder).manifest["settings"]["max_iterations"]
 
     def noted(self, name: str) -> Any:
-        """None if no earlier call got this far."""
+        """What an earlier call stored under this name, or None if none got that far."""
         return self._notes.get(name)
 
     def note(self, name: str, value: Any) -> None:
@@ -60,7 +63,7 @@ class Journal:
         return None if (found := self.noted(name)) is None else [*map(float, found)]
 
     def note_numbers(self, name: str, *numbers: float) -> list[float]:
-        """As text, since JSON has no infinity."""
+        """Store numbers as text, since JSON has no infinity."""
         self.note(name, [repr(float(x)) for x in numbers])
         return [*map(float, numbers)]
 
@@ -69,7 +72,7 @@ class Journal:
         return self.out is not None and self.noted("policy") != _POLICY
 
     def final_runs_of_earlier_rules(self) -> list[Path]:
-        """Today's rules might not choose their method again, and so would leave them unused."""
+        """The current policy might not choose their method again, and would leave them unused."""
         if self.out is None or not self.has_earlier_rules:
             return []
         return sorted(x.parent for x in self.out.glob(f"final-runs-*/{MANIFEST}"))

@@ -1,4 +1,4 @@
-"""How large learning is made, and how long it is expected to take."""
+"""The sizes for learning, and how long it is expected to take."""
 
 from jams.estimating.evidence import Evidence, Traits
 from jams.policy import Policy
@@ -17,7 +17,10 @@ def shooting_sizes(evidence: Evidence, policy: Policy) -> Shooting:
 
 
 def training_seconds(evidence: Evidence, policy: Policy) -> float:
-    """Of the next pass. A further one is as long as all before it."""
+    """The time for the next training pass.
+
+    Each further pass is as long as all earlier ones together.
+    """
     traits, tuned = evidence.traits, policy.training
     steps = tuned.most_rounds * tuned.states_per_walker * traits.n_walkers
     steps *= tuned.n_lanes * tuned.n_steps
@@ -27,7 +30,7 @@ def training_seconds(evidence: Evidence, policy: Policy) -> float:
 
 
 def learning_seconds(evidence: Evidence, policy: Policy) -> float:
-    """Of the exploration, unless that is over, and of the next pass."""
+    """The time for the exploration, unless that is finished, and for the next training pass."""
     traits, tuned = evidence.traits, policy.exploring
     steps = traits.n_walkers * (tuned.least_looks + tuned.measured_looks)
     steps *= policy.slow.typical_interval
@@ -44,7 +47,7 @@ def _per_step(evidence: Evidence) -> float:
 
 
 def _shooting_steps(traits: Traits, tuned: Shooting) -> tuple[int, int]:
-    """Roughly, of the exploration and of the training."""
+    """The approximate numbers of steps for the exploration and for the training."""
     n_walkers = min(traits.n_walkers, tuned.n_walkers)
     stride = max(1, traits.memory / tuned.looks_in_memory)
     plain = 2 * n_walkers * stride * (tuned.basin_looks + tuned.heated_looks)

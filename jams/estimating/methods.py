@@ -9,10 +9,10 @@ from jams.policy import Policy
 
 
 class Basis(enum.Enum):
-    """What the runs go by.
+    """The kind of level that a method's runs use.
 
-    A value is a stored format and no message: another one would change every answer for a key,
-    and leave stored runs unused.
+    The values are a stored format, and not messages. Changing one would change every answer for a
+    key, and leave stored runs unused.
     """
 
     DIRECT = "direct"  # No splitting.

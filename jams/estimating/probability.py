@@ -38,26 +38,27 @@ def estimate(
     n_workers: int | None = None,
     progress: bool | None = None,
 ) -> Answer:
-    """Estimate P(B before A) to a given error, and make all the choices.
+    """Estimate the probability of B before A to a given error, choosing the method for you.
 
-    It simulates directly if that is quick. Otherwise it looks for ways to B that the level hides,
-    learns a level and a tilt where they pay, and lets pilots size the runs. The final runs share no
-    noise with any of that, so they are unbiased. Ctrl-C returns the best answer so far.
+    It simulates directly if that is fast enough. Otherwise it looks for ways to B that the level
+    hides, and learns a better level and a tilt if they save time. Small pilot runs then determine
+    the size of the final runs. Those use fresh noise, so their mean is unbiased. Ctrl-C returns the
+    best answer so far.
 
     Args:
         key: A JAX random key.
-        problem: Any problem, static and external ones too. Its level may be poor.
-        target_error: The standard error over the mean.
-        max_time: Seconds, after which it returns the best answer so far, with a warning.
-            Compiling is not cut short, nor is a run in progress unless there is an `out`.
-        out: A folder for every stage's work. The same call resumes it, and a smaller
-            `target_error` or a larger `max_time` goes on from it.
-        features: `x -> array`, what exploring and learning see of a state. Default: every number
-            that has a say in reaching A or B.
+        problem: Any problem, including a static or an external one. Its level may be poor.
+        target_error: The standard error to aim for, divided by the mean.
+        max_time: After this many seconds, it returns the best answer so far, with a warning.
+            Compilation is not interrupted.
+        out: A folder in which to store the work. Repeating the call resumes it, also with a smaller
+            `target_error` or a larger `max_time`.
+        features: `x -> array`, the numbers that describe a state to the exploration and the learned
+            level. Default: every number that affects whether A or B is reached.
         max_path_length: As in `jams.run`.
         executor: As in `jams.study`.
         n_workers: As in `jams.study`.
-        progress: Whether to show it. Default: on a terminal or in a notebook.
+        progress: Whether to show a progress line. Default: on a terminal or in a notebook.
     """
     refuse_tracing(key, problem := as_problem(problem))
     options = {"max_path_length": max_path_length, "executor": executor, "n_workers": n_workers}
@@ -95,7 +96,7 @@ def source_of(
 def answered(
     job: Job, subject: Subject, question: Question, given: Problem
 ) -> tuple[Verdict, dict[str, Any]]:
-    """Do all the work. Also returns the fields that all answers have, but for the interval."""
+    """Do all the work. Also returns the fields that all answers have, except for the interval."""
     outcome = execute(job, subject, question)
     verdict = verdict_on(outcome, question.shown, job.journal.out is not None)
     runs, limit = verdict.runs, job.options["max_path_length"]

@@ -30,14 +30,15 @@ def first_size(method: Method, evidence: Evidence, policy: Policy) -> Size:
 
 
 def runs_needed(method: Method, evidence: Evidence, policy: Policy) -> float:
-    """Of its pilot's size, with a margin."""
+    """How many runs of the pilot's size would meet the target, with a margin."""
     tuned, pilot = policy.sizing, evidence.pilots[method]
     margin = tuned.margin + tuned.margin_of_few / math.sqrt(max(pilot.effective, 1))
     margin = min(margin, (policy.slow if evidence.traits.slow else tuned).largest_margin)
     if pilot.is_heavy(policy) and method != DIRECT and not is_costly(method, evidence, policy):
         margin *= tuned.heavy_margin
     variance = margin * pilot.variance
-    if method == GIVEN and evidence.imbalance > 1:  # The exploration may have seen more.
+    # The exploration may have seen more variance than the pilot has.
+    if method == GIVEN and evidence.imbalance > 1:
         imbalance = min(evidence.imbalance, policy.spending.hiding_imbalance)
         variance = max(variance, (imbalance - 1) / pilot.n_rep)
     if evidence.traits.slow and evidence.traits.shoots:
@@ -63,7 +64,7 @@ def is_too_low(method: Method, evidence: Evidence, policy: Policy) -> bool:
 
 
 def is_costly(method: Method, evidence: Evidence, policy: Policy) -> bool:
-    """Whether every run is felt, so that there should be few."""
+    """Whether each run takes so long that there should be few of them."""
     seconds = evidence.pilots[method].seconds_per_run
     return evidence.traits.expensive or seconds > policy.costs.expensive_run
 
@@ -75,7 +76,7 @@ def next_batch(method: Method, evidence: Evidence, policy: Policy) -> Size | Non
     heavy = pilot.is_heavy(policy) and method != DIRECT
     shown = pilot.effective >= (tuned.enough_heavy_runs if heavy else tuned.enough_runs)
     known = n_runs >= (tuned.least_share if shown or traits.slow else tuned.most_share) * needed
-    # The time of a first batch has the start-up in it.
+    # The time of a first batch includes the start-up.
     known &= traits.slow or not (traits.timed and pilot.n_batches == 1)
     rough = max(tuned.rough_error, traits.slow * policy.slow.pilot_error * evidence.target)
     late = tuned.pilot_reserve * n_runs * pilot.seconds_per_run > evidence.seconds_left
@@ -95,7 +96,10 @@ def next_batch(method: Method, evidence: Evidence, policy: Policy) -> Size | Non
 
 
 def final_size(method: Method, evidence: Evidence, policy: Policy) -> Size:
-    """It is fixed before any of those runs is made, so that their mean is unbiased."""
+    """The size of the final runs.
+
+    It is fixed before any of them is made, so that their mean is unbiased.
+    """
     tuned, pilot = policy.sizing, evidence.pilots[method]
     n_runs, n_rep = runs_needed(method, evidence, policy), pilot.n_rep
     costly = is_costly(method, evidence, policy)
@@ -116,7 +120,7 @@ def final_size(method: Method, evidence: Evidence, policy: Policy) -> Size:
 
 
 def n_exits(method: Method, size: Size, most: int, evidence: Evidence, policy: Policy) -> int:
-    """From each plain chain of a time's first stage."""
+    """How many exits each plain chain samples, in the first stage of a mean time."""
     tuned, traits, pilot = policy.slow, evidence.traits, evidence.pilots.get(method)
     if not traits.slow:
         return most
@@ -135,8 +139,10 @@ def n_exits(method: Method, size: Size, most: int, evidence: Evidence, policy: P
 def _merging(
     method: Method, evidence: Evidence, policy: Policy, most: float, n_runs_left: int
 ) -> int:
-    """How many runs to make as one: a power of two, up to `most`. That takes the same steps, and
-    thins their tail. `n_runs_left` of the merged runs must fit in the time that is left.
+    """How many runs to merge into one larger run: a power of two, up to `most`.
+
+    Merging takes the same number of steps, and gives a lighter tail. `n_runs_left` of the merged
+    runs must fit in the time that is left.
     """
     tuned, pilot = policy.sizing, evidence.pilots[method]
     external = evidence.traits.kind is Kind.EXTERNAL

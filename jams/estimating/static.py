@@ -1,4 +1,7 @@
-"""A static problem: other numbers of moves, and inputs from a wider law to explore with."""
+"""A static problem.
+
+Its methods differ in their number of moves, and it is explored with wider inputs.
+"""
 
 import math
 
@@ -60,7 +63,7 @@ class StaticSubject(Subject):
 
 
 def _mean_of(log_values: np.ndarray) -> tuple[float, float, float]:
-    """Its logarithm, its relative error, and the number of values."""
+    """The logarithm of the mean, its relative error, and the number of values."""
     if (top := float(log_values.max())) == -math.inf:
         return -math.inf, math.inf, len(log_values)
     values = np.exp(log_values - top)

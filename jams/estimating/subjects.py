@@ -25,17 +25,19 @@ class Batch(NamedTuple):
     result: Result | None  # None if no run has finished.
     n_steps: float
     stopped_by: str
-    relative_error: float = 0.0  # If there is more to it than the runs show.
-    warnings: tuple[str, ...] = ()  # The same.
+    relative_error: float = 0.0  # The whole error, if it is more than the spread of the runs.
+    warnings: tuple[str, ...] = ()  # Any warnings beyond those about the runs.
     found: Any = None  # What the call returned.
-    log_cycle: float = 0.0  # For a rate: the time that turns it into the chance of one cycle.
+    # For a rate, the logarithm of a cycle's duration. The rate times that is one cycle's
+    # probability.
+    log_cycle: float = 0.0
     steps_per_cycle: float = math.nan
 
 
 class Question(abc.ABC):
     @abc.abstractmethod
     def sample(self, key: PRNGKeyArray, problem: Problem, **options: Any) -> Batch:
-        """With the options of `jams.study`."""
+        """Make a batch of runs, with the options of `jams.study`."""
 
     @abc.abstractmethod
     def shown(self, log_value: float) -> str:
@@ -47,7 +49,7 @@ class Question(abc.ABC):
 
 
 class Subject(abc.ABC):
-    """A problem, and what can be made of it."""
+    """A problem, and the methods that are available for it."""
 
     traits: Traits
 
@@ -59,7 +61,7 @@ class Subject(abc.ABC):
     def problem_for(self, method: Method) -> Problem: ...
 
     def max_iterations(self, method: Method, n_rep: int, evidence: Evidence) -> int | None:
-        """For a method that could split without end. Stopping it is no bias."""
+        """A limit for a method that could split without end. Stopping there causes no bias."""
         return None
 
     def measure(self) -> Traits:
@@ -72,12 +74,12 @@ class Subject(abc.ABC):
         raise NotImplementedError
 
     def seconds_per_step(self, problem: Problem) -> float:
-        """Counted, for all cores together."""
+        """The cost of a step with all cores at work, predicted from its operations."""
         cores = self.job.options.get("n_workers") or n_threads()
         return costs.seconds_per_step(draft_plan(problem, n_rep=_N_REP, k=_K)) / cores
 
     def counted_traits(self, kind: Kind, problem: Problem) -> Traits:
-        """Of a problem in JAX."""
+        """The traits of a problem in JAX, predicted from its operations."""
         plan = draft_plan(problem, n_rep=_N_REP, k=_K)
         hosted = plan.chain.at_rest is not None
         return Traits(
@@ -89,6 +91,6 @@ class Subject(abc.ABC):
         )
 
 
-# Those of a first pilot, so that asking which engine it gets prepares its code.
+# The replicas of a first pilot, so that choosing its engine also prepares its code.
 _N_REP = POLICY.sizing.first[0]
 _K = _N_REP // POLICY.sizing.per_retired

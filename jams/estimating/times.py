@@ -1,4 +1,4 @@
-"""`jams.estimate_time`. What its methods estimate is the rate, which is a mean like p."""
+"""`jams.estimate_time`. Its methods estimate the rate, which is a mean in the same way as p is."""
 
 import dataclasses
 import math
@@ -49,21 +49,24 @@ def estimate_time(
     n_workers: int | None = None,
     progress: bool | None = None,
 ) -> TimeAnswer:
-    """Estimate the mean time from x0 to B to a given error, and make all the choices.
+    """Estimate the mean time from x0 to B to a given error, choosing the method for you.
 
-    A, B and the level may all go by positions. Where that will not do, as with inertia, it learns a
-    level from the whole state and narrows A, which leaves the time as it is. The arguments that are
-    not listed are those of `jams.estimate`.
+    A, B and the level may all depend on positions alone. If that is not enough, as with inertia, it
+    learns a level from the whole state and narrows A, which does not change the mean time. The
+    arguments that are not listed are those of `jams.estimate`.
 
     Args:
         dt: How long a step lasts, as in `jams.transition_time`.
-        features: `x -> array`. Default: for atoms from OpenMM or ASE, some that do not change
-            when they are moved or turned; else every number that has a say in reaching A or B.
+        features: `x -> array`, the numbers on which a learned level depends. For atoms from OpenMM
+            or ASE, the default ones are invariant under translation and rotation. Otherwise the
+            default is every number that affects whether A or B is reached.
         observables: Functions of a path, by name. The answer has their means over the reactive
             paths, which last from the chain's last exit from A to its arrival in B.
     """
     if isinstance(problem := as_problem(problem), StaticProblem):
-        raise TypeError("problem is static, and has no time. Use jams.estimate for its chance.")
+        raise TypeError(
+            "problem is static, and has no time. Use jams.estimate for its probability."
+        )
     refuse_tracing(key, problem)
     (problem, dt, unit), observables = timing_of(problem, dt), as_observables(observables)
     options = {"max_path_length": max_path_length, "executor": executor, "n_workers": n_workers}
@@ -76,7 +79,7 @@ def estimate_time(
         verdict, fields = answered(job, subject, rate, problem)
     (low, high), runs, parts, source = verdict.log_interval, verdict.runs, None, None
     if runs is not None and runs.is_final and (parts := runs.batches[0].found) is not None:
-        # Reactive paths are to be had from its problem, so that one must split.
+        # Reactive paths are sampled from this problem later, so it must split.
         z_max = problem.z_max if runs.method == DIRECT else parts.problem.z_max
         from_exits = dataclasses.replace(parts.problem, z_max=z_max)
         parts = dataclasses.replace(parts, unit=unit, problem=from_exits)
@@ -101,8 +104,10 @@ class _Rate(Question):
     given: Problem
 
     def options(self, stage: str, method: Method, size: Size, evidence: Evidence) -> dict[str, Any]:
-        """A few runs of many replicas would learn no more than their few exits hold. With light
-        steps their number stays the same, and so does their compiled code.
+        """The number of exits, and the observables.
+
+        A few runs of many replicas would be limited by their few exits, so with expensive steps
+        they get more. With light steps the number stays the same, so that compiled code is reused.
         """
         may_grow = evidence.traits.expensive or self.journal.has_earlier_rules
         n_exits = max(size.n_rep // 2 * may_grow, _EXITS)

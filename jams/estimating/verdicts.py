@@ -20,7 +20,7 @@ _TUNED = POLICY.verdicts
 
 
 class Verdict(NamedTuple):
-    """Of p, or of the rate of transitions. `runs` are those that it comes from."""
+    """An estimate of p or of the transition rate. `runs` are the runs that it comes from."""
 
     log_value: float
     log_interval: tuple[float, float]
@@ -83,7 +83,7 @@ def _error(summary: Summary) -> float:
 
 
 def _interval(summary: Summary, error: float) -> tuple[float, float]:
-    """It holds the skewed interval, and the normal one for `error`."""
+    """An interval that contains both the skewed interval and the normal one for `error`."""
     if error == math.inf:
         return -math.inf, math.inf
     few = summary.effective_families > 0
@@ -95,7 +95,10 @@ def _interval(summary: Summary, error: float) -> tuple[float, float]:
 
 
 def _checks(evidence: Evidence, used: Method) -> dict[str, Check]:
-    """The other estimates, by their names in a warning. A few lucky plain paths are none."""
+    """The other estimates, by the names that a warning gives them.
+
+    A few lucky plain paths do not count.
+    """
     checks = {
         f"the pilot with {described(method)}": Check(pilot.log_mean, pilot.log_least(POLICY))
         for method, pilot in evidence.pilots.items()
@@ -118,12 +121,14 @@ def _of_search(evidence: Evidence, used: Method, checks: dict[str, Check]) -> It
     if used == GIVEN and evidence.imbalance > POLICY.spending.hiding_imbalance:
         cause = "there was no time to learn a better one. Raise max_time"
         if evidence.n_levels:
-            cause = "the learned one did no better. Pass features that tell the ways to B apart"
+            cause = "the learned one did no better. Pass features that distinguish the ways to B"
         yield f"The answer may be far off: the given level hides ways to B, and {cause}."
     is_plain = used == DIRECT or is_common(evidence, POLICY)
     if not is_plain and not any(x.log_value > -math.inf for x in checks.values()):
         given_up = evidence.exploration is not None and not evidence.exploration.is_whole
-        remedy = "Raise max_time" if given_up else "Pass features that tell the way to B"
+        remedy = (
+            "Raise max_time" if given_up else "Pass features that measure the progress toward B"
+        )
         yield (
             f"No second estimate reached B, so this one is unchecked. {remedy}, or compare with "
             "the answer for another level."
@@ -131,9 +136,14 @@ def _of_search(evidence: Evidence, used: Method, checks: dict[str, Check]) -> It
 
 
 def _of_runs(summary: Summary, error: float, target: float, stopped_by: str) -> Iterator[str]:
-    """A summary's own warnings advise on `n_rep` and `n_runs`, which the caller cannot set."""
+    """Warnings about the runs.
+
+    A summary's own advise on `n_rep` and `n_runs`, which this caller cannot set.
+    """
     is_whole = stopped_by == "target_error"
-    advice = " Ask for a smaller target_error, which buys more runs and more learning." * is_whole
+    advice = (
+        " Ask for a smaller target_error, which leads to more runs and more learning." * is_whole
+    )
     if is_whole and error > _TUNED.missed_target * target:
         yield (
             f"The error is {error:.1%} and not {target:.1%}: the final runs spread more than the "
@@ -141,11 +151,11 @@ def _of_runs(summary: Summary, error: float, target: float, stopped_by: str) -> 
         )
     above = math.expm1(min(summary.log_skewed_interval[1] - summary.log_mean, 9))
     reach = max(_TUNED.least_reach, _TUNED.skew_reach * target)
-    # The interval has the skew in it already.
+    # The interval already allows for the skew.
     allowed_for = summary.effective_runs >= _TUNED.skew_runs and above <= reach
     if any(isinstance(x, Uneven) for x in summary.warnings) and not allowed_for:
         effective = np.fmin(summary.effective_families, summary.effective_runs)
         yield (
-            f"Few runs or families of replicas carry the estimate: {effective:.1f}, effectively. "
-            f"The interval may be too narrow and too low.{advice}"
+            "Few runs or families of replicas carry the estimate: their effective number is "
+            f"{effective:.1f}. The interval may be too narrow and too low.{advice}"
         )

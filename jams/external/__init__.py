@@ -1,4 +1,7 @@
-"""Steps for `jams.external_problem` from other people's simulators. Each returns `(step, x0)`."""
+"""Adapters that make a step for `jams.external_problem` from a simulator.
+
+Each returns `(step, x0)`.
+"""
 
 from jams.external.commands import from_command
 from jams.external.with_ase import from_ase

@@ -16,7 +16,10 @@ _IN_THEIR_DIRECTORY = {"FileIOCalculator", "GenericFileIOCalculator", "Vasp"}
 
 
 def check_calculator(calculator: Any, *, is_made_anew: bool) -> None:
-    """One that each worker makes for itself may have made a folder of its own."""
+    """Refuse a calculator whose files could be shared.
+
+    One that each worker makes may have its own folder.
+    """
     for part in _parts(calculator):
         if _uses_its_directory(part):
             _content_of(part)
@@ -29,7 +32,7 @@ def check_calculator(calculator: Any, *, is_made_anew: bool) -> None:
 
 
 def give_own_folders(calculator: Any) -> None:
-    """Each begins as a copy of the given one, which may hold inputs."""
+    """Give each calculator a copy of its folder, which may hold input files."""
     for part in filter(_uses_its_directory, _parts(calculator)):
         folder = Path(tempfile.mkdtemp(prefix="jams-calculator-"))
         weakref.finalize(part, shutil.rmtree, folder, ignore_errors=True)
@@ -54,13 +57,13 @@ def _uses_its_directory(calculator: Any) -> bool:
 
 
 def _is_in_memory(kind: type) -> bool:
-    """That is taken on trust of other packages' calculators, such as learned potentials."""
+    """Calculators of other packages, such as learned potentials, are assumed to use no files."""
     package, _, module = kind.__module__.partition(".calculators.")
     return package != "ase" or module.partition(".")[0] in _IN_MEMORY
 
 
 def _parts(calculator: Any) -> Iterator[Any]:
-    """It, and the calculators that it holds, as a sum of several does."""
+    """The calculator and those that it contains, as a sum of several does."""
     from ase.calculators.calculator import BaseCalculator
 
     waiting, seen = [calculator], set()

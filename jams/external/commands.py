@@ -21,7 +21,8 @@ _LARGEST_SEED = 900_000_000  # LAMMPS takes none above it.
 class Folder(os.PathLike[str]):
     """A replica's files. Read them as `(state / "name").read_text()`.
 
-    It travels as its content. On disk it exists only while a worker has it in hand.
+    It is sent between processes as the files' contents, and exists on disk only while a worker
+    moves that replica.
     """
 
     always_differs = True
@@ -50,7 +51,10 @@ class Folder(os.PathLike[str]):
         return Folder, (files, self._scratch, times)
 
     def stands_for(self, revision: int) -> tuple[Any, ...]:
-        """See `fingerprints.py`. A copy of the start is the same start, with other times."""
+        """See `fingerprints.py`.
+
+        A copy of the start has other modification times, but is the same start.
+        """
         return Folder, self.__reduce__()[1][:2]
 
 
@@ -63,9 +67,10 @@ def from_command(
     """A step that runs a program in a replica's own folder, where it updates its files.
 
     Args:
-        command: The program and its arguments, as a list; no shell sees them. `{seed}` in one
-            becomes a new number from 1 to 900,000,000 at each step, which is also in the
-            environment as `JAMS_SEED`. Give files outside the folder by their full paths.
+        command: The program and its arguments, as a list; they are not passed through a shell.
+            `{seed}` in an argument becomes a new number from 1 to 900,000,000 at each step, which
+            is also in the environment as `JAMS_SEED`. Give files outside the folder by their full
+            paths.
         start: A folder with the files of x0. It is read now, and never changed.
         scratch: Where the replicas' folders are made. Default: the workers' temporary folder.
     """

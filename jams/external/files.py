@@ -1,4 +1,4 @@
-"""A folder's content in memory, with what a program can notice of it: links, modes and times."""
+"""A folder's content in memory, including its links, modes and times."""
 
 import os
 import stat
@@ -6,14 +6,15 @@ from pathlib import Path
 
 # By path: a file's content and whether it may be run, a link's target, or None for a folder.
 Files = dict[str, tuple[bytes, bool] | str | None]
-Times = dict[str, int]  # Of the last change, in nanoseconds.
+Times = dict[str, int]  # The time of each file's last change, in nanoseconds.
 
 _MOST_BYTES = 2**30
 
 
 def read_files(folder: Path) -> tuple[Files, Times]:
-    """A link within the folder stays a link. What lies behind any other is copied, so that replicas
-    cannot write to one file.
+    """A link within the folder stays a link.
+
+    What lies behind any other is copied, so that replicas cannot write to one file.
     """
     files: Files = {}
     times: Times = {}

@@ -1,18 +1,19 @@
-"""What the adapters share. It does without JAX, like all else that a worker imports."""
+"""What the adapters share. Like everything that a worker imports, it does not import JAX."""
 
 from numbers import Integral
 from typing import Any
 
 
 class AdaptedStep:
-    """What an adapter knows of its step.
+    """What an adapter knows about its step.
 
-    Langevin dynamics have a `memory`: the steps in which friction takes the momentum. Learning may
-    then use the context `heated(factor)`, `turned(state)` and `shaken(rng, state)`, which do
-    as their twins in `dynamics/thermal.py`. No estimate rests on those.
+    Langevin dynamics have a `memory`, which is the number of steps in which friction damps the
+    momentum. Learning may then use the context `heated(factor)`, and the methods `turned(state)`
+    and `shaken(rng, state)`. They work like the functions in `dynamics/thermal.py`, and no estimate
+    depends on them.
     """
 
-    duration: float | None = None  # Of one step, in `time_unit`, if that is fixed.
+    duration: float | None = None  # The length of one step, in `time_unit`, if it is fixed.
     time_unit: str = ""
     memory: float | None = None
 

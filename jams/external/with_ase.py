@@ -14,13 +14,13 @@ from jams.external.steps import AdaptedStep, as_steps
 
 # These keep nothing from step to step but the atoms, so a copy of those is a whole state.
 _KNOWN = ("Andersen", "Bussi", "Langevin")
-# In a state's `info`: its last forces, and where they hold. A worker that turns to another replica
-# then need not compute them again.
+# The entry of a state's `info` that holds its last forces, and the positions at which they were
+# computed. A worker that switches to another replica then need not compute them again.
 FORCES = "jams_forces"
 
 
 def from_ase(dynamics: Any, *, n_steps: int = 1) -> tuple[Callable[..., Any], Any]:
-    """A step of `n_steps` of ASE's `Langevin`, `Andersen` or `Bussi`, and its atoms as they are.
+    """Make `(step, x0)` from ASE's `Langevin`, `Andersen` or `Bussi`, with its current atoms.
 
     A state is an `Atoms` without a calculator. The noise comes from jams, whatever `rng` the
     dynamics were given.
@@ -28,7 +28,7 @@ def from_ase(dynamics: Any, *, n_steps: int = 1) -> tuple[Callable[..., Any], An
     Args:
         dynamics: The dynamics, whose atoms have a calculator. If that cannot be pickled, pass a
             function that makes the dynamics. It is called here, and once in each worker.
-        n_steps: ASE's steps in one step of the chain.
+        n_steps: The number of ASE's steps in one step of the chain.
     """
     made = dynamics() if callable(dynamics) else dynamics
     if type(made).__name__ not in _KNOWN or not type(made).__module__.startswith("ase."):

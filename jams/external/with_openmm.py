@@ -10,7 +10,7 @@ import numpy as np
 from jams.common.extras import require
 from jams.external.steps import AdaptedStep, as_steps
 
-# What the machine has chosen for the driver's context. A worker's machine chooses its own.
+# Properties that were chosen for the driver's machine. Each worker's machine chooses its own.
 _OF_THE_MACHINE = {"DeviceIndex", "DeviceName", "OpenCLPlatformIndex", "OpenCLPlatformName"}
 _OF_THE_MACHINE |= {"TempDirectory", "CudaCompiler", "CudaHostCompiler", "Threads"}
 # These only write, so a replica loses nothing without them.
@@ -32,11 +32,13 @@ class Snapshot(NamedTuple):
 def from_openmm(
     simulation: Any, *, n_steps: int = 1
 ) -> tuple[Callable[[np.random.Generator, Snapshot], Snapshot], Snapshot]:
-    """A step of `n_steps` of the simulation's integrator, and its present state.
+    """Make `(step, x0)` from an OpenMM `Simulation` or `Context`.
 
-    Each worker builds one `Context`, on the same platform and its own default device, with a seed
-    of its own. A context cannot be seeded again, so the runs are right in law and not repeatable.
-    A state has `positions`, `velocities`, `box` and `time`.
+    A step is `n_steps` of its integrator.
+
+    Each worker builds one `Context` with a seed of its own, on the same platform and on its own
+    default device. A context cannot be given a new seed, so the runs have the right distribution
+    but are not repeatable. A state has `positions`, `velocities`, `box` and `time`.
     """
     openmm = require("openmm", "openmm")
     if not isinstance(context := getattr(simulation, "context", simulation), openmm.Context):
@@ -88,7 +90,10 @@ def _bonding(system: Any) -> tuple[np.ndarray, list[Any], list[Any]]:
 
 
 def _refuse_python_steps(simulation: Any, integrator: Any) -> None:
-    """A worker gets the integrator as XML, and calls OpenMM's own `step`."""
+    """Refuse steps written in Python.
+
+    A worker gets the integrator as XML, and calls OpenMM's own `step`.
+    """
     for part in (simulation, integrator):
         for method in ("step", "_simulate"):
             module = getattr(getattr(part, method, None), "__module__", "openmm")
@@ -130,7 +135,10 @@ class _Step(AdaptedStep):
         return _Step, (*self._recipe, self._n, self._has_rest)
 
     def stands_for(self, revision: int) -> tuple[Any, ...]:
-        """See `fingerprints.py`. Before revision 3, a study knew the machine's choices too."""
+        """See `fingerprints.py`.
+
+        Before revision 3, the fingerprint included the machine's own properties.
+        """
         kept = {name: x for name, x in self._recipe[3].items() if name != "Threads"}
         properties = kept if revision >= 3 else self.all_properties
         return _Step, (*self._recipe[:3], properties, self._n, self._has_rest)
@@ -172,7 +180,10 @@ class _Step(AdaptedStep):
         return state._replace(velocities=velocities)
 
     def read(self, context: Any) -> Snapshot:
-        """Its arrays cannot be written to, since the context would not learn of a change."""
+        """The context's state.
+
+        Its arrays are read-only, since the context would not notice a change.
+        """
         import openmm
 
         found, rest = context.getState(getPositions=True, getVelocities=True), None

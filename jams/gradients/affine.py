@@ -12,7 +12,7 @@ MIXED = -1  # Among the sources of an array whose entries are not each from thei
 
 _CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr"}
 _ALL = slice(None)
-# For each operation, the operands in which it is linear. A product is so in one at a time.
+# For each operation, the operands in which it is linear. A product is linear in one at a time.
 _ELEMENTWISE = dict.fromkeys(["add", "add_any", "convert_element_type", "mul", "neg", "sub"], _ALL)
 _ELEMENTWISE |= {"div": slice(1), "select_n": slice(1, None)}
 _MIXING = dict.fromkeys(

@@ -1,4 +1,4 @@
-"""Which derivative is asked for, and whether the score gives the whole of it."""
+"""Finds which derivative is asked for, and checks that the score gives all of it."""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -37,7 +37,7 @@ class Density(eqx.Module):
     start: State
     arrays: tuple[int, ...] = eqx.field(static=True)  # The parameters among the traced arrays.
     starting: tuple[int, ...] = eqx.field(static=True)  # The leaves of x0 that are parameters.
-    moving: tuple[int, ...] = eqx.field(static=True)  # The leaves that follow from parameters.
+    moving: tuple[int, ...] = eqx.field(static=True)  # The leaves that depend on parameters.
     start_is_seen: bool = eqx.field(static=True)  # Whether an observable reads such a leaf of x0.
 
     def __call__(self, values: list[Array], x: State, x_next: State) -> Transition:

@@ -38,11 +38,14 @@ class HasDensity(StepObject):
 
 
 class GivenDensity(HasDensity):
-    """One that the user wrote. It may hold a parameter that its step does not."""
+    """A density that the user wrote. It may hold a parameter that its step does not."""
 
 
 class Witnessing(HasDensity):
-    """A step whose density may need more than its two ends: a *witness* of what lay between."""
+    """A step whose density may need more than its two ends.
+
+    The *witness* records what happened between them.
+    """
 
     @property
     @abc.abstractmethod

@@ -1,7 +1,7 @@
-"""What depends on what in a traced function, and whether it does so without jumps.
+"""Finds what depends on what in a traced function, and whether the dependence is continuous.
 
-A derivative cannot tell: through a comparison it is 0, although the answer changes. So marks are
-carried along the function's operations, and only `stop_gradient` removes them.
+A derivative cannot tell, because it is 0 through a comparison although the result changes. So marks
+are propagated through the function's operations, and only `stop_gradient` removes them.
 """
 
 import math
@@ -96,7 +96,7 @@ def _operation(equation: Any, operands: list[Value], derived: bool) -> list[Valu
 
 
 def _trusted(equation: Any, operands: list[Value], derived: bool) -> list[Value]:
-    """`_operation`, but what breaks within a known function of JAX's is mended there too."""
+    """`_operation`, but a known function of JAX's is trusted to be continuous."""
     values = _operation(equation, operands, derived)
     had = NONE.union(*(x.jumps | x.kinks for x in operands))
     if any((x.jumps | x.kinks) - had for x in values) and not _has_kink(equation, operands):

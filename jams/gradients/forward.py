@@ -17,7 +17,7 @@ from jams.observables import Observable
 from jams.problem import State
 from jams.result import Result
 
-_NAME = "\0score"  # No user's observable is called so.
+_NAME = "\0score"  # No user's observable can have this name.
 
 
 class Scores(NamedTuple):
@@ -144,6 +144,6 @@ def _value(density: Density, own: dict[str, Any], s: _Carried, x: State) -> Arra
     positions = _positions(density)
     at = picked(s.folds, _floats(s.folds)), picked(x, positions)
     found = jnp.outer(values(at), s.score) if own else s.score[None]
-    if density.start_is_seen:  # Moving x0 changes a path's value, and not only its chance.
+    if density.start_is_seen:  # Moving x0 changes a path's value as well as its probability.
         found += _changes(values, at, (s.fold_tangents, s.tangents))[0].T
     return found

@@ -21,7 +21,10 @@ from jams.problem import State
 
 
 def affine_transition(step: GaussianStep, x: State, x_next: State) -> Transition:
-    """For a step of the form mean(x) + scale(x) @ normals. For any other it raises."""
+    """The density of a step of the form mean(x) + scale(x) @ normals.
+
+    Any other step raises an error.
+    """
     zero = zeros(step.noise_like(x))
 
     def leaves(normals: Any) -> list[Array]:
@@ -82,7 +85,8 @@ def correlated(mean: Array, kick: Array, scale: Array, dt: Array) -> tuple[Array
     sound = jnp.where(own_share > 100 * jnp.finfo(root.dtype).eps, 1, jnp.nan)
     log_density = -sound * (normals**2 / 2 + jnp.log(root.diagonal())).sum(dtype=float)
 
-    # With the others' coefficients held, neither its mean nor its noise may part from theirs.
+    # With the other rows' coefficients fixed, neither its mean nor its noise may deviate from what
+    # they imply.
     others = jnp.where(free[None], covariance, 0)
     coefficients = jax.lax.stop_gradient(dot(dot(others, whitening.T), whitening))
     parts = jnp.column_stack([mean, jnp.sqrt(dt).astype(kick.dtype) * scale])
@@ -92,7 +96,7 @@ def correlated(mean: Array, kick: Array, scale: Array, dt: Array) -> tuple[Array
 
 
 def _is_free(scale: Array) -> Array:
-    """Whether each row has a part that those before it lack, by Gram and Schmidt."""
+    """Whether each row is linearly independent of the earlier ones, by the Gram-Schmidt process."""
 
     def take(basis: Array, both: tuple[Array, Array]) -> tuple[Array, Array]:
         i, row = both

@@ -41,7 +41,7 @@ from jams.gradients.densities import has_moved, mixed
 from jams.problem import State
 from jams.result import Paths, Record, Result
 
-# A birth copies a window, so an expensive step can afford a longer one.
+# Each new child copies a window, so an expensive step can afford a longer one.
 _BYTES_PER_OPERATION, _LEAST_WINDOW, _LONGEST_WINDOW, _POOL_BYTES = 3, 512, 4096, 2**28
 
 
@@ -127,7 +127,10 @@ def _objective(density: Density, values: list[Array], step: _Steps) -> tuple[Arr
 
 
 def _gradient(function: Any, at: list[Array]) -> list[Array]:
-    """That of the first of two values. It is NaN where the second, if there is one, changes."""
+    """The gradient of the first of two values.
+
+    It is NaN where the second, if there is one, changes.
+    """
     (value, pinned), pull = jax.vjp(function, at)
     if pinned is None:
         return pull((jnp.ones_like(value), None))[0]
@@ -203,7 +206,10 @@ def _chunk(
 
 
 def _differs(a: Result, b: Result) -> Array:
-    """A run that has taken another way leaves another count or estimate."""
+    """Whether a repeated run differs.
+
+    One that has taken another path has another count or estimate.
+    """
     return (a.n_steps != b.n_steps) | (a.n_iterations != b.n_iterations) | (a.log_p != b.log_p)
 
 

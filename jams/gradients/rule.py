@@ -24,7 +24,8 @@ from jams.problem import Problem
 from jams.result import Result
 
 _MOST_CARRIED = 32
-# Carrying is quicker than replaying up to about so many times a step's operations, and some more.
+# Forward mode is faster than reverse mode up to about this multiple of a step's operations, plus
+# this many.
 _CARRYING_PAYS, _BOOKKEEPING = 3.5, 1500
 _NOT_FINITE = (
     "jams.run cannot be differentiated here. The score of a path is not finite. A differentiated "
@@ -91,7 +92,7 @@ def differentiable_runs(
 
 
 def _as_array(x: Any) -> Any:
-    """JAX hands a rule Python's numbers as they are, and each new one would compile again."""
+    """JAX passes Python numbers to a rule unchanged, and each new value would compile again."""
     return np.asarray(x, jnp.result_type(x)) if np.isscalar(x) else x
 
 

@@ -1,9 +1,9 @@
-"""Where a value may jump as a parameter changes, by a list of the operations that are known.
+"""Finds where a value may be discontinuous in a parameter, from a list of known operations.
 
 The score gives the whole derivative only if the density is continuous in the parameters. A value
-can break only on a *surface*: the states at which some expression in state and parameters is 0.
-A factor that vanishes on that surface mends a jump, as in the slope of `relu(s) ** 2`. Any
-operation that has no rule here may jump.
+can jump only on a *surface*, which is the set of states at which some expression in the state and
+the parameters is 0. A factor that vanishes on that surface removes the jump, as in the slope of
+`relu(s) ** 2`. Any operation that has no rule here is assumed to jump.
 """
 
 import functools
@@ -59,14 +59,14 @@ def unknown(marks: Marks = NONE, width: float = 0) -> Value:
 
 
 def blurred(*values: Value) -> Value:
-    """Any smooth function of these. What breaks in them can no longer be mended."""
+    """The result of an unknown smooth function of these. Their jumps can no longer be cancelled."""
     both = _joined(object(), values)
     kinks, jumps = (frozenset([object()] if found else []) for found in (both.kinks, both.jumps))
     return _with_own_zeros(both._replace(kinks=kinks, jumps=jumps))
 
 
 def broken(*values: Value) -> Value:
-    """Any function of these."""
+    """The result of an arbitrary function of these."""
     found = blurred(*values)
     return found._replace(jumps=frozenset([object()])) if found.moves else found
 
@@ -158,7 +158,10 @@ def _atom(label: Hashable) -> frozenset[tuple[Hashable, float]]:
 
 @functools.lru_cache(2**14)
 def _name_of(label: Hashable) -> object:
-    """The same for equal labels, and quick to compare. One that is forgotten mends nothing."""
+    """A name that is the same for equal labels, and is quick to compare.
+
+    A forgotten one cancels no jump.
+    """
     return object()
 
 

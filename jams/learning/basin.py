@@ -1,7 +1,8 @@
-"""The basin of A, and the part of A from which a transition has not yet begun.
+"""The basin of A, and the part of A in which a transition has not yet begun.
 
-With inertia, a path gathers its energy while it is still in A. An A that sees only positions ends
-just those paths. Any set that the chain visits often gives the same time from x0, so A may shrink.
+With inertia, a path gathers its energy while it is still in A, so an A that depends only on
+positions ends exactly those paths. The mean time from x0 is the same for any A that the chain
+visits often, so A may be narrowed.
 """
 
 from collections.abc import Callable
@@ -20,7 +21,10 @@ _TUNED = POLICY.exploring
 
 
 def narrowed(problem: Problem, log_q: NDArray, places: NDArray) -> Problem:
-    """To where the level is below its median in A. `log_q` and `places` are of the basin."""
+    """Narrow A to where the level is below its median in A.
+
+    `log_q` and `places` are for states of the basin.
+    """
     in_a = places == Place.IN_A
     if not in_a.any():
         return problem
@@ -65,13 +69,15 @@ def _grew(before: Walkers, after: Walkers) -> NDArray:
 
 
 def outside_b(walkers: Walkers, starts: Walkers) -> Walkers:
-    """Those that have reached B give way to copies of the others or, if all have, to `starts`."""
+    """Replace the walkers in B by copies of the others or, if all are in B, by `starts`."""
     left = np.flatnonzero(walkers.place != Place.IN_B)
     return rows(walkers, np.resize(left, len(walkers.place))) if len(left) else starts
 
 
 def _memory(before: NDArray, after: NDArray) -> float:
-    """The largest canonical correlation. Unlike a plain one, it does not swing with a vibration.
+    """The largest canonical correlation.
+
+    Unlike a plain correlation, it does not oscillate with a vibration.
 
     It is 1 while the states have hardly begun to spread.
     """

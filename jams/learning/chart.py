@@ -1,7 +1,8 @@
-"""A chart of the states explored so far: a few slow coordinates, and cells on them.
+"""A chart of the states explored so far: a few slow coordinates, and a grid of cells on them.
 
-The coordinates are those along which the states spread furthest, measured in the distance that
-they move between two looks. Fast and conserved quantities thus drop out, whatever their units.
+The coordinates are the directions in which the states spread furthest, relative to the distance
+that they move between two observations. Fast and conserved quantities thus drop out, whatever their
+units.
 """
 
 from typing import NamedTuple
@@ -24,7 +25,7 @@ class Chart(NamedTuple):
 
 
 def charted(rng: np.random.Generator, before: NDArray, after: NDArray) -> Chart:
-    """From the features of some states, at two looks."""
+    """Make a chart from the features of some states, at two successive observations."""
     before, after = before.astype(np.float64), after.astype(np.float64)
     centre, spread = after.mean(axis=0), np.hypot(after.std(axis=0), (after - before).std(axis=0))
     varies = spread > 1e-6 * np.abs(centre)
@@ -53,7 +54,7 @@ def cells(places: NDArray, width: float) -> NDArray[np.intp]:
 
 
 def hashed_cells(places: NDArray, width: float) -> NDArray[np.uint16]:
-    """Quicker than `cells`, and now and then gives two cells one number."""
+    """Faster than `cells`, but it occasionally gives two cells the same number."""
     corner = np.floor(places / width).astype(np.int64)
     return (corner @ np.array([1, 181, 21_011, 52_433][: places.shape[1]])).astype(np.uint16)
 

@@ -1,12 +1,12 @@
-"""A level from a classifier, which tells the basin's states from those on a way up.
+"""A level from a classifier, which distinguishes the basin from the paths to the barrier.
 
 There is a class for each time before a crossing. By Bayes's rule, its odds are proportional to the
-chance of crossing after that time, and their sum to that of crossing soon. No value is learned from
-another, so errors do not pile up as they do in `refiner.py`.
+probability of crossing after that time, and their sum is proportional to that of crossing soon. No
+value is learned from another learned value, so errors do not accumulate as they do in `refiner.py`.
 
-Plain chains show odds only up to the number of their states. Beyond that, any state that looks a
-little like a way up is taken for one. So the basin's rare states come from a weighted ensemble, and
-are shown more often than they occur, by a known factor that the odds then allow for.
+Plain chains can reveal odds only up to the number of their states. Beyond that, any state that
+slightly resembles a path to the barrier is taken for one. So the basin's rare states come from a
+weighted ensemble. They are oversampled by a known factor, for which the odds are then corrected.
 """
 
 import dataclasses
@@ -31,7 +31,7 @@ from jams.policy import POLICY
 from jams.remote import levels
 
 _TUNED = POLICY.classifying
-_PIECES = 16  # Of a fit, between which progress is shown.
+_PIECES = 16  # The pieces of a fit, between which progress is shown.
 
 
 class WaysUp(NamedTuple):
@@ -41,7 +41,7 @@ class WaysUp(NamedTuple):
 
 
 class Sample(NamedTuple):
-    """Of the basin at equilibrium. The weights add up to 1."""
+    """A sample of the basin at equilibrium. Its weights add up to 1."""
 
     features: NDArray
     weight: NDArray
@@ -56,7 +56,8 @@ class Classifier:
             self._rng, basin.shape[1], _TUNED.width, _TUNED.width, int(ways.times.max())
         )
         spread = np.hypot(ways.features.std(axis=0), basin.std(axis=0)) / math.sqrt(2)
-        # A feature that is 0 but for rounding must not be magnified: that differs between machines.
+        # A feature that is 0 except for rounding must not be magnified, since rounding differs
+        # between machines.
         sizes = np.abs(ways.features).max(axis=0)
         varies = spread > np.maximum(1e-5 * sizes, 1e-7 * sizes.max())
         self._odds = self.level = dataclasses.replace(
@@ -67,7 +68,7 @@ class Classifier:
         )
 
     def fit(self, tell: Callable[[str], None]) -> None:
-        """To all `samples`, from where the last fit ended."""
+        """Fit the network to all `samples`, starting from where the last fit ended."""
         ways, basin, rng = self._ways, concatenate(self.samples), self._rng
         features, n_up = np.concatenate([ways.features, basin.features]), len(ways.times)
         chances, log_excess = basin.weight, np.zeros(len(features))
@@ -96,9 +97,10 @@ class Classifier:
 
 
 def _evened(samples: list[Sample], level: NDArray, n_up: int) -> tuple[NDArray, NDArray]:
-    """Chances for the basin's states that give each band of the level a fair share.
+    """Sampling probabilities for the basin's states that give each band of the level a fair share.
 
-    Also, for all states, the logarithm of the factor by which their band is then too frequent.
+    Also returns, for all states, the logarithm of the factor by which their band is then
+    oversampled.
     """
     own = level[n_up:]
     edges = np.linspace(np.median(own[: len(samples[0].weight)]), own.max(), _TUNED.n_bands)[:-1]
@@ -135,7 +137,7 @@ def _cross_entropy(level: LogCommittor, before: Any, example: Any) -> tuple[Arra
 
 @functools.cache
 def _optimizer(n_updates: int) -> Any:
-    import optax  # Here, since few programs need it and it slows `import jams`.
+    import optax  # Imported here, since few programs need it and it would slow `import jams`.
 
     rate = optax.cosine_decay_schedule(_TUNED.learning_rate, n_updates, alpha=0.01)
     return optax.adamw(rate, weight_decay=_TUNED.weight_decay)

@@ -1,4 +1,4 @@
-"""What a plan's steps and its compiling take on this machine, without timing them."""
+"""Predicts how long a plan's steps and its compilation take, without measuring them."""
 
 from jams.compiler.native import targets
 from jams.engine import Plan, has_lanes, profile_of
@@ -9,7 +9,7 @@ _FITTED_VECTOR = 64  # Bytes.
 
 
 def seconds_per_step(plan: Plan) -> float:
-    """On one core of a CPU."""
+    """The time for a step on one core of a CPU."""
     operations = profile_of(plan).operations
     if not has_lanes(plan):
         return _TUNED.xla_step + _TUNED.xla_operation * operations
@@ -18,7 +18,7 @@ def seconds_per_step(plan: Plan) -> float:
 
 
 def must_be_timed(plan: Plan) -> bool:
-    """Whether the steps are taken on an accelerator, or by the host, so that no count can say."""
+    """Whether an accelerator or a host callback takes the steps, whose cost is then unknown."""
     return not plan.platform.serial or plan.chain.at_rest is not None
 
 

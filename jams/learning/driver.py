@@ -30,7 +30,7 @@ from jams.sampling import run
 CUT_SHORT = "Training was interrupted, and this is the level of its last whole round."
 _DIVERGED = "Pass an optimizer with a lower learning rate, such as optax.adam(1e-3)."
 
-# Sets training apart from the runs of `jams.run`, even if it is given the same key.
+# Gives the training other noise than the runs of `jams.run` have, even with the same key.
 _TAG = int.from_bytes(b"lern")
 _TUNED = POLICY.training
 
@@ -53,35 +53,34 @@ def learn_level(
 ) -> LearnedLevel:
     """Learn a reaction coordinate close to the committor.
 
-    A weighted ensemble explores the ways to B. Each round then makes short trials from its states,
-    and trains a network on them. Estimate afterwards with `learned.problem`: that is unbiased
-    however the training went.
+    A weighted ensemble explores the ways to B. Each round then makes short simulations from its
+    states, and trains a network on them. Afterwards, estimate p with `learned.problem`. That
+    estimate is unbiased however well or badly the training went.
 
     Args:
         key: A JAX random key.
-        problem: Its level may be poor. If x0 is in A, as for `transition_time`, training starts
-            from the states in which the chain leaves A.
-        features: `x -> array`, the network's input. Default: every number in the state; an
-            external problem with atoms has those of `jams.estimate_time`.
-        network: `features -> scalar`, with its parameters as arrays in an
-            `equinox.Module` or a `jax.tree_util.Partial`. Its input is
-            standardized and its output is scaled. Default: a small perceptron, which is
-            the only one for an external problem.
+        problem: The problem, whose own level may be poor. If x0 is in A, as for `transition_time`,
+            training starts from the states in which the chain leaves A.
+        features: `x -> array`, the network's input. Default: every number in the state; an external
+            problem with atoms has those of `jams.estimate_time`.
+        network: `features -> scalar`, with its parameters as arrays in an `equinox.Module` or a
+            `jax.tree_util.Partial`. Its input is standardized and its output is scaled. Default: a
+            small perceptron, which is the only one for an external problem.
         optimizer: An Optax optimizer, for 1,200 updates at the start and in each round. Default:
-            Adam, with a rate that falls from 0.01.
+            Adam, with a learning rate that decays from 0.01.
         n_rounds: The number of rounds.
         n_rep: Replicas in each of the AMS runs that check the level at the end.
         n_runs: The number of those runs.
-        n_states: New training states in a round. Each takes 1,024 steps. Default: 4,096, or
-            512 for an external problem.
+        n_states: New training states in a round. Each takes 1,024 steps. Default: 4,096, or 512 for
+            an external problem.
         max_path_length: As in `jams.run`.
         executor: For an external problem, as in `jams.run`.
-        n_workers: The same.
-        progress: Whether to show a bar. Default: on a terminal or in a notebook.
+        n_workers: For an external problem, as in `jams.run`.
+        progress: Whether to show a progress line. Default: on a terminal or in a notebook.
 
     Raises:
-        ValueError: If B is not found, the first round diverges, or a run fails.
-            After that, a divergence or Ctrl-C returns the last good level with a warning.
+        ValueError: If B is not found, the first round diverges, or a run fails. After that, a
+            divergence or Ctrl-C returns the last good level with a warning.
     """
     workers = {"executor": executor, "n_workers": n_workers}
     if can_be_traced(problem):
@@ -100,7 +99,10 @@ def learn_level(
     exit_key, key, check_key = jax.random.split(jax.random.fold_in(as_key(key), _TAG), 3)
     stepper = stepper_for(problem, features, max_path_length, **workers).seeded(key)
     if not len(stepper.seen):
-        raise ValueError("The state holds no numbers, or too many. Pass features that give a few.")
+        raise ValueError(
+            "The state holds no numbers, or too many. Pass a function as features that returns a "
+            "few numbers for a state."
+        )
     n_states = n_states or (None if plan is None else _TUNED.states_by_hand)
     with Progress("exploring", show=progress) as line, stepper:
         starts = stepper.at(stepper.first_states())
@@ -139,15 +141,15 @@ def _explore(trainer: EnsembleTrainer, line: Progress) -> None:
     if trainer.survey is None:
         raise ValueError(
             "The exploration did not reach B, so there is nothing to learn from. Check that B can "
-            "be reached. Then start from a better level, pass features that tell the way to B, or "
-            "learn on an easier version of the problem."
+            "be reached. Then start from a better level, pass features that measure the progress "
+            "toward B, or learn on an easier version of the problem."
         )
 
 
 def _trained(
     trainer: EnsembleTrainer, n_rounds: int, line: Progress
 ) -> tuple[LearnedLevel, str | None]:
-    """The level of the last good round, and what ended the training early."""
+    """The level from the last good round, and the reason if the training ended early."""
     learned = None
     for i in range(n_rounds):
         line.label = f"round {i + 1}/{n_rounds}"

@@ -1,8 +1,9 @@
 """A weighted ensemble (Huber and Kim, 1996), which explores without following a level.
 
-Walkers take a few steps, and are then split and merged so that every cell of the chart, and every
-band of the level, holds about equally many. Their weights keep the chain's law. Fresh walkers of
-total weight 1 start at each look, so the weight that reaches B at a look settles at p.
+Its members are called *walkers*. They take a few steps, and are then split and merged so that every
+cell of the chart, and every band of the level, holds about equally many. One such cycle is called a
+*look*. The weights preserve the chain's distribution. Fresh walkers of total weight 1 start at each
+look, so the weight that reaches B in a look converges to p.
 """
 
 import math
@@ -30,13 +31,17 @@ class Move(NamedTuple):
 
 
 class Ensemble:
-    """A `recurrent` one passes through A, and takes no fresh walkers. Its flux is then a rate."""
+    """A `recurrent` ensemble passes through A, and gets no fresh walkers.
+
+    Its flux is then a rate.
+    """
 
     def __init__(self, stepper: Stepper, starts: Walkers, recurrent: bool = False) -> None:
         self.stepper, self.rng, self.starts = stepper, stepper.rng, starts
         self.recurrent, self.interval, self.n_looks = recurrent, 1, 0
         self.guide: Callable[[NDArray], NDArray] | None = None  # Features -> log q.
-        self.log_flux: list[float] = []  # Into B: at each look or, if recurrent, at each step.
+        # The flux into B in each look or, if the ensemble is recurrent, in each step.
+        self.log_flux: list[float] = []
         self.chart: Chart | None = None
         self._width, self._floor = 1.0, _TUNED.first_floor
         self._recent, self._next_chart = deque[Move](maxlen=_TUNED.looks_per_chart), 1
@@ -69,7 +74,7 @@ class Ensemble:
 
     @property
     def log_p(self) -> float:
-        """Roughly, from the later half of the looks."""
+        """A rough estimate, from the later half of the looks."""
         late = self.log_flux[len(self.log_flux) // 2 :]
         return float(np.logaddexp.reduce(late)) - math.log(max(len(late), 1))
 
@@ -88,7 +93,10 @@ class Ensemble:
         return walkers.place != Place.IN_B if self.recurrent else walkers.place == Place.BETWEEN
 
     def _shares(self, walkers: Walkers) -> tuple[NDArray, NDArray]:
-        """Each walker's cell and share of the next look: the mean of two allotments."""
+        """Each walker's cell, and its share of the next look.
+
+        That is the mean of two allotments.
+        """
         log_weight, cell = walkers.log_weight, self.cells(walkers)
         if self.guide is None:
             band = _bands_by_age(walkers) if self.has_deadline else bands(walkers.level)
@@ -145,7 +153,7 @@ class Ensemble:
 
 
 class GuidedEnsemble(Ensemble):
-    """A recurrent one that goes by its `guide` alone, in bands of a fixed width."""
+    """A recurrent ensemble that is spread only along its `guide`, in bands of a fixed width."""
 
     def _shares(self, walkers: Walkers) -> tuple[NDArray, NDArray]:
         assert self.guide is not None
@@ -187,7 +195,10 @@ def _bands_by_age(walkers: Walkers) -> NDArray[np.intp]:
 
 
 def allotted(log_weight: NDArray, group: NDArray, log_floor: float) -> NDArray:
-    """Equal shares for the groups, but less for those below the floor; within one, by weight."""
+    """Give the groups equal shares, but less to those below the floor.
+
+    Within a group, share by weight.
+    """
     weight = np.exp(np.maximum(log_weight, -700))
     shares = weight / np.maximum(np.bincount(group, weight), math.exp(max(log_floor, -690)))[group]
     return shares / shares.sum()

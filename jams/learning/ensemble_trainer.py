@@ -22,9 +22,11 @@ _TUNED = POLICY.training
 
 
 class EnsembleTrainer:
-    """With `recurrent`, it is for a transition time: its level sees through A, and narrows it.
+    """Trains a level from a weighted ensemble.
 
-    `starts` replace the draws of x0. The arguments after it are those of `jams.learn_level`.
+    With `recurrent`, the level is for a transition time: paths continue through A, and A is
+    narrowed. `starts` replace the draws of x0. The arguments after it are those of
+    `jams.learn_level`.
     """
 
     def __init__(
@@ -38,7 +40,7 @@ class EnsembleTrainer:
     ) -> None:
         self.stepper, self.problem, self._began = stepper, stepper.problem, time.monotonic()
         self._blank = functools.cache(lambda: stepper.blank(network))
-        if network is not None:  # A wrong one is refused before any work.
+        if network is not None:  # An invalid network is refused before any work is done.
             self._blank()
         self._optimizer, self._n_states = optimizer, n_states
         self.starts = stepper.at(stepper.first_states()) if starts is None else starts
@@ -69,7 +71,10 @@ class EnsembleTrainer:
         return Refiner(self.ensemble, self.survey, self._blank(), *settings)
 
     def train(self, tell: Tell, hurry: Callable[[], bool]) -> LearnedLevel:
-        """One pass: rounds until the level has settled. A further pass makes as many again."""
+        """One pass of training: rounds until the level has converged.
+
+        A further pass makes as many again.
+        """
         refiner = self.refiner
         n_before = len(refiner.history)
         for i in range(1, max(_TUNED.most_rounds, n_before) + 1):

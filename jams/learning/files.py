@@ -36,7 +36,10 @@ _HISTORY = ("log_p", "predicted_log_p", "loss", "n_steps")
 
 
 def check_writable(path: PathLike) -> Path:
-    """Learning is slow, so the command line asks before it starts."""
+    """Check that a level can be saved here.
+
+    Learning is slow, so the command line does this first.
+    """
     file = _as_path(path)
     if file.exists():
         try:
@@ -85,14 +88,14 @@ def write(path: PathLike, learned: "LearnedLevel") -> None:
         trees["molecule" if isinstance(tables, MoleculeFeatures) else "site"] = tables[:4]
     for name, tree in trees.items():
         for i, leaf in enumerate(map(np.asarray, jax.tree.leaves(tree))):
-            # NumPy cannot store bfloat16 and its kin.
+            # NumPy cannot store bfloat16 and similar types.
             arrays[f"{name}.{i}"] = leaf.astype(np.float32) if leaf.dtype.kind == "V" else leaf
     np.savez(data := io.BytesIO(), **arrays)
     publish(file, data.getvalue(), replace=True)
 
 
 def _as_committor(level: Any) -> LogCommittor:
-    """An external problem's is a method of a `PlainLevel`."""
+    """The level as a `LogCommittor`. That of an external problem is a method of a `PlainLevel`."""
     if isinstance(level, LogCommittor):
         return level
     features, weights, biases, *numbers = level.__self__

@@ -20,7 +20,7 @@ class Forms(Protocol):
         """A keeps only its states up to this level. Those that it loses stay out of B."""
 
     def threshold_in(self, in_a: Any) -> float:
-        """That of a narrowed A."""
+        """The threshold of a narrowed A."""
 
     def as_features(self, tables: Tables) -> Features: ...
 

@@ -15,14 +15,14 @@ from jams.store.folder import PathLike
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class LearnedLevel(Tabular):
-    """A frozen reaction coordinate, from `jams.learn_level` or `jams.load_level`.
+    """A trained reaction coordinate, from `jams.learn_level` or `jams.load_level`.
 
     Attributes:
-        problem: The problem with the new `level`, an estimate of the logarithm
-            of the committor, and a `z_max` that fits it.
-        history: Arrays with an entry per round: `log_p`, a rough value from the
-            ensemble, `predicted_log_p` from the network after it, the `loss`, and `n_steps`.
-        n_steps: The transitions that learning took.
+        problem: The problem with the new `level`, an estimate of the logarithm of the committor,
+            and a `z_max` that fits it.
+        history: Arrays with an entry per round: `log_p`, a rough value from the ensemble,
+            `predicted_log_p` from the network after it, the `loss`, and `n_steps`.
+        n_steps: The number of transitions that learning took.
         seconds: Its wall time.
         warnings: Reasons to think that the level is poor, with remedies.
     """
@@ -32,8 +32,8 @@ class LearnedLevel(Tabular):
     n_steps: int
     seconds: float
     warnings: tuple[str, ...]
-    _examples: State  # A few states, by which a file can tell whether it was loaded rightly.
-    _given: Problem  # With its own level.
+    _examples: State  # A few states, with which loading checks that the level is reproduced.
+    _given: Problem  # The problem with its original level.
 
     def save(self, path: PathLike) -> None:
         """Write the level to a file, which `jams.load_level` reads. It holds no pickle."""
@@ -55,13 +55,13 @@ def load_level(
     features: Features | None = None,
     network: Network | None = None,
 ) -> LearnedLevel:
-    """Read a saved level and give it to `problem`.
+    """Read a saved level, and use it as the level of `problem`.
 
-    Any problem with the same kind of state can take it, such as the same model
-    at another temperature. A file holds numbers and no code, so if you learned
-    with your own `features` or `network`, pass them again. The network's
-    parameters are replaced by the saved ones. An external problem with the same state takes it
-    too, and its workers then compute the level with NumPy. A level from `jams.estimate_time` also
-    narrows A again.
+    It works for any problem with the same kind of state, such as the same model at another
+    temperature. That includes an external problem, whose workers then compute the level with NumPy.
+    A level from `jams.estimate_time` also narrows A again.
+
+    The file holds numbers and no code, so if you learned with your own `features` or `network`,
+    pass them again. The network's parameters are replaced by the saved ones.
     """
     return LearnedLevel(*files.read(path, problem, features, network))

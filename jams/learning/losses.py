@@ -89,7 +89,7 @@ def _update(
     optimizer: Any, gradient: PyTree, state: PyTree, values: PyTree, value: Array, loss: Any
 ) -> Any:
     """Some of Optax's optimizers also want the loss, or to evaluate it. Others ignore all this."""
-    import optax  # Here, since few programs need it and it slows `import jams`.
+    import optax  # Imported here, since few programs need it and it would slow `import jams`.
 
     def value_fn(values: PyTree, obj_fn: Any = None, grad_fn: Any = None) -> Array:
         return loss(values)  # A line search hands on the arguments that it does not know.

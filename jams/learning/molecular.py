@@ -21,7 +21,7 @@ _TUNED = POLICY.shooting
 
 
 def default_features(problem: Problem) -> Features | None:
-    """Those of the molecule that the level looks at, if it has a shape, or else of a site."""
+    """The features of the molecule on which the level depends, or else those of a site."""
     forms = forms_for(problem)
     if (atoms := forms.atoms_of(problem)) is None:
         return None
@@ -31,7 +31,7 @@ def default_features(problem: Problem) -> Features | None:
 
 
 def _of_site(problem: Problem, start: State, edges: NDArray | None) -> SiteFeatures:
-    """Its atoms are those whose moves change the level most."""
+    """The features of a site. Its atoms are those whose displacements change the level most."""
     x, edges = np.array(start.positions, float), np.zeros((3, 3)) if edges is None else edges
     inverse = np.linalg.pinv(edges)
 
@@ -57,10 +57,10 @@ def _of_site(problem: Problem, start: State, edges: NDArray | None) -> SiteFeatu
 def _of_molecule(
     site: NDArray, masses: NDArray, pairs: Any, far_pairs: Any
 ) -> MoleculeFeatures | None:
-    """They see its heavy atoms, and each hydrogen that is alone on its atom. Those of a methyl
-    group change places, and would only make the same shape look like three.
+    """The features of a molecule: its heavy atoms, and each hydrogen that is alone on its atom.
 
-    `far_pairs` are the ends of angles. A spring or a constraint between those is no bond.
+    The hydrogens of a methyl group exchange places, and would make one shape look like three.
+    `far_pairs` are the ends of angles. A spring or a constraint between those is not a bond.
     """
     heavy, bonded = (masses > _HYDROGEN) | (masses == 0), [set[int]() for _ in masses]
     far = {frozenset(pair) for pair in far_pairs}

@@ -1,8 +1,9 @@
 """Paths that end in A just short of B, as they do at a deadline.
 
-There q jumps from 0 to 1 within a hair of the level, and a small network cannot follow that: it
-would rather be flat. So training counts such a path for a share of an arrival, which falls with
-the distance by which it missed. That changes the level, and so only the variance.
+There q jumps from 0 to 1 over a tiny change of the level. A small network cannot represent that,
+and would become flat instead. So training counts such a path as a fraction of an arrival, which
+falls with the distance by which it missed. That changes only the level, and therefore only the
+variance.
 """
 
 import math
@@ -17,11 +18,11 @@ from jams.common.rows import rows
 from jams.policy import POLICY
 
 _TUNED = POLICY.exploring
-_ITERATIONS = 8  # Of a fixed point. Each one gains a digit or so.
+_ITERATIONS = 8  # Fixed-point iterations. Each one gains about a digit.
 
 
 class Endings(NamedTuple):
-    """Of weighted paths, with the problem's own level."""
+    """How some weighted paths ended, in terms of the problem's own level."""
 
     level: NDArray
     log_weight: NDArray
@@ -33,7 +34,7 @@ class NearMisses(NamedTuple):
     slope: ArrayLike
 
     def log_q(self, level: Array) -> Array:
-        """What a path counts for that ends in A at this level."""
+        """The logarithm of the fraction for which a path counts if it ends in A at this level."""
         return jnp.minimum(self.slope * (level - self.threshold), 0)
 
 

@@ -97,7 +97,7 @@ def drawn(rng: np.random.Generator, *sizes: int) -> Perceptron:
 
 
 def for_workers(level: LogCommittor, features: Features | None) -> levels.PlainLevel:
-    """In NumPy. Its network must be the default one."""
+    """The same level in NumPy. Its network must be the default one."""
     network: Any = level.network
     numbers = ([*network.weights], [*network.biases], level.centre, level.spread)
     weights, biases, centre, spread = jax.tree.map(lambda x: np.array(x, float), numbers)

@@ -1,4 +1,4 @@
-"""What some runs of one method say of its mean, its variance and its cost."""
+"""A pilot: the mean, variance and cost of one method, as estimated from some runs."""
 
 import math
 from collections.abc import Iterable
@@ -17,11 +17,12 @@ class Pilot(NamedTuple):
     Attributes:
         error: The relative error of the mean. It is infinite if no run reached B.
         effective: The number of runs, or with few runs of families, that carry the mean.
-        tail_index: Hill's, or NaN.
+        tail_index: Hill's estimate of the tail index, or NaN.
         log_spread: The standard deviation of log p that the upper half of the runs shows, or NaN.
         n_batches: The calls that made these runs and, at smaller sizes, earlier ones.
-        log_chance: That of a path to reach B. For a time, the mean itself is a rate.
-        steps_per_cycle: For a time, from one exit to the next.
+        log_chance: The logarithm of one path's probability of reaching B. For a time, the mean
+            itself is a rate.
+        steps_per_cycle: For a time, the steps from one exit to the next.
     """
 
     n_rep: int
@@ -58,7 +59,7 @@ class Pilot(NamedTuple):
 
     @property
     def variance(self) -> float:
-        """Of one run, over the square of the mean."""
+        """The variance of one run, divided by the square of the mean."""
         return self.error**2 * self.n_runs
 
     @property
@@ -75,7 +76,7 @@ class Pilot(NamedTuple):
         return self.replica_variance > tuned.heavy_variance or self.tail_index < tuned.heavy_index
 
     def log_least(self, policy: Policy) -> float:
-        """The lowest log p that it allows. Too few runs allow any."""
+        """The lowest log p that is consistent with this pilot. With too few runs, any value is."""
         if not self.effective >= policy.verdicts.check_runs:
             return -math.inf
         return self.log_mean - policy.verdicts.check_errors * self.error - 1e-3

@@ -94,5 +94,8 @@ def restored(
     except (AttributeError, IndexError):
         fits = False
     if not fits:
-        raise ValueError("problem has another state than the level was learned on. Pass its twin.")
+        raise ValueError(
+            "problem has another state than the level was learned on. Pass a problem with the same "
+            "state."
+        )
     return dataclasses.replace(problem, level=level.__call__, z_max=header["z_max"]), None

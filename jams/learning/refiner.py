@@ -1,6 +1,9 @@
-"""A committor from an ensemble: a network imitates the coarse one, and trials then refine it.
+"""Learns a committor from an ensemble.
 
-Each round moves the ensemble by the level so far, makes trials from its walkers, and fits.
+A network imitates the coarse one, and trials then refine it.
+
+Each round moves the ensemble under the current level, makes trials from its walkers, and fits the
+network to them.
 """
 
 import dataclasses
@@ -30,7 +33,7 @@ _TUNED = POLICY.training
 
 
 class Round(NamedTuple):
-    log_p: float  # By the ensemble.
+    log_p: float  # The ensemble's estimate.
     predicted_log_p: float
     loss: float
     n_steps: float
@@ -51,9 +54,9 @@ class Refiner:
         self.ensemble, self.rng, seen = ensemble, ensemble.rng, ensemble.stepper.seen
         self.n_states = n_states or _TUNED.states_per_walker * ensemble.batch
         self.log_p = ensemble.log_p - math.log(leak)
-        self._leak, self.n_steps = leak, 0  # Those of the trials.
+        self._leak, self.n_steps = leak, 0  # The steps of the trials.
         self.history: list[Round] = []
-        self.change = math.inf  # By the last round, of log q along the ways to B.
+        self.change = math.inf  # How much the last round changed log q along the ways to B.
         features = survey.walkers.features
         spread = np.maximum(features.std(axis=0), np.ptp(features, axis=0) / _TUNED.widest_range)
         usable = seen & (spread > 1e-6 * np.abs(features).max(axis=0))
@@ -96,7 +99,7 @@ class Refiner:
         moved = log_q_of(self.level, start) - log_q_of(old, start)
         self.change = float(np.subtract(*np.percentile(moved, [84, 16])) / 2)
         at_start = log_q_of(self.level, self.ensemble.starts.features)
-        with np.errstate(invalid="ignore"):  # NaN tells of a fit that has diverged.
+        with np.errstate(invalid="ignore"):  # NaN means that a fit has diverged.
             predicted = float(np.logaddexp.reduce(at_start)) - math.log(len(at_start))
         earlier = sum(x.n_steps for x in self.history)
         n_steps = self.ensemble.stepper.n_steps + self.n_steps - earlier
@@ -104,7 +107,10 @@ class Refiner:
         return self.history[-1]
 
     def _log_q(self, level: LogCommittor, features: NDArray) -> NDArray:
-        """A fit that has diverged must not stop the round, whose loss then tells of it."""
+        """A fit that has diverged must not stop the round.
+
+        The round's loss then shows the divergence.
+        """
         return np.nan_to_num(log_q_of(level, features), nan=self.log_p)
 
     def _visited(self, level: LogCommittor) -> Walkers:
@@ -114,8 +120,10 @@ class Refiner:
         )
 
     def _trials(self, level: LogCommittor, walkers: Walkers) -> Probes:
-        """From all cells that could matter. Were states drawn by q alone, a channel that the level
-        undervalues would get too few to put that right.
+        """Trials from all cells that could matter.
+
+        If states were drawn by q alone, a channel that the level underrates would get too few
+        trials to correct that.
         """
         log_q = self._log_q(level, walkers.features).clip(self.log_p - _TUNED.depth, 0)
         log_flow = walkers.log_weight + log_q - math.log(_TUNED.n_looks)
@@ -135,10 +143,12 @@ class Refiner:
         return found
 
     def _far_from(self, probes: Probes, ends: Ends) -> State:
-        """The ends that are farthest from any start. The level is fitted to its own values there,
-        so if no trial began there, it could sink at the top of a pass and close that way to B.
+        """The ends of trials that are farthest from any start.
+
+        At the ends, the level is fitted to its own values. If no trial began there, it could sink
+        at the top of a pass, and so close that way to B.
         """
-        from scipy.spatial import KDTree  # Here, since it slows `import jams`.
+        from scipy.spatial import KDTree  # Imported here, since it would slow `import jams`.
 
         some = np.flatnonzero(ends.usable & np.isfinite(np.asarray(ends.features)).all(axis=1))
         # With many features, every end is far from every start.
@@ -171,7 +181,7 @@ class Refiner:
 
 
 def log_q_of(level: LogCommittor, features: NDArray) -> NDArray:
-    """In pieces of one size, which share their code."""
+    """The level at many states, computed in batches of one size so that they share their code."""
     pieces = np.resize(features, (-(-len(features) // 2048), 2048, features.shape[1]))
     numbers = dataclasses.replace(level, features=None)  # type: ignore[arg-type]
     return np.concatenate([_of_features(numbers, piece) for piece in pieces])[: len(features)]
@@ -184,8 +194,8 @@ def _of_features(level: LogCommittor, features: Array) -> Array:
 
 @functools.cache
 def _default_optimizer() -> Any:
-    """Each round ends at a low rate, so that any can be the last."""
-    import optax  # Here, since few programs need it and it slows `import jams`.
+    """Each round ends at a low learning rate, so that any round can be the last."""
+    import optax  # Imported here, since few programs need it and it would slow `import jams`.
 
     def rate(count: Array) -> Array:
         n_rounds, within = jnp.divmod(count, _TUNED.n_updates)

@@ -37,9 +37,9 @@ def watched(
 def transits(
     stepper: Stepper, basin: Walkers, stride: int, tuned: Shooting, tell: Tell
 ) -> list[State]:
-    """The states of some transitions, each between its last look in A and its first in B.
+    """The states of some transitions, each from its last observation in A to its first in B.
 
-    The temperature is raised no more than it must be, since heat opens ways that the cold chain
+    The temperature is raised no more than necessary, since heat opens ways that the cold chain
     never takes.
     """
     found, factor = list[State](), 1.0
@@ -47,7 +47,7 @@ def transits(
         factor *= tuned.warmer if len(found) > 2 else tuned.hotter
         try:
             looks = watched(stepper, basin, stride, tuned, tell, factor)
-        except (ValueError, StepError):  # The time step is too long for such heat.
+        except (ValueError, StepError):  # The time step is too long for this temperature.
             break
         for i in np.flatnonzero(looks.place[-1] == Place.IN_B):
             place = looks.place[:, i]
@@ -65,7 +65,10 @@ class Crossings(NamedTuple):
 def shoot(
     stepper: Stepper, seeds: list[State], stride: int, tuned: Shooting, tell: Tell
 ) -> Crossings | None:
-    """There may be fewer than are wanted. Each chain has two lanes, one for each way."""
+    """Find crossings, perhaps fewer than are wanted.
+
+    Each chain has two lanes, one for each direction of time.
+    """
     rng, n = stepper.rng, tuned.n_crossings
     n_chains, lengths = stepper.size // 2, np.array([n_rows(x) for x in seeds])
     pool, firsts = concatenate(seeds), np.cumsum(lengths) - lengths

@@ -1,7 +1,8 @@
-"""A level from paths that are turned round, for large states with inertia.
+"""Learns a level from time-reversed paths, for large states with inertia.
 
-A way down from the barrier, with its velocities reversed, is a way up. `classifier.py` learns from
-those. This finds them, and the states of the basin that they must be told from.
+A path down from the barrier, with its velocities reversed, is a path up to it. `classifier.py`
+learns from those. This module finds them, and the states of the basin from which they must be
+distinguished.
 """
 
 import functools
@@ -87,7 +88,7 @@ class ShootingTrainer(EnsembleTrainer):
         )
 
     def _ways_up(self, tell: Tell) -> tuple[WaysUp, int]:
-        """Also the steps in each class of time."""
+        """Paths up to the barrier, and the number of steps in each class of time."""
         assert self._crossings is not None
         (states, leg), stepper, turned = self._crossings, self.stepper, self.stepper.turned
         duration = self._descent(states, leg, tell) + 2 * leg

@@ -1,12 +1,12 @@
-"""What to learn: samples of the relation q(x) = E[q(X_τ) | X_0 = x].
+"""Training data: samples of the relation q(x) = E[q(X_τ) | X_0 = x].
 
-It holds for τ = 1, and so for any bounded stopping time. A *trial* runs from x
-until it ends or its level has changed by `reach`. On steep ground that is one
-step; on flat ground, where one step says little, it is many.
+The relation holds for τ = 1, and therefore for any bounded stopping time. A *trial* runs from x
+until its path ends or its level has changed by `reach`. Where q is steep, that is one step. Where q
+is flat, one step would say little, and a trial takes many.
 
-On steep ground, E[q] comes from rare steps uphill. Each lane therefore makes
-as many trials as its steps allow, and keeps the end of one, chosen in
-proportion to its q and weighted to stand for them all.
+Where q is steep, E[q] comes from rare steps uphill. Each lane therefore makes as many trials as its
+steps allow, and keeps the end of one. That end is chosen in proportion to its q, and is weighted to
+stand for all of them.
 """
 
 from collections.abc import Hashable
@@ -79,7 +79,7 @@ def probe(
     leak: IfNeeded = None,
     misses: NearMisses | None = None,
 ) -> tuple[Probes, Ends]:
-    """Make trials from each state. With a `leak`, that is a step's chance to end its path in A."""
+    """Make trials from each state. `leak` is the probability that a step in A ends its path."""
     markov = plan.chain
 
     def place_of(point: Point, lot: Any = 1.0) -> Array:
@@ -127,7 +127,10 @@ def probe(
 
 
 def offers_kept_end(lane: Any, log_total: Any) -> Any:
-    """Kept ends shun a well that the level undervalues. Last ones go where the chain goes."""
+    """Offer both kinds of end.
+
+    Kept ones avoid a well that the level underrates, and last ones go where the chain goes.
+    """
     return (lane % 2 > 0) & (log_total > -np.inf)
 
 

@@ -1,4 +1,4 @@
-"""A first look at a step whose cost cannot be counted."""
+"""Measures the cost of a step, where that cannot be predicted from its operations."""
 
 import math
 import time
@@ -20,14 +20,14 @@ def measured(stepper: Stepper, recurrent: bool, tell: Tell) -> tuple[float, floa
     seconds = _seconds_per_step(stepper, starts, recurrent, tell)
     if seconds < _TUNED.seconds_per_step:
         return seconds, math.nan
-    # Learning and splitting look at the state after nearly every slow step, and so does this.
+    # Learning and splitting evaluate the state after nearly every slow step, so this does too.
     before = stepper.seconds, stepper.n_steps
     cycle = _steps_per_cycle(stepper, starts, recurrent, tell)
     return (stepper.seconds - before[0]) / max(stepper.n_steps - before[1], 1), cycle
 
 
 def _seconds_per_step(stepper: Stepper, starts: Walkers, recurrent: bool, tell: Tell) -> float:
-    """The least of some walks, since the first may include a worker's set-up."""
+    """The fastest of several walks, since the first may include a worker's set-up."""
     found, n_steps, seconds = list[float](), 1, 0.0
     while len(found) < 2 or (seconds < _TUNED.timed_seconds and n_steps <= _TUNED.timed_steps):
         before = stepper.seconds, stepper.n_steps
@@ -39,7 +39,7 @@ def _seconds_per_step(stepper: Stepper, starts: Walkers, recurrent: bool, tell: 
 
 
 def _steps_per_cycle(stepper: Stepper, starts: Walkers, recurrent: bool, tell: Tell) -> float:
-    """It is too low if the time is up before any cycle has ended."""
+    """The mean steps in a cycle. It is too low if the time runs out before any cycle has ended."""
     walkers, n_cycles, before = starts, 0, stepper.n_steps
     deadline = time.monotonic() + _TUNED.cycle_seconds
     while n_cycles < _TUNED.n_cycles and time.monotonic() < deadline:

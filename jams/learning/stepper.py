@@ -24,20 +24,20 @@ class Walkers(NamedTuple):
 
     state: State
     features: NDArray
-    level: NDArray  # The problem's own.
+    level: NDArray  # The problem's own level.
     place: NDArray
-    n_in_a: NDArray  # Steps since the last look.
+    n_in_a: NDArray  # The steps in A since the last look.
     log_weight: NDArray
     age: NDArray  # Steps since its start.
 
 
 class Stepper(abc.ABC):
-    """Use the copy that `seeded` gives.
+    """Takes steps for learning. Use the copy that `seeded` returns.
 
-    It is a context, at whose end the workers that it has started are ended.
+    It is a context manager, and any workers that it has started end with it.
 
     Attributes:
-        size: The walkers of an ensemble.
+        size: The number of walkers in an ensemble.
         seen: Which features count. The others are given as 0.
         memory: The steps in which friction takes the momentum, if the step is known to be
             reversible Langevin dynamics. Only then can it be heated, `turned` and `shaken`.
@@ -87,9 +87,9 @@ class Stepper(abc.ABC):
         heat: float = 1.0,
         with_features: bool = True,
     ) -> Walkers:
-        """The walkers so many steps later, or where they reached B, or A.
+        """The walkers after this many steps, or where they reached B or, unless `through_a`, A.
 
-        `heat` is a factor of the temperature. Features that are not wanted may be left at 0.
+        `heat` multiplies the temperature. Features that are not wanted may be left at 0.
         """
         found = self._walk(walkers, n_steps, through_a, heat, with_features)
         state, features, level, place, n_in_a, n_taken = found
@@ -98,7 +98,10 @@ class Stepper(abc.ABC):
             raise ValueError(f"The exploration failed. {status.message}")
         features = features if self.seen.all() else np.where(self.seen, features, 0)
         if not np.isfinite(features[place == Place.BETWEEN]).all():
-            raise ValueError("features gave NaN or infinity on a state of the chain; mend them.")
+            raise ValueError(
+                "features gave NaN or infinity on a state of the chain. Make them finite for every "
+                "state."
+            )
         self.n_steps, self.n_moves = self.n_steps + float(n_taken.sum()), self.n_moves + len(level)
         age = walkers.age + n_taken
         return Walkers(state, features, level, place, n_in_a, walkers.log_weight, age)
@@ -123,11 +126,11 @@ class Stepper(abc.ABC):
     def trials(
         self, level: LogCommittor, states: State, leak: float, misses: NearMisses | None
     ) -> tuple[Probes, Ends]:
-        """See `short_trials.py`. `leak` is a step's chance to end its path in A."""
+        """See `short_trials.py`. `leak` is the probability that a step in A ends its path."""
 
     @abc.abstractmethod
     def turned(self, states: State, wanted: NDArray | None = None) -> State:
-        """Those from which the chain retraces its way. Rows that are not wanted hold anything."""
+        """The time-reversed states. Rows that are not wanted have arbitrary values."""
 
     @abc.abstractmethod
     def shaken(self, states: State, wanted: NDArray | None = None) -> State:
@@ -139,7 +142,7 @@ class Stepper(abc.ABC):
 
     @abc.abstractmethod
     def stamp(self, level: LogCommittor) -> Hashable:
-        """It changes with what the level computes, apart from its own arrays."""
+        """A value that changes whenever the level's computation does, apart from its own arrays."""
 
     @abc.abstractmethod
     def with_level(self, level: LogCommittor, z_max: float) -> Problem:
@@ -150,7 +153,7 @@ class Stepper(abc.ABC):
 
     @abc.abstractmethod
     def as_rows(self, states: list[State]) -> State:
-        """From states as the user sees them."""
+        """Convert a list of the user's states to the stepper's own form."""
 
     @abc.abstractmethod
     def one_of(self, states: State) -> Callable[[Any], State]:
@@ -158,4 +161,4 @@ class Stepper(abc.ABC):
 
     @abc.abstractmethod
     def examples(self, states: State) -> State:
-        """Those that a level's file keeps, by which it can tell whether it was loaded rightly."""
+        """The states that a level's file keeps, so that loading can check the level."""

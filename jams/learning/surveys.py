@@ -1,4 +1,4 @@
-"""What an ensemble's moves say: p, a coarse committor, and how much the problem's level hides."""
+"""What an ensemble's moves reveal: p, a coarse committor, and what the given level hides."""
 
 import functools
 import math
@@ -40,7 +40,7 @@ class Survey(NamedTuple):
 
 
 def spread_out(ensemble: Ensemble, tell: Callable[[str], None]) -> None:
-    """Until B has been found, and the flux into it has long stopped growing."""
+    """Advance the ensemble until it has found B, and the flux into B has stopped growing."""
     while ensemble.n_looks < _TUNED.most_looks:
         ensemble.look()
         flux, n = np.array(ensemble.log_flux), ensemble.n_looks
@@ -56,9 +56,9 @@ def spread_out(ensemble: Ensemble, tell: Callable[[str], None]) -> None:
 
 
 def survey(ensemble: Ensemble, tell: Callable[[str], None], leak: float = 1.0) -> Survey | None:
-    """From further looks, with the chart held still. None if there is no way to B to survey.
+    """Measure over further looks, with the chart fixed. None if no way to B was found.
 
-    `leak` is the chance that a step in A ends a path, for the purpose of `log_q`.
+    `leak` is the probability that a step in A ends a path, for the purpose of `log_q`.
     """
     moves, places, sample, endings = list[Move](), [], [], []
     for i in range(_TUNED.measured_looks):
@@ -107,10 +107,12 @@ def flux_of(ensemble: Ensemble) -> Flux:
 def _committor(
     start: NDArray, end: NDArray, n_cells: int, after: Walkers, leak: float, won: NDArray
 ) -> NDArray:
-    """Of the chain between cells. `won` is the share of each move that counts as reaching B.
+    """The committor of the chain between cells.
 
-    The elimination is that of Grassmann, Taksar and Heyman (1985), which subtracts nothing, and so
-    keeps the digits of a q of 1e-100.
+    `won` is the share of each move that counts as reaching B.
+
+    The elimination is that of Grassmann, Taksar and Heyman (1985). It has no subtractions, and so
+    keeps the digits of a q as small as 1e-100.
     """
     used, start = np.unique(start, return_inverse=True)
     n, index = len(used), np.zeros(n_cells, np.intp)

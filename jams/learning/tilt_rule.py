@@ -56,9 +56,9 @@ class Guide(Steering):
         )
 
     def _is_steered(self, last: Tilt, arrived: Array, log_q: Array) -> Array:
-        """A heavy path is, until it arrives: left alone, it would reach B too rarely to be seen.
+        """A path with a large weight is steered until it arrives, or it would rarely be seen.
 
-        A very light one goes on with plain steps, so that none is trapped.
+        One with a very small weight continues with plain steps, so that no path is trapped.
         """
         growth = ARRIVED + log_q + last.log_ratio - _level(last, arrived, log_q)
         spent = arrived & (jnp.less(self.kept, 1) | (growth > _TUNED.growth))
@@ -68,7 +68,7 @@ class Guide(Steering):
         """It is bounded. Also returns log q(x), roughly."""
         log_q, slope = jax.value_and_grad(lambda normals: self(step.apply(x, normals)))(guess)
         square = dot(slope, slope)
-        usable = (square < 1e12) & (log_q < 0)  # Not NaN either.
+        usable = (square < 1e12) & (log_q < 0)  # This also excludes NaN.
         square, slope = jax.tree.map(lambda g: jnp.where(usable, g, 0), (square, slope))
         bounded = jax.lax.rsqrt(jnp.sqrt(1 + (square / _TUNED.largest_shift**2) ** 2))
         # The mean of q after a plain step, which is q(x), if log q is linear in the noise.
@@ -81,7 +81,8 @@ class Guide(Steering):
         before = jnp.greater(last.level, Z_MAX_TILTED)
         due = (log_q > POLICY.training.z_max) & ~before
         excess = log_q + last.log_ratio - self.log_p - jnp.where(self.coarse, _TUNED.gate, 0)
-        # One that is too light must first win a lottery, which makes it heavy enough.
+        # A path with too small a weight survives only with some probability, and its weight is
+        # raised to match.
         light = self.coarse & (excess < -_TUNED.gate_margin)
         least = jnp.where(light, _TUNED.least_survival, self.kept)
         factor = jnp.where(light, 1, self.kept)
@@ -120,11 +121,11 @@ class JumpGuide(Guide):
         )
 
     def _hurry(self, state: State, total: Array, by_jumps: Array) -> Array:
-        """The logarithm of the factor on the total rate, which is all that a wait's weight sees.
+        """The logarithm of the factor on the total rate, which alone determines a wait's weight.
 
         With the true q, the total rises by the rate at which log q falls in time. The jumps'
-        factors say the same, but from a small error in one of them a fast reaction would get
-        waits with heavy-tailed weights. So they count only if the committor ignores the time.
+        factors imply the same, but a small error in one of them would give a fast reaction waits
+        with heavy-tailed weights. So they are used only if the committor ignores the time.
         """
         x, time = state
         span = jnp.maximum(_TUNED.wait_step / total, _TUNED.time_step * abs(time))

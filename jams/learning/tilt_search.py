@@ -1,4 +1,4 @@
-"""Which tilt to try next, and which was best. `jams.tilted` and `jams.estimate` both ask here."""
+"""Which tilt to try next, and which was best. `jams.tilted` and `jams.estimate` both use this."""
 
 import enum
 import math

@@ -18,11 +18,14 @@ from jams.policy import POLICY
 from jams.problem import Problem
 from jams.sampling import run
 
-_N_REP = 100  # As in the manual's examples, whose code the trials then share.
+_N_REP = 100  # The same as in the manual's examples, so that the trials share their compiled code.
 
 
 class Trial(NamedTuple):
-    """A choice, and what its runs gave. `work` is variance times cost, over the best."""
+    """One choice, and the result of its runs.
+
+    `work` is variance times cost, relative to the best choice.
+    """
 
     name: str
     log_p: float
@@ -32,7 +35,7 @@ class Trial(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Trials(Tabular):
-    """What `jams.tilted` tried, the choice first. There are none if it was given a strength."""
+    """What `jams.tilted` tried, with its choice first. It is empty if a strength was given."""
 
     tried: tuple[Trial, ...]
     n_steps: int
@@ -60,12 +63,13 @@ def best_of_trials(
         with Progress(f"trial {len(pilots) + 1}"):
             result = run(jax.random.fold_in(key, len(pilots)), problem, n_rep=_N_REP, n_runs=n_runs)
         per_step = seconds_per_step(draft_plan(problem, n_rep=_N_REP))
-        try:  # All are judged by their runs' spread, however few those are.
+        try:  # All choices are judged by the spread of their runs, however few those are.
             pilot = Pilot.of(dataclasses.replace(result, families=None), _N_REP, per_step)
         except ValueError as error:
             if problem is given:
                 raise ValueError(f"The problem fails without a tilt too: {error}") from None
-            pilot = Pilot(_N_REP, n_runs, math.nan, math.inf, 0, 0, per_step)  # This choice is out.
+            # This choice is ruled out.
+            pilot = Pilot(_N_REP, n_runs, math.nan, math.inf, 0, 0, per_step)
         problems[choice], pilots[choice] = problem, pilot
 
     enter("no tilt", by_committor, -(-n_runs // 2))  # These two take the most steps.

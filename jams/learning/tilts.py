@@ -1,4 +1,4 @@
-"""`jams.tilted`: trial runs choose how hard to steer, or not to."""
+"""`jams.tilted`. Trial runs choose how strongly to steer, or not to steer at all."""
 
 import dataclasses
 import functools
@@ -19,13 +19,16 @@ from jams.learning.tilt_trials import Trials, best_of_trials
 from jams.policy import POLICY
 from jams.problem import Problem, State, refuse_external
 
-# Sets the trial runs apart from those of `jams.run`, even if it is given the same key.
+# Gives the trial runs other noise than those of `jams.run` have, even with the same key.
 _TAG = int.from_bytes(b"tilt")
 _UNKNOWN_LOG_P = -285.0  # So low that no path is thinned.
 
 
 class TiltedProblem(Problem):
-    """A `Problem` from `jams.tilted`. Its step has the same law; its level steers the noise."""
+    """A `Problem` from `jams.tilted`.
+
+    It has the original step, and a level that steers that step's noise.
+    """
 
     trials: Trials = eqx.field(static=True)
 
@@ -35,7 +38,7 @@ class TiltedProblem(Problem):
 
     @property
     def strength(self) -> float:
-        """It is 0 if the chain is not tilted."""
+        """The share of the ideal shift that is applied. It is 0 if the chain is not tilted."""
         return float(np.asarray(self.level.strength)) if isinstance(self.level, Guide) else 0.0
 
 
@@ -47,19 +50,21 @@ def tilted(
     key: PRNGKeyArray | None = None,
     n_runs: int = 128,
 ) -> TiltedProblem:
-    """The same problem, with its noise or rates steered toward B, and weights that undo that.
+    """Add importance sampling: steer the noise or the rates toward B, and weight the paths.
 
     Every estimate and record refers to the original chain, and is unbiased for any committor.
 
     Args:
-        source: A `LearnedLevel`, or a `Problem` whose step is `gillespie` or draws only a
-            fixed number of normals.
-        log_committor: With a `Problem`, `x -> log q(x)`, near 0 at B. For Gaussian noise it
-            must be differentiable.
+        source: A `LearnedLevel`, or a `Problem` whose step is `gillespie` or draws only a fixed
+            number of normals.
+        log_committor: With a `Problem`, `x -> log q(x)`, near 0 at B. For Gaussian noise it must be
+            differentiable.
         strength: The share of the ideal shift to apply, usually from 0.5 to 1. By default trial
             runs choose it, and they may choose no tilt.
-        key: For the trial runs. They share no noise with any estimate. Default: a fixed one.
-        n_runs: The trial runs for each tilt. The two choices without one get half as many.
+        key: A JAX random key for the trial runs. They share no noise with any estimate. Default: a
+            fixed one.
+        n_runs: The number of trial runs for each tilt. The two choices without one get half as
+            many.
 
     Raises:
         TypeError: If the step draws anything but normals, and is not `gillespie` without `bound`.
@@ -88,7 +93,7 @@ def tilted(
 
 
 def tiltable(problem: Problem) -> Problem | None:
-    """The problem with a step of the same law that can be steered, if there is one."""
+    """The problem with an equivalent step that can be steered, if there is one."""
     if isinstance(problem.step, JumpStep):
         return problem
     step = as_gaussian(problem.step, Chain(problem, {}).point_like.state)

@@ -87,7 +87,10 @@ def effects(change: Callable[[Any, Any], Any], n_atoms: int, size: float) -> NDA
 def restored(
     file: Path, header: Any, arrays: Any, problem: Problem, features: Any, network: Any
 ) -> tuple[Problem, State]:
-    """Also the file's states. It has none if it was learned on an external problem."""
+    """The problem with the file's level, and the file's states.
+
+    A level from an external problem has none.
+    """
     state = Chain(problem, {}).point_like.state
     states = _restore(state, stored, skip=1) if (stored := numbered(arrays, "states")) else None
     if stored and states is None:

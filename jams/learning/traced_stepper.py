@@ -46,7 +46,7 @@ from jams.problem import Problem, State
 from jams.questions.exits import ExitRequest, in_one_row, one_of, sample_exits
 
 _TUNED = POLICY.exploring
-_DRAWN = 256  # Starts at a time.
+_DRAWN = 256  # The number of starts that are drawn at a time.
 
 
 class TracedStepper(Stepper):

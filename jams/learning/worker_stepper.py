@@ -162,7 +162,10 @@ class WorkerStepper(Stepper):
         return None  # A level's file holds no pickle.
 
     def _address(self) -> int:
-        """The first of some for the noise. They lie above those of runs, checks and exits."""
+        """The first of a range of addresses for noise.
+
+        They lie above those of runs, checks and exits.
+        """
         return 1 << 127 | int(self.rng.integers(2**63)) << 32
 
     def _asked(
@@ -189,7 +192,8 @@ class WorkerStepper(Stepper):
                     if (rest := rest_of(items[i], outcome)) is not None:
                         dispatcher.add(i, rest)
                 self.between_tasks()
-        except BaseException:  # The tasks that are out must not be taken for those of a later call.
+        # Tasks that are still running must not be mistaken for those of a later call.
+        except BaseException:
             self._simulator.cache_clear()
             self._stack.close()
             raise

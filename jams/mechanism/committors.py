@@ -1,4 +1,7 @@
-"""Transition states, found and checked by direct shots. They owe nothing to a learned level."""
+"""Transition states, found and checked by direct simulation.
+
+They do not depend on a learned level.
+"""
 
 import dataclasses
 from collections.abc import Sequence
@@ -23,21 +26,22 @@ from jams.problem import State
 from jams.result import Status
 from jams.store.folder import PathLike
 
-_SEARCHING_SHOTS = 24  # From each frame that the search tries.
+_SEARCHING_SHOTS = 24  # The shots from each frame that the search tries.
 _TOGETHER, _MOST_STEPS = 32, 1024  # Shots in a call of the stepper, and their steps in it.
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class TransitionStates(Tabular):
-    """Frames of reactive paths whose committor, the chance of B before A, is near 1/2.
+    """Frames of reactive paths whose committor, the probability of B before A, is near 1/2.
 
     Attributes:
-        states: A list of them.
+        states: A list of the frames' states.
         committor: For each, the share of its shots that reached B.
         std_error: The standard error of that.
         path: The number of its path.
-        frame: Its place in that path.
-        n_searched: The paths that were searched. One may cross 1/2 between two frames.
+        frame: Its index in that path.
+        n_searched: The number of paths that were searched. A path has no transition state if its
+            committor jumps past 1/2 between two frames.
     """
 
     states: list[State]

@@ -31,8 +31,8 @@ from jams.store.folder import PathLike
 class ReactivePaths(Tabular):
     """Paths from the state in which the chain last leaves A to its first state in B.
 
-    They are drawn by weight from several runs, so each counts the same. `paths[i]` is one path: a
-    state whose arrays have a first axis for the time, or else an array of states. A slice, or an
+    They are drawn by weight from several runs, so all have the same weight. `paths[i]` is one path:
+    a state whose arrays have a first axis for the time, or else an array of states. A slice, or an
     array of numbers or of booleans, gives some of the paths.
 
     Attributes:
@@ -61,13 +61,16 @@ class ReactivePaths(Tabular):
 
     @property
     def n_independent(self) -> float:
-        """How many independent paths they are worth, at least. Those of one run are related."""
+        """They are worth at least this many independent paths.
+
+        The paths of one run are correlated.
+        """
         return len(self) ** 2 / max(float(np.sum(np.bincount(self.runs) ** 2)), 1)
 
     def mean(self, values: Callable[[State], ArrayLike] | ArrayLike) -> Estimate:
-        """Of a function of a path, or of an array with a row for each path, with its interval.
+        """The mean of a function of a path, or of an array with a row for each path.
 
-        The error comes from the spread among the runs.
+        It is an `Estimate`, whose error comes from the spread among the runs.
         """
         each = np.array([*map(values, self)] if callable(values) else values, float)
         if each.shape[:1] != (len(self),) or not len(self):
@@ -84,14 +87,15 @@ class ReactivePaths(Tabular):
     def transition_states(
         self, n_paths: int = 20, *, n_shots: int = 100, tolerance: float = 0.15
     ) -> TransitionStates:
-        """Frames from which the chain goes on to B about as often as back to A.
+        """Find frames from which the chain goes on to B about as often as back to A.
 
-        A search by direct shots finds one frame on each path. New shots then check it. Where the
-        step is known to be Langevin dynamics with inertia, each shot has new velocities.
+        A *shot* is a direct simulation from a frame. A search by shots finds one frame on each
+        path, and new shots then check it. Where the step is known to be Langevin dynamics with
+        inertia, each shot has new velocities.
 
         Args:
             n_paths: How many of the paths to search. It costs about `2 * n_shots` shots for each.
-            n_shots: The shots of the check.
+            n_shots: The number of shots that check a frame.
             tolerance: A frame is kept if the share of those that reach B is this close to 1/2.
         """
         paths, n_shots = self.states[: as_count("n_paths", n_paths)], as_count("n_shots", n_shots)
@@ -103,21 +107,22 @@ class ReactivePaths(Tabular):
         """Write the paths of atoms as DCD or XTC, with MDTraj, or as extended XYZ, with ASE.
 
         Args:
-            file: Its ending sets the format. The paths follow one another in it. If its name has
+            file: Its extension sets the format. The paths follow one another in it. If its name has
                 `{}`, each path gets a file of its own, with its number there.
             topology: OpenMM's, MDTraj's, or a PDB file. It is needed unless the step is from
                 `jams.external`, with an OpenMM `Simulation` or with ASE.
 
         Returns:
-            The files. For DCD and XTC the last is a PDB file with the topology, whose name ends
-            in `-topology.pdb`.
+            The files. For DCD and XTC the last is a PDB file with the topology, whose name ends in
+            `-topology.pdb`.
         """
         return trajectories.save(file, self.states, self._source, topology)
 
     def plot(self, project: Any = None, *, ax: Any = None, period: float | None = None) -> Any:
-        """Draw them. The arguments are those of `jams.plots.paths`.
+        """Draw the paths. The arguments are those of `jams.plots.paths`.
 
-        Without `project`, a state of two numbers is drawn as it is, and any other by its level.
+        Without `project`, a state of one or two numbers is drawn as it is, and any other by its
+        level.
         """
         given, first = self._source.given, rows(self.states[0], 0)
         if project is None and numbers_in(first).size not in (1, 2):
@@ -137,7 +142,7 @@ class ReactivePaths(Tabular):
 
     @functools.cached_property
     def paths(self) -> Paths:
-        """The same in the form of one run's record, where all paths are padded to one length."""
+        """The same paths in the form of one run's record, padded to a common length."""
         length = np.array([n_rows(x) - 1 for x in self])
         frames = [rows(x, np.arange(length.max() + 1).clip(max=n_rows(x) - 1)) for x in self]
         if len({str(jax.tree.map(np.shape, x)) for x in frames}) > 1:  # An external state may grow.

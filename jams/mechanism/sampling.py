@@ -1,4 +1,4 @@
-"""Reactive paths from many runs. Each run gives its share of them, by its estimate of p."""
+"""Samples reactive paths from many runs. Each contributes in proportion to its estimate of p."""
 
 import functools
 import math
@@ -22,7 +22,7 @@ from jams.result import Record, Result, Status
 from jams.sampling import run
 
 _FIRST_LENGTH = 512  # Steps that a record has room for, until a path needs more.
-_MOST_BYTES = 2**31  # Of one run's record.
+_MOST_BYTES = 2**31  # The most memory for one run's record.
 
 
 class Source(NamedTuple):
@@ -72,7 +72,7 @@ def _settings(source: Source) -> dict[str, Any]:
 
 
 def _some_slots(result: Result, number: int, n: int, seed: int) -> NDArray:
-    """Up to `n` of those of a run that reached B, in a random order."""
+    """Up to `n` of a run's slots whose paths reached B, in random order."""
     if (status := Status(int(result.status[number]))).failed:
         raise ValueError(f"A run for the paths ended in {status.name}. {status.message}")
     assert result.paths is not None
@@ -92,7 +92,7 @@ def _in_jax(key: PRNGKeyArray, source: Source, n: int, seeds: NDArray) -> list[_
         if (size := source.n_rep * room * n_bytes(chain.point_like.state)) > _MOST_BYTES:
             raise ValueError(
                 f"The paths of one run would take {size / 2**30:.0f} GiB. Take fewer replicas "
-                "with sample_paths(n_rep=...), or look at the state less often."
+                "with sample_paths(n_rep=...), or make each step of the chain longer."
             )
         own_key, settings = jax.random.fold_in(key, number), _settings(source)
         result = jax.device_get(

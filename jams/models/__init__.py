@@ -1,7 +1,9 @@
-"""The problems of the paper, built from the public pieces of jams.
+"""The problems of the paper, built from the public parts of jams.
 
-Their parameters are arrays, so another value does not compile again and
-`jax.vmap` can sweep them.
+Numbers such as (5.1) are its sections.
+
+Their parameters are arrays, so changing one does not trigger recompilation, and `jax.vmap` can
+sweep them.
 """
 
 from jams.models.line import bridge, drift

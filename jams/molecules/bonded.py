@@ -1,7 +1,8 @@
-"""Terms of the energy that join two to four atoms, in the forms of OpenMM's user guide.
+"""Terms of the energy that involve two to four atoms, in the forms of OpenMM's user guide.
 
-A term takes the vectors along its links, `[3, terms, lanes]` each. It gives the energies and
-their slopes by those vectors. The slopes are written out: JAX's own take three times as long.
+A term takes the vectors along its links, each of shape `[3, terms, lanes]`. It returns the
+energies, and their *slopes*: the derivatives with respect to those vectors. The slopes are written
+by hand, because JAX's own take three times as long.
 """
 
 import abc
@@ -71,7 +72,7 @@ class Torsions(Term):
 
 
 class Angle:
-    """Between two links that begin at one atom."""
+    """The angle between two links that begin at the same atom."""
 
     def __init__(self, keep: Keep, a: Vectors, b: Vectors) -> None:
         over_a, over_b = keep(lambda: (lax.rsqrt(dot(a, a)), lax.rsqrt(dot(b, b))))
@@ -80,7 +81,7 @@ class Angle:
         self._parts = a, b, over_a, over_b
 
     def slopes(self, by_cos: Array) -> list[Vectors]:
-        """By the links, from an energy's slope by the cosine."""
+        """The slopes for the links, from the energy's derivative in the cosine."""
         (a, b, over_a, over_b), cos = self._parts, self.cos
         return [
             (by_cos * over_a)[None] * (b * over_b[None] - a * (cos * over_a)[None]),
@@ -89,7 +90,7 @@ class Angle:
 
 
 class Dihedral:
-    """Of three links in a row."""
+    """The dihedral angle of three consecutive links."""
 
     def __init__(self, keep: Keep, a: Vectors, b: Vectors, c: Vectors) -> None:
         m, n = keep(lambda: (cross(a, b), cross(b, c)))
@@ -102,7 +103,7 @@ class Dihedral:
         return jnp.arctan2(self.sin, self.cos)
 
     def slopes(self, by_angle: Array) -> list[Vectors]:
-        """By the links, from an energy's slope by the dihedral."""
+        """The slopes for the links, from the energy's derivative in the dihedral."""
         keep, (a, b, c, m, n, over_mm, over_nn, length) = self._keep, self._parts
         torque = keep(lambda: by_angle * length)
         first, last = keep(lambda: ((torque * over_mm)[None] * m, (torque * over_nn)[None] * n))

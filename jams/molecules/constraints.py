@@ -39,17 +39,21 @@ class Clusters(eqx.Module):
         eye = np.eye(len(self.squares), dtype=x.dtype)[..., None, None]
         matrix = self.coupling * dot(d[:, :, None], d[:, None]) + eye * (self.squares == 0)[None]
         both = jnp.concatenate([matrix, jnp.broadcast_to(eye, matrix.shape)], axis=1)
-        for i in range(len(eye)):  # Gauss and Jordan. A positive definite matrix needs no pivots.
+        # Gauss-Jordan elimination. A positive definite matrix needs no pivoting.
+        for i in range(len(eye)):
             both = keep(functools.partial(_eliminated, both, i, eye[:, i : i + 1]))
         return Frame(d, both[:, len(eye) :])
 
     def impulse(self, frame: Frame, velocities: Vectors) -> Vectors:
-        """On each atom. It stops all motion along the constraints."""
+        """The impulse on each atom that stops all motion along the constraints."""
         rates = dot(frame.vectors, self._along(velocities))
         return self._on_atoms(frame, -_times(frame.inverse, rates))
 
     def correction(self, frame: Frame, shift: Vectors) -> Vectors:
-        """Over its mass, it restores each distance after the atoms' `shift`. NaN if none does."""
+        """Divided by each atom's mass, this restores all distances after the `shift`.
+
+        It is NaN if that fails.
+        """
         free = frame.vectors + self._along(shift)
 
         def misfit(multipliers: Array) -> Array:

@@ -1,4 +1,4 @@
-"""Reading an OpenMM `System`. Only the forces and options that are listed here are taken."""
+"""Reads an OpenMM `System`. Only the forces and options that are listed here are accepted."""
 
 import itertools
 import math
@@ -26,7 +26,7 @@ from jams.molecules.parameters import (
 )
 
 _IN_OPENMM = "Use jams.external.from_openmm, with which OpenMM itself takes the steps."
-# For the long range. In a fixed box they are constants.
+# Long-range corrections. In a box of fixed size they are constants.
 _CORRECTIONS = ("setUseDispersionCorrection", "setUseLongRangeCorrection")
 _MOST_ATOMS = 8000  # Their pairs take a few GB.
 
@@ -129,7 +129,7 @@ def _ryckaert_bellemans(force: Any, context: Any, box: np.ndarray) -> Iterator[A
 
 
 def _torsions(force: Any, atoms: np.ndarray, series: np.ndarray) -> Listed:
-    """The terms of one dihedral become one."""
+    """Combine all terms on the same dihedral into one."""
     atoms, which = np.unique(atoms, axis=0, return_inverse=True)
     joined = np.zeros((len(atoms), series.shape[1]), complex)
     np.add.at(joined, which.ravel(), series)

@@ -53,7 +53,8 @@ class TorsionMaps(Term):
     size: Any  # Of the term's map, along each angle.
 
     def __init__(self, maps: dict[int, np.ndarray], which: np.ndarray) -> None:
-        from scipy.interpolate import CubicSpline  # Here, since it slows `import jams`.
+        # Imported here, since it would slow `import jams`.
+        from scipy.interpolate import CubicSpline
 
         patches = []
         for energies in maps.values():

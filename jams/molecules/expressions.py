@@ -23,7 +23,7 @@ _LARGEST_WHOLE_POWER = 64
 
 
 def _special(xp: Any) -> Any:
-    import scipy.special  # Here, since it slows `import jams`.
+    import scipy.special  # Imported here, since it would slow `import jams`.
 
     return scipy.special if xp is np else jax.lax
 
@@ -95,9 +95,9 @@ class Formula(eqx.Module):
     def with_slope(
         self, variables: Sequence[Array], rates: Mapping[int, Any]
     ) -> tuple[Array, Array]:
-        """Also how quickly it changes if the variables of these numbers change at these rates.
+        """The value, and its rate of change if the given variables change at the given rates.
 
-        That is found forward, as OpenMM does, so a branch that is not selected may be NaN.
+        As in OpenMM, that is computed in forward mode, so a branch that is not selected may be NaN.
         """
 
         def of_some(some: dict[int, Array]) -> Array:

@@ -12,7 +12,10 @@ Vectors: TypeAlias = Any  # An array of NumPy or JAX, of shape `[3, ...]`.
 
 
 def library_of(*arrays: Any) -> Any:
-    """NumPy, unless one of them is JAX's. A worker then need not start JAX, which is slow."""
+    """NumPy, unless one of the arrays is JAX's.
+
+    A worker then need not import JAX, which is slow.
+    """
     jax_array = getattr(sys.modules.get("jax"), "Array", ())
     return sys.modules["jax.numpy"] if any(isinstance(x, jax_array) for x in arrays) else np
 

@@ -52,7 +52,7 @@ class LangevinMiddle(GaussianStep):
         return energy[0], forces[..., 0].T
 
     def constrained(self, velocities: Array, positions: Array) -> Array:
-        """Without motion along the constraints, or of the centre of mass."""
+        """The velocities without any motion along the constraints, or of the centre of mass."""
         own, (x, v) = self._as(positions.dtype), (y.T[..., None] for y in (positions, velocities))
         frames = [clusters.frame(_at_once, x) for clusters in own.clusters]
         return _without_drift(own, _along_constraints(own, frames, v))[..., 0].T
@@ -119,7 +119,7 @@ def _side_by_side(function: Callable[..., Any], own: Any, *arrays: Array) -> Any
 
 @_side_by_side.defjvp
 def _derivative(function: Callable[..., Any], primals: Any, tangents: Any) -> Any:
-    """JAX cannot reverse a rule for `vmap`, so derivatives do without."""
+    """JAX cannot reverse a custom rule for `vmap`, so derivatives use the plain function."""
     return jax.jvp(functools.partial(_alone, function, _at_once), primals, tangents)
 
 

@@ -9,7 +9,8 @@ import numpy as np
 
 from jams.molecules.geometry import Vectors, nearest_image
 
-FEW_ATOMS = 128  # Up to here, replicas are computed side by side, and dense matrices pay.
+# Up to this many atoms, replicas are computed side by side, and dense matrices are faster.
+FEW_ATOMS = 128
 
 # `keep(lambda: value)` gives the value. It may ask XLA to store it, and not compute it again.
 Keep = Callable[[Callable[[], Any]], Any]

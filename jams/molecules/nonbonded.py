@@ -1,7 +1,7 @@
-"""Coulomb's and Lennard-Jones's forces, in the forms of OpenMM's user guide.
+"""Coulomb and Lennard-Jones forces, in the forms of OpenMM's user guide.
 
-Charges are scaled so that the product of two, over their distance in nm, is in kJ/mol. Every pair
-is computed, with no neighbour list, so the cost grows with the square of the atoms.
+Charges are scaled so that the product of two, divided by their distance in nm, is in kJ/mol. Every
+pair is computed, with no neighbour list, so the cost grows with the square of the number of atoms.
 """
 
 import math
@@ -19,7 +19,8 @@ from jams.molecules.geometry import Vectors, dot, nearest_image
 from jams.molecules.links import Keep
 
 _ORDER = 5  # Of PME's B-splines.
-_WRITTEN_OUT = 64  # XLA vectorizes a sum over so many atoms only if it is written term by term.
+# Up to this many atoms, a sum is unrolled, since XLA would not vectorize it otherwise.
+_WRITTEN_OUT = 64
 
 
 class Exceptions(Term):
@@ -81,14 +82,14 @@ class Pairs(eqx.Module):
 
 
 def pair_vectors(x: Vectors, counted: Any, box: Any, cutoff: Any) -> tuple[Vectors, Array, Array]:
-    """Between all atoms. Also their squares, or 1 where they do not count, and which do count."""
+    """The vectors between all atoms, their squares (1 if ignored), and which pairs count."""
     d, counted = nearest_image(x[:, None] - x[:, :, None], box), counted[..., None]
     square = jnp.where(counted, dot(d, d), 1)
     return d, square, counted & (True if cutoff is None else square < cutoff**2)
 
 
 def pair_slopes(over_r: Array, d: Vectors, x: Vectors, box: Any) -> Vectors:
-    """By the atoms' positions, from each pair's slope by r, over r."""
+    """The slopes for the positions, from each pair's derivative in r, divided by r."""
     if len(over_r) > _WRITTEN_OUT or box is not None:
         return (over_r[None] * d).sum(axis=1)
     terms = [over_r[i][None] * (x - x[:, i : i + 1]) for i in range(len(over_r))]
@@ -96,7 +97,7 @@ def pair_slopes(over_r: Array, d: Vectors, x: Vectors, box: Any) -> Vectors:
 
 
 def faded(r: Array, energy: Array, virial: Array, switch: Any, cutoff: Any) -> tuple[Array, Array]:
-    """To 0, between the two distances."""
+    """Apply the switching function, which falls to 0 between the two distances."""
     if switch is None:
         return energy, virial
     width = cutoff - switch

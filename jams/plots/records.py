@@ -37,11 +37,12 @@ def paths(
         result: From `jams.run` with `record=jams.Record(paths=...)`, or an answer's `paths`.
         problem: If given, A and B are shaded.
         potential: A function of the state, to draw behind paths in the plane.
-        project: `x -> one or two numbers`, for larger states. It excludes the two above.
-            If it gives a dict, the keys name the axes.
+        project: `x -> one or two numbers`, for larger states. It cannot be combined with `problem`
+            or `potential`. If it gives a dict, the keys name the axes.
         run: Which run to draw.
         ax: Where to draw. If its limits are set, they are kept.
-        period: For angles. A line that leaves on one side is not drawn back across the picture.
+        period: The period of angles, so that a line that leaves on one side is not drawn back
+            across the picture.
     """
     record = _record(getattr(result, "_result", result), "paths", run)
     if project is not None and (problem is not None or potential is not None):
@@ -130,9 +131,11 @@ def genealogy(result: Result, *, run: int = 0, ax: Axes | None = None) -> Axes:
 
 
 def levels(result: Result, *, n_runs: int = 20, ax: Axes | None = None) -> Axes:
-    """The level at each iteration of the first `n_runs` runs. It is flat where the way is hard.
+    """The level at each iteration of the first `n_runs` runs.
 
-    `result` is from `jams.run` with `record=jams.Record(history=...)`.
+    It rises slowly where progress is unlikely.
+
+    `result` must be from `jams.run` with `record=jams.Record(history=...)`.
     """
     first = _record(result, "history", 0)
     others = range(1, min(as_count("n_runs", n_runs), len(result.log_p)))

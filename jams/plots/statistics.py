@@ -95,8 +95,8 @@ def tail_curve(curves: TailCurve | Mapping[str, TailCurve], *, ax: Axes | None =
 def sweep(sweeps: Sweep | Mapping[str, Sweep], *, ax: Axes | None = None) -> Axes:
     """p against a parameter on a log scale, with 95% intervals.
 
-    A thin line extends an interval that skew widens. A hollow point has a warning, and a cross
-    on the axis is an estimate of 0.
+    A thin line shows the skewed interval, where that is wider. A hollow point has a warning, and a
+    cross on the axis is an estimate of 0.
 
     Args:
         sweeps: What `jams.summarize` gives for a batch, or a mapping from labels to several.

@@ -8,9 +8,9 @@ import dataclasses
 
 @dataclasses.dataclass(frozen=True)
 class Costs:
-    """Of a CPU, counted from a step's operations, so that choices do not depend on its load.
+    """The costs on a CPU, predicted from a step's operations and not from the clock.
 
-    They were fitted on a Xeon with 64-byte vectors. A factor of 2 either way changes little.
+    They were fitted on a Xeon with 64-byte vectors. An error of a factor of 2 changes little.
     """
 
     # Seconds of one core for a step of the native kernel, and for each of its operations.
@@ -48,8 +48,8 @@ class Spending:
     hiding_imbalance: float = 300.0
     # Share of a training's time that a pilot may take to find out whether training is needed.
     deciding_share: float = 0.1
-    # Share of a training's time from which the final runs make it pay. It is below 1, since a
-    # learned level also gives a thinner tail.
+    # Share of a training's time. Training is done if the final runs would take longer than this. It
+    # is below 1, since a learned level also gives a lighter tail.
     training_pays: float = 0.9
     # The same for a further pass, which seldom gains as much, and the most passes.
     retraining_pays: float = 3.0
@@ -80,7 +80,7 @@ class Spending:
 
 @dataclasses.dataclass(frozen=True)
 class Sizing:
-    """Of pilots, and of the final runs."""
+    """The sizes of pilots and of the final runs."""
 
     # Replicas and runs in a first pilot. 48 runs show their variance to within a half or so.
     first: tuple[int, int] = (128, 48)
@@ -118,8 +118,8 @@ class Sizing:
     most_share: float = 0.25
     # Multiple of a pilot's time that must be left for it to go on.
     pilot_reserve: float = 12.0
-    # Factor of the pilot's variance that the final runs allow for, since it is more often too
-    # low than too high: the first, plus the second over the root of its effective runs, up to
+    # Factor on the pilot's variance, which is more often too low than too high. It is the first
+    # number, plus the second divided by the square root of the pilot's effective runs, and at most
     # the third. With a heavy tail it is multiplied by the fourth.
     margin: float = 1.2
     margin_of_few: float = 3.5
@@ -130,10 +130,12 @@ class Sizing:
     least_n_rep: int = 16
     # A run's variance at which the final runs are even. Uneven ones become fewer and larger.
     even_variance: float = 0.3
-    # Multiple of the time to compile that the final runs must take for that to pay.
+    # Multiple of the compilation time. Runs are merged only if the final runs take longer than
+    # this.
     merging_pays: float = 0.3
-    # Expensive runs. From the first number on they stay as they are. Fewer are merged down to the
-    # second, since their error comes from their family trees, which want many replicas.
+    # Numbers of expensive runs. With at least the first number, they are left as they are. Fewer
+    # are merged into the second number, since their error comes from the genealogy, which needs
+    # many replicas.
     trusted_runs: int = 200
     few_runs: int = 12
     # Replicas in a run that records reactive paths, at most, and the least and most such runs.
@@ -164,17 +166,18 @@ class SlowSteps:
     pilot_error: float = 2.0
     # The largest factor of the pilot's variance that the final runs allow for.
     largest_margin: float = 1.35
-    # Chance for a cycle from which an event is common. The first paths of the runs, which are plain
-    # ones, then find every way to B that matters.
+    # Probability for one cycle, above which an event is common. The first paths of the runs, which
+    # are plain ones, then find every way to B that matters.
     common_chance: float = 0.02
-    # Power of 1/p. With inertia a replica's variance is taken to be at least that, under a level
-    # that has not been learned, since a small pilot seldom meets the paths that count.
+    # Power of 1/p. With inertia and a level that has not been learned, a replica's variance is
+    # assumed to be at least that, since a small pilot seldom includes the paths that matter.
     inertia_power: float = 0.5
-    # Multiple of -log p, which is the ideal, that it is taken to be at least under a level from
-    # shooting. It is about 8 for a hop on a surface, where small pilots often show half of that.
+    # Multiple of -log p, which is the ideal variance. With a level from shooting, a replica's
+    # variance is assumed to be at least that. It is about 8 for a hop on a surface, where small
+    # pilots often show half as much.
     after_shooting: float = 7.0
-    # Multiples of the time that learning takes: what the whole then takes, at least and at most.
-    # Learning pays if the given level would take more than the first.
+    # Multiples of the time for learning, between which the whole call is expected to take. Learning
+    # is done if the given level would take longer than the first.
     with_learning: tuple[float, float] = (1.5, 4.0)
     # Multiples of the time that a pilot predicts, between which the rest is expected to take.
     with_pilot: tuple[float, float] = (0.7, 1.6)
@@ -186,7 +189,8 @@ class SlowSteps:
     crossings_for_one: float = 27.2
     crossings_power: float = 1.2
     at_error: float = 0.3
-    # The least share of the full number. Learning that takes no more than these seconds is whole.
+    # The least share of the full number of crossings. Learning that takes at most these seconds is
+    # not reduced.
     least_effort: float = 0.02
     free_seconds: float = 60.0
     # Steps between two looks of an ensemble, typically.
@@ -194,10 +198,12 @@ class SlowSteps:
     # What a chain's exits may cost: these seconds, or this share of a run if that is more.
     exit_seconds: float = 3.0
     exit_share: float = 0.3
-    # The fewest exits: from a chain, and from all for an error of 1, which is then half the target.
+    # The fewest exits from each chain, and from all chains for a target error of 1. Their error is
+    # then half the target.
     least_exits: int = 4
     exits_for_error: float = 4.0
-    # In the friction's times, the least length of a chain's exits. Half as long goes before them.
+    # Multiple of the friction's time, for which a chain samples exits at least. It first runs for
+    # half as long.
     exit_memories: float = 10.0
 
 
@@ -209,7 +215,7 @@ class Tilting:
     strengths: tuple[float, ...] = (1.0, 0.85, 0.5)
     # Share of the paths that go on after they arrive, where they are thinned.
     kept: float = 0.125
-    # A replica's variance below which a tilt has no tail to be tamed.
+    # A replica's variance below which a tilt has no heavy tail that a variant could reduce.
     tight_variance: float = 12.0
     # Factor by which a tilt must be quicker than runs without one. An error in the level gives a
     # few paths large weights, and so a pilot understates a tilt's variance more than any other.
@@ -217,8 +223,8 @@ class Tilting:
     # Factor in favour of the variant that splits heavy paths. Where it comes close, the others
     # have a tail that their pilots seldom see.
     splitting_discount: float = 3.0
-    # Share of a log-normal law's variance in the one that is compared, in logarithms. The
-    # measured one alone is at the mercy of the largest run.
+    # Weight, in logarithms, of a fitted log-normal's variance in the variance that is compared. The
+    # measured variance alone depends too much on the largest run.
     steadiness: float = 0.75
     # Multiple of the time to compile that the search takes.
     search_compilations: float = 4.0
@@ -235,8 +241,8 @@ class Tilting:
 class Verdicts:
     """An answer's interval, and when it gets a warning."""
 
-    # Standard errors to each side of a 95% interval. With 1.96 it holds only 93 to 95 times in
-    # 100, since the runs of a rare event show too little spread more often than too much.
+    # Standard errors to each side of a 95% interval. With 1.96 it would cover only 93 to 95 times
+    # in 100, since the runs of a rare event show too little spread more often than too much.
     interval_errors: float = 2.1
     # Factors by which the exploration's p may be too high and too low, beyond this many of its
     # standard errors.

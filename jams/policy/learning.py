@@ -186,7 +186,7 @@ class Shooting:
     # For the forecast of the cost: shots for each crossing, and the least steps from one to A.
     typical_shots: float = 3.0
     typical_leg: float = 10.0
-    # Crossings that are wanted. With fewer, the classifier learns them by heart.
+    # Crossings that are wanted. With fewer, the classifier overfits.
     n_crossings: int = 10_000
     # In the friction's times. After that, a path from the barrier has the basin's energy again.
     descent: float = 6.0
@@ -246,7 +246,7 @@ class Classifying:
     width: int = 64
     # States in an update.
     batch: int = 512
-    # AdamW's first rate, and its weight decay. With less decay it learns the ways up by heart.
+    # AdamW's initial learning rate, and its weight decay. With less decay, the classifier overfits.
     learning_rate: float = 3e-3
     weight_decay: float = 1.0
     # The basin's share of a batch, and its common states' share of that.
@@ -269,7 +269,8 @@ class Steering:
     growth: float = 1.0
     # Standard deviations by which a step's normals may be shifted.
     largest_shift: float = 4.0
-    # Share of the last normals in the guess of the next. After a bold step, so should the next be.
+    # Share of the last normals in the guess of the next ones. A large step should be followed by
+    # another.
     foresight: float = 0.7
     # Factor of the log weight in the level. Above 1, heavy paths are split sooner.
     weight_in_level: float = 1.2
@@ -282,8 +283,8 @@ class Steering:
     gate_margin: float = 0.5
     least_survival: float = 1e-3
     volume: float = 4.0
-    # Bounds on the logarithm of a rate's factor. A jump that is held back wrongly comes late and
-    # heavy, which costs far more than one that is urged wrongly.
+    # Bounds on the logarithm of a rate's factor. A jump that is wrongly slowed happens late and
+    # with a large weight, which costs far more than one that is wrongly sped up.
     held_back: float = -3.0
     urged: float = 10.0
     # The least factor on the total rate.

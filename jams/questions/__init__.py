@@ -1,1 +1,1 @@
-"""The quantities that people publish, as thin layers over the engine."""
+"""Deadlines, time averages, tail curves, transition times and gradients, built on AMS."""

@@ -10,7 +10,8 @@ from jams.problem import Problem
 from jams.questions.forms import forms_for
 from jams.remote import plain
 
-PREFIX = "along."  # Of their names in a study, where the clock has one too.
+# The prefix of their names in a study, which also has an observable for the time.
+PREFIX = "along."
 
 
 def as_observables(observables: Any) -> dict[str, Observable]:
@@ -27,7 +28,10 @@ def as_observables(observables: Any) -> dict[str, Observable]:
 
 
 def from_last_exit(observable: Observable, problem: Problem) -> Observable:
-    """It starts anew whenever a path leaves this problem's A, for runs that have a narrower one."""
+    """The observable, restarted whenever a path leaves this problem's A.
+
+    It is for runs with a narrower A.
+    """
     update = forms_for(problem).update_anew
     return Observable(
         Partial(plain.start_anew, observable.init, problem.in_a),

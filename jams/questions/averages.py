@@ -16,15 +16,16 @@ from jams.engine import Chain, GaussianStep, Place, Plan, compiled, draft_plan, 
 from jams.problem import Problem, State, StepObject
 from jams.questions.deadlines import ending_at
 
-_PATHS = 64  # They show the usual mean well enough to count from.
+# This many plain paths give the observable's usual mean accurately enough to subtract it.
+_PATHS = 64
 
 
 class Averaged(NamedTuple):
     """The state of the problem."""
 
     x: State
-    total: ArrayLike  # Of the observable less its usual value, over the window so far.
-    n_steps: ArrayLike | None  # So far. A jump process has its own clock.
+    total: ArrayLike  # The sum of the observable minus its usual value, over the window so far.
+    n_steps: ArrayLike | None  # The steps so far. A jump process has its own clock instead.
 
 
 class Window(eqx.Module):

@@ -70,7 +70,7 @@ def ending_at(step: Any, time: Any) -> Any:
 
 
 def before_the_horizon(in_a: Callable[[State], ArrayLike]) -> Callable[[State], ArrayLike]:
-    """The user's own A. A state at the horizon is in the problem's A too, and yet it counts."""
+    """The user's own A. A state at the horizon is also in the problem's A, but it still counts."""
     if isinstance(in_a, plain.Deadline):
         return before_the_horizon(in_a.in_a)
     if isinstance(in_a, Deadline):
@@ -79,7 +79,7 @@ def before_the_horizon(in_a: Callable[[State], ArrayLike]) -> Callable[[State], 
 
 
 def horizon_of(problem: Problem) -> float | None:
-    """In steps, or in time from the start."""
+    """The horizon, in steps or as the time from the start. None if there is none."""
     if isinstance(problem.in_a, plain.Deadline):
         return problem.in_a.span
     if isinstance(problem.in_a, Closing):

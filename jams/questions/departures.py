@@ -28,9 +28,9 @@ from jams.store.folder import Store
 
 # Each group has its own exits and its own runs, so the spread among groups holds both errors.
 GROUPS = 128
-BLOCKS = 40  # With few groups, so many blocks of each count as independent.
+BLOCKS = 40  # With few groups, each is divided into this many blocks, which count as independent.
 _SPARE_BYTES = 2**22
-# If fewer first legs than this come to A, exits are too slow to wait for.
+# If a smaller share of the first legs visits A, sampling exits would take too long.
 FEW_RETURN = 0.02
 
 
@@ -47,11 +47,12 @@ class ExitSamples(NamedTuple):
 
 
 class FromGroup(StartByRun):
-    """Run i draws each replica's start from group i, counted round."""
+    """Run i draws each replica's start from group i, modulo the number of groups."""
 
     states: State
     edges: Int[ArrayLike, " groups+1"]
-    recipe: Any = None  # All that sets the exits. A study knows them by it, however many they are.
+    # Everything that determines the exits. A study identifies them by it, whatever their number.
+    recipe: Any = None
     n_groups: Any = None  # If the tables have spare rows, so that their shapes are always the same.
 
     def __call__(self, key: PRNGKeyArray, run: ArrayLike = 0) -> State:
@@ -60,7 +61,7 @@ class FromGroup(StartByRun):
         return take(states, edges[group] + random_below(key, edges[group + 1] - edges[group]))
 
     def family(self, key: PRNGKeyArray, run: ArrayLike, most: Array) -> tuple[Array, Array]:
-        """A block of consecutive exits, so that a run's variance holds that of its exits too."""
+        """A family is a block of consecutive exits, so a run's variance includes theirs."""
         edges = jnp.asarray(self.edges)
         group = self._group(run)
         size = edges[group + 1] - edges[group]
@@ -93,7 +94,7 @@ class FirstStage:
     file: ClassVar[str] = "_exits.zip"
 
     def placeholder(self) -> FromGroup:
-        """It has the fingerprint of the `x0` to come, so a folder can be checked beforehand."""
+        """It has the fingerprint of the real `x0`, so that a folder can be checked early."""
         states = jax.tree.map(lambda x: np.zeros((1, *x.shape), x.dtype), self._state_like)
         return FromGroup(states, np.arange(2, dtype=np.int32), self._recipe)
 

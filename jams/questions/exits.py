@@ -49,7 +49,7 @@ _SECONDS_PER_CALL, _BYTES_PER_SECOND, _LEAST_PART, _USUAL_PART = 0.25, 1e8, 16, 
 
 
 class Counting(enum.IntEnum):
-    """What becomes of first legs."""
+    """How first legs are counted."""
 
     AS_CYCLES = 0  # A start outside A counts as an exit, and one inside as a return.
     LEFT_OUT = 1
@@ -93,12 +93,15 @@ class _Chains(NamedTuple):
     waited: Sum
     cycle: Sum
     kept: tuple[State, Bool[Array, "chains exits"], Float[Array, "chains exits"]]
-    n_keys: Int[Array, ""]  # That it has used up.
+    n_keys: Int[Array, ""]  # The keys that it has used up.
     time: Int[Array, ""]  # Steps with the present key.
 
 
 def sample_exits(asked: ExitRequest, chains: range, n_exits: int) -> Exits:
-    """From x0. Each chain first makes half as many exits again, which are not kept."""
+    """Sample exits, starting from x0.
+
+    Each chain first makes half as many again, which are discarded.
+    """
     like = asked.plan.chain.point_like.state
     states = jax.tree.map(lambda x: np.zeros((len(chains), *x.shape), x.dtype), like)
     restarting = np.full(len(chains), Place.IN_B, np.int32)
@@ -107,7 +110,7 @@ def sample_exits(asked: ExitRequest, chains: range, n_exits: int) -> Exits:
 
 
 def follow_exits(asked: ExitRequest, states: State) -> Exits:
-    """From given exits, for one cycle each, to learn the wait."""
+    """Follow given exits for one cycle each, to measure the wait in A."""
     place = np.asarray(jax.vmap(asked.plan.chain.place)(Point(states, {})))
     for wrong, what in ((Place.IN_A, "in A"), (Place.NOT_FINITE, "not finite")):
         if (place == wrong).any():

@@ -23,7 +23,10 @@ class Forms(Protocol):
 
     @property
     def first_stage(self) -> Callable[..., FirstStage]:
-        """That of a transition time. It adds the second stage's clock to the options."""
+        """The first stage of a transition time.
+
+        It also adds the second stage's clock to the options.
+        """
 
     @property
     def update_anew(self) -> Callable[..., object]:

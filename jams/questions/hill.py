@@ -32,7 +32,7 @@ class NoArrival(ValueError):
 def estimated(departures: ExitSamples, runs: Study, n_rep: int, cause: str = "") -> dict[str, Any]:
     """The estimates, steps and warnings of a `TransitionTime`.
 
-    `cause` is the likely one, should the runs be poor.
+    `cause` is the likely cause that a warning names if the runs are poor.
     """
     (exits, legs, counting, n_groups), edges = departures, departures.edges
     n_starts = edges[-1]
@@ -93,9 +93,9 @@ def estimated(departures: ExitSamples, runs: Study, n_rep: int, cause: str = "")
 
 
 def _variance_of_cycles(exits: Exits, summary: Summary, n_rep: int) -> float:
-    """Of the mean cycle, over its square. The plain chains show how much cycles differ.
+    """The relative variance of the mean cycle. The plain chains show how much cycles differ.
 
-    It has the error of their own mean, and at most that of the runs' first paths.
+    It includes the error of their own mean, and at most that of the runs' first paths.
     """
     cycles = exits.cycles.ravel() / exits.cycles.mean()
     blocks = [x.mean() for x in np.array_split(cycles, min(BLOCKS, len(cycles)))]
@@ -110,7 +110,10 @@ def _rescaled(found: Estimate, variance: float, summary: Summary) -> Estimate:
 
 
 def _with_first_leg(rate: Estimate, legs: Exits) -> Estimate:
-    """From x0, where `rate` is that from an exit. A leg ends either at an exit or in B."""
+    """The rate from x0, given the `rate` from an exit.
+
+    A first leg ends either at an exit or in B.
+    """
     onward = _inverse(rate)
     times = legs.cycles + legs.from_a * onward.mean
     error = np.hypot(times.std(ddof=1) / np.sqrt(times.size), legs.from_a.mean() * onward.std_error)
@@ -137,7 +140,7 @@ def _warnings(departures: ExitSamples, p: Estimate) -> Iterator[str]:
 
 
 def _ratio(top: Floats, bottom: Floats) -> Estimate:
-    """Of two sums over independent groups, with the delta method's error."""
+    """The ratio of two sums over independent groups, with its error by the delta method."""
     n = len(top)
     with np.errstate(divide="ignore", invalid="ignore"):
         mean = float(top.sum() / bottom.sum())

@@ -34,9 +34,10 @@ class Sensitivity(Tabular):
 
     Attributes:
         gradient: dp / dθ. It is unbiased.
-        log_gradient: d log p / dθ, which is `gradient` over p. As a ratio of two means it has a
-            bias of order 1 / n_runs. It stays right where p underflows.
-        elasticity: d log p / d log θ: the percentage by which p changes for one of θ.
+        log_gradient: d log p / dθ, which is `gradient` divided by p. As a ratio of two means it has
+            a bias of order 1 / n_runs. It is correct even if p underflows.
+        elasticity: d log p / d log θ: the percentage by which p changes when θ changes by one
+            percent.
         summary: The `Summary` of p. Its warnings apply to the gradient too.
     """
 
@@ -76,7 +77,7 @@ def sensitivity(
     n_runs: int,
     **options: Any,
 ) -> Sensitivity:
-    """The derivative of p by each parameter, with its interval and its elasticity.
+    """The derivative of p with respect to each parameter, with its interval and its elasticity.
 
     Args:
         key: A JAX random key.

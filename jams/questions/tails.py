@@ -80,9 +80,9 @@ class TailCurve(Tabular):
     def return_times(self, dt: float = 1.0) -> Estimate:
         """The mean wait between two passages of each level, if a step lasts `dt`.
 
-        It is -T / log(1 - p) for the horizon T, as for a Poisson process. That takes
-        `x0` to be stationary, A to be empty, and T to be far longer than the
-        chain's memory. Where p is 1 or 0, nothing is known and the time is NaN.
+        It is -T / log(1 - p) for the horizon T, as for a Poisson process. That assumes a stationary
+        `x0`, an empty A, and a T far longer than the chain's correlation time. Where p is 1 or 0,
+        the time is NaN.
         """
         if self.horizon is None:
             raise ValueError("Return times need a horizon: pass jams.with_horizon(problem, n).")
@@ -157,8 +157,8 @@ def tail_curve(
             both = _from_families(both.mean, variance, options["n_rep"] * runs.n_runs)
         elif summary.effective_families > 0:
             warnings.append(
-                f"Too few runs for the band: {runs.n_runs}. Fewer than {FEW_RUNS} give one from "
-                "their family trees only if n_runs asks for so few, with the default branching."
+                f"Too few runs for the band: {runs.n_runs}. Fewer than {FEW_RUNS} runs give a band "
+                "only if n_runs asks for so few, and with the default branching rule."
             )
     low, high = (np.clip(edge[:-1], 0, 1) for edge in both.interval)
     p = Estimate(both.mean[:-1], both.std_error[:-1], (low, high))

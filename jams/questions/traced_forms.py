@@ -35,7 +35,8 @@ def tail_problem(
     Chain(problem, {}).scalar("quantity", of)
     in_b = Partial(_in_b_or_above, problem.in_b, of, grid[-1:])
     z_max = grid[-1] if quantity is None else problem.z_max
-    # A tilt favours B, and would starve the lower levels. Wrapped, a level does not steer.
+    # A tilt favours B, and would give the lower levels too few paths. A wrapped level does not
+    # steer.
     asked = dataclasses.replace(problem, in_b=in_b, z_max=z_max, level=Partial(_at, problem.level))
     highest = max_level(Partial(_outside, before_the_horizon(problem.in_a), of))
     return asked, dataclasses.replace(highest, value=Partial(_passed, grid, problem.in_a))

@@ -34,27 +34,27 @@ INERTIA = (
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class TransitionTime(Tabular):
-    """From `jams.transition_time`: time = (1 / p - 1) * loop_time + reactive_time.
+    """The result of `jams.transition_time`: time = (1 / p - 1) * loop_time + reactive_time.
 
-    From an x0 outside A, `time` is the first leg's, up to B or to an exit from A,
-    plus that sum times the chance of such an exit.
+    If x0 is outside A, the path has a first leg, up to B or to an exit from A. `time` is then the
+    mean length of that leg, plus the sum above times the probability that the leg ends at an exit.
 
     Each quantity is an `Estimate` whose interval includes the error of both stages.
 
     Attributes:
         time: The mean time from x0 to B.
         rate: Its inverse.
-        p: The chance that an exit from A goes on to B.
+        p: The probability that an exit from A goes on to B.
         loop_time: The mean time from an exit that returns to A to the next exit.
         reactive_time: The mean time from an exit that reaches B to its arrival.
         n_steps: The transitions that both stages took.
         warnings: Reasons to doubt the intervals.
         n_runs: The AMS runs that count. If there is none yet, every estimate is NaN.
         stopped_by: "n_runs", "max_time", "target_error" or "interrupt".
-        unit: That of the times, such as "ps" or "steps".
-        observables: The mean of each over the reactive paths.
-        problem: The problem that those runs solve, which starts at the exits. Give it to
-            `jams.run` with a `record` for reactive paths.
+        unit: The unit of the times, such as "ps" or "steps".
+        observables: The mean of each observable over the reactive paths.
+        problem: The problem that those runs solve, which starts at the exits. Give it to `jams.run`
+            with a `record` for reactive paths.
     """
 
     time: Estimate
@@ -116,8 +116,8 @@ def transition_time(
 ) -> TransitionTime:
     """Estimate the mean time that the chain takes from x0 to B, however often it visits A.
 
-    Up to 128 plain chains sample the states in which A is left. AMS then starts
-    from those. A should be a small set that the chain enters and leaves often.
+    Up to 128 plain chains sample the states in which A is left. AMS then starts from those. A
+    should be a small set that the chain enters and leaves often.
 
     Args:
         key: A JAX random key.
@@ -125,11 +125,12 @@ def transition_time(
         n_rep: Replicas in each AMS run.
         n_runs: The number of AMS runs. One is enough for an interval, if it is large.
         dt: How long a step lasts: a number, or a function of the state that it leaves. Default:
-            that of a step from `jams.dynamics` or `jams.external`. Other steps are counted.
-        n_exits: The exits kept from each plain chain. It first makes half as
-            many again, which must be enough to forget x0.
-        starts: Your own exits from A, in the order sampled, as a state with a
-            leading axis. They replace the plain chains' exits. For an external problem, a list.
+            that of a step from `jams.dynamics` or `jams.external`. For other steps, the time is the
+            number of steps.
+        n_exits: The exits kept from each plain chain. A chain first makes half as many again and
+            discards them, which must be enough to forget x0.
+        starts: Your own exits from A, in the order sampled, as a state with a leading axis. They
+            replace the plain chains' exits. For an external problem, a list.
         observables: Functions of a path, by name. Their means are over the paths from an exit to B.
         max_path_length: The most steps in a path, or in one stay in A.
         **options: Those of `jams.study`. `max_time` and `out` apply to both stages.
@@ -173,7 +174,7 @@ def transition_time(
 
 
 def _likely_cause(problem: Problem) -> str:
-    """Of poor runs, if the step has inertia and the level or A is blind to it."""
+    """The likely cause of poor runs, if the level or A ignores the momentum of the step."""
     if not has_inertia(problem.step):
         return ""
     chain = Chain(problem, {})

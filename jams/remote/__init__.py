@@ -1,4 +1,4 @@
-"""Work in other processes: what is sent there, what they do with it, and who they are.
+"""Work in other processes: the workers, what is sent to them, and what they do with it.
 
-Nothing in this package imports JAX, so a worker of plain Python starts quickly.
+Nothing in this package imports JAX, so a worker for plain Python starts quickly.
 """

@@ -32,7 +32,7 @@ class PlainChain:
 
 
 def advance(session: Session, old: PlainChain) -> PlainChain:
-    """Until it has its exits, is stuck, or the worker's time is up."""
+    """Advance the chain until it has its exits, or is stuck, or the worker's time is up."""
     model: Model = session.model
     assert model.duration is not None
     chain = dataclasses.replace(old, kept=list(old.kept))

@@ -1,4 +1,4 @@
-"""Handing items to workers in batches, and making them again, unchanged, if a worker is lost."""
+"""Sends items to workers in batches, and repeats them unchanged if a worker is lost."""
 
 import collections
 import linecache
@@ -17,18 +17,20 @@ from jams.remote.packing import Parcel, Stale, Unknown, parcel_of, unpacked
 from jams.remote.server import SLICE, Failure, Terms, serve
 from jams.remote.sources import by_value, variables_used
 
-_LOSSES = 3  # An item that takes so many workers with it, by itself, is their cause.
+# If this many workers die while working on one item alone, that item is taken to be the cause.
+_LOSSES = 3
 _SMALL_PARCEL, _START_UP = 2**12, 30.0
-# In seconds: what a batch should last for its sending to cost little, here and elsewhere.
+# How many seconds a batch should take so that sending it costs little, on this machine and on
+# others.
 _LOCAL_BATCH, _REMOTE_BATCH = 0.05, 0.25
 
 
 class StepError(RuntimeError):
-    """A function of an external problem raised, hung or crashed its worker.
+    """A function of an external problem raised an exception, hung, or crashed its worker.
 
     Attributes:
-        state: The state whose step failed. If the failure could not be repeated, it is the one
-            from which the replica's segment began, or None for a start.
+        state: The state whose step failed. If the failure could not be reproduced, it is the state
+            with which the replica was sent to the worker, or None for a start.
     """
 
     state: Any = None
@@ -72,7 +74,8 @@ class Dispatcher:
             while len(jobs) < n and not (jobs[0][2] or self._waiting[0][2]):
                 jobs.append(self._waiting.popleft())
             self._submit(jobs)
-            if jobs[0][2]:  # Nothing queues behind a suspect, or it would share the blame.
+            # An item that may have killed a worker is sent alone, so that no other is blamed.
+            if jobs[0][2]:
                 places, self.depth = size, 1
 
     def receive(self, patience: float) -> list[tuple[Any, Any]]:
@@ -85,7 +88,8 @@ class Dispatcher:
                 future = self._answered.get_nowait()
         except queue.Empty:
             pass
-        if self.terms.timeout is not None:  # For a step that holds Python's lock as it hangs.
+        # This catches a step that hangs while it holds Python's global lock.
+        if self.terms.timeout is not None:
             self.workers.end_if_stuck(6 * SLICE + 2 * self.terms.timeout + _START_UP)
         self.n_jobs -= len(found)
         return found

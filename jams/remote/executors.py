@@ -18,7 +18,7 @@ _RECOUNT = 2.0  # Seconds between two counts of a cluster's workers.
 
 
 class Workers:
-    """The user's executor. It stays theirs, and is never shut down."""
+    """The user's executor. jams never shuts it down."""
 
     is_own = False
 
@@ -66,7 +66,10 @@ class Workers:
 
 
 class LocalWorkers(Workers):
-    """Processes that last for one call, so none has stale modules. Each can die by itself."""
+    """Processes that last for one call, so that none has outdated modules.
+
+    If one dies, the others go on.
+    """
 
     is_own = True
 
@@ -97,7 +100,7 @@ class LocalWorkers(Workers):
 
 class _Process:
     def __init__(self, scratch: str) -> None:
-        import loky  # Here, since a program without external problems does not need it.
+        import loky  # Imported here, since a program without external problems does not need it.
 
         self._executor = loky.ProcessPoolExecutor(
             1,
@@ -120,7 +123,7 @@ class _Process:
         return self._tasks[-1]
 
     def kill(self) -> None:
-        """With the programs that it has started."""
+        """Kill the worker and the programs that it has started."""
         if self._pid.done() and not self._pid.exception():
             _kill_group(self._pid.result())
 
@@ -138,7 +141,7 @@ def _kill_group(leader: int) -> None:
 
 
 def _settle_in(driver: int, scratch: str) -> None:
-    """A group of its own keeps Ctrl-C for the driver, and lets a worker's programs end with it."""
+    """Start a process group, so that only the driver gets Ctrl-C, and child programs end too."""
     import loky.process_executor
 
     # With psutil, loky takes a model of 300 MB for a leak, and starts the worker again.

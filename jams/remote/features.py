@@ -1,6 +1,8 @@
-"""What a learned level sees of a state, written once for JAX and for NumPy, which `xp` stands for.
+"""The features of a state for a learned level.
 
-Saved levels rely on these functions staying as they are.
+They work in JAX and in NumPy, either of which is `xp`.
+
+Saved levels depend on these functions, so their results must not change.
 """
 
 from collections.abc import Callable
@@ -20,10 +22,11 @@ _NEXT, _LAST = np.array([1, 2, 0]), np.array([2, 0, 1])
 
 
 class MoleculeFeatures(NamedTuple):
-    """They do not change when the molecule is moved or turned.
+    """Features of a molecule that do not change when it is translated or rotated.
 
-    They are the positions and velocities of `atoms`, along axes that the three of `frame` span, and
-    the cosine, sine and rate of each torsion. Those two tables count among `atoms`.
+    They are the positions and velocities of `atoms`, along the axes that the three atoms of `frame`
+    span, and the cosine, sine and rate of each torsion. The indices in those two tables refer to
+    `atoms`.
     """
 
     atoms: Any

@@ -1,7 +1,7 @@
-"""What tells one plain Python function from another, in any process.
+"""A hash that identifies a plain Python function, in any process.
 
-It is the code, with all that the code closes over or names. Comments, line numbers and the
-function's own name do not count. Installed libraries count by name, and are not entered.
+It covers the code, and everything that the code closes over or refers to. Comments, line numbers
+and the function's own name do not count. Installed libraries count only by their names.
 """
 
 import copyreg
@@ -49,7 +49,7 @@ def _form(value: Any, seen: dict[int, Any], revision: int) -> Any:
     if id(value) in seen or any(value is own for own in global_generators()):
         return "again"
     if isinstance(value, GENERATORS) and revision >= 3:
-        return "a generator"  # Its seed has no say in a law.
+        return "a generator"  # Its seed does not affect any distribution.
     seen[id(value)] = value
     if type(value) in (list, dict):
         return inner(tuple(value.items() if type(value) is dict else value))
@@ -99,7 +99,7 @@ def names_in(code: types.CodeType) -> list[str]:
 def held(cell: Any) -> Any:
     try:
         return cell.cell_contents
-    except ValueError:  # It is empty.
+    except ValueError:  # The cell is empty.
         return None
 
 

@@ -1,7 +1,7 @@
-"""Pickling the user's functions and states, without copying a generator of random numbers.
+"""Pickles the user's functions and states, without ever copying a random generator.
 
-Every copy of a generator gives the same numbers, so workers or clones that held one would share
-their noise. NumPy's and Python's global generators go by name, and any other is refused.
+Every copy of a generator gives the same numbers, so workers or replicas that held one would share
+their noise. NumPy's and Python's global generators are pickled by name, and any other is refused.
 """
 
 import contextvars
@@ -85,7 +85,7 @@ class _Pickler(cloudpickle.Pickler):
             return random.SystemRandom, ()
         raise ValueError(
             f"{self.what} holds a {type(generator).__name__} of its own. Every copy of it would "
-            "give the same numbers, so clones and workers would share their noise. Take it out, "
+            "give the same numbers, so replicas and workers would share their noise. Take it out, "
             "and draw from the rng that step is given."
         )
 

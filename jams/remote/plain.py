@@ -1,4 +1,4 @@
-"""Plain Python twins of the functions that jams wraps round a user's own."""
+"""Plain Python versions of the functions that jams wraps around a user's own."""
 
 import copy
 import dataclasses
@@ -142,7 +142,7 @@ class Distance:
 
 
 def numbers_in(value: Any) -> np.ndarray:
-    """Those in containers and dataclasses, in the order of JAX's leaves."""
+    """The numbers in a value's containers and dataclasses, in the order of JAX's leaves."""
     if isinstance(value, np.ndarray | np.generic | int | float):
         array = np.ravel(value)
         return array.astype(float) if array.dtype.kind in "biuf" else np.zeros(0)

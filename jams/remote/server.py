@@ -18,7 +18,8 @@ from jams.remote import packing
 from jams.remote.packing import Parcel, Stale, Unknown
 from jams.remote.streams import Mark, Stream, Tripwire
 
-SLICE = 2.0  # In seconds. A task returns at the first step after it, so that little can be lost.
+# In seconds. A task returns at the first step after this time, so that little work can be lost.
+SLICE = 2.0
 _globals_in_use = threading.Lock()
 _reseeded = False
 _wires: list[Tripwire] = []
@@ -67,9 +68,11 @@ class Session:
         self.last_state: bytes | None = None
 
     def make(self, work: Callable[["Session", Any], Any], item: Any) -> Any:
-        """If it turns out to use the global generators, it is made again with them seeded.
+        """Do one item.
 
-        That is no bias: up to its first use of them, it takes the same steps.
+        If it turns out to use the global generators, it is repeated with those seeded.
+
+        That causes no bias, because it takes the same steps up to its first use of them.
         """
         self.heartbeat = time.monotonic()
         outcome = work(self, item)
@@ -97,7 +100,10 @@ def _tripwire() -> Tripwire:
 
 
 def serve(task: bytes) -> bytes:
-    """The one function that an executor is asked to call. It gets bytes, which none looks into."""
+    """The only function that an executor calls.
+
+    Its argument is bytes, so no executor inspects it.
+    """
     share_the_gpu()
     return pickle.dumps(_answer(*pickle.loads(task)[:-1]), pickle.HIGHEST_PROTOCOL)
 
@@ -138,7 +144,7 @@ def _answer(
 
 
 def _failure(error: BaseException, work: Any, session: Session, item: Any) -> Failure:
-    """The state may have been changed in place, so the item is made again, to catch it before."""
+    """The item is repeated to capture its state before the step, which may have changed it."""
     frames = error.__traceback__
     while frames and frames.tb_next and _is_ours(frames.tb_frame.f_globals.get("__name__", "")):
         frames = frames.tb_next
@@ -160,7 +166,7 @@ def _is_ours(module: str) -> bool:
 
 
 def _finishes(function: Callable[[], None], session: Session, timeout: float) -> bool:
-    """Nothing can stop a thread that hangs, so it is left behind."""
+    """A thread that hangs cannot be stopped, so it is abandoned."""
     (thread := threading.Thread(target=function, daemon=True)).start()
     while thread.is_alive():
         if (left := session.heartbeat + timeout - time.monotonic()) <= 0:
@@ -172,7 +178,10 @@ def _finishes(function: Callable[[], None], session: Session, timeout: float) ->
 
 @contextlib.contextmanager
 def _taking_over(terms: Terms) -> Iterator[None]:
-    """In the driver's own process, the user's generators come back as they were."""
+    """Take over the global generators.
+
+    In the driver's own process, they are restored afterwards.
+    """
     with _globals_in_use:
         states = terms.driver == os.getpid() and (np.random.get_state(False), random.getstate())
         try:

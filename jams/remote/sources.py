@@ -83,7 +83,7 @@ class _Search:
 
 
 def differing(variables: Sequence[Variable]) -> list[Variable]:
-    """Those that this process has otherwise, or not at all."""
+    """The variables that this process lacks, or has with another value."""
 
     def is_same(variable: Variable) -> bool:
         try:

@@ -1,4 +1,4 @@
-"""Before any work: whether two copies of a state part ways, and where their noise comes from.
+"""Checks that two copies of a state diverge, and finds where their noise comes from.
 
 Copies are compared by their levels and sets, since a state may hold a log or the time of day.
 """
@@ -135,7 +135,7 @@ def probe(session: Session, start: bytes) -> Findings:
 
 
 def behaviour(session: Session, start: bytes) -> Trace | None:
-    """What the model does with fixed noise, by which a stored study knows it, if that repeats."""
+    """The model's levels under fixed noise, by which a stored study recognizes it."""
     stepper, began = _Stepper(session, start), time.monotonic()
 
     def is_enough(trace: Trace) -> bool:

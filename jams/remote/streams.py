@@ -1,7 +1,7 @@
-"""A replica's noise, by its address, for the `rng` and for NumPy's and Python's global generators.
+"""Seeds the `rng`, and NumPy's and Python's global generators, from a replica's address.
 
-A replica may be sent out several times at one address. It then carries the generators' states
-along, so its path does not depend on where its segments were cut.
+A replica may be sent to a worker several times at one address. It then carries the generators'
+states along, so its path does not depend on where it was paused.
 """
 
 import hashlib
@@ -44,7 +44,10 @@ class _Seed(ISpawnableSeedSequence):
 
 
 class Tripwire:
-    """Tells in two microseconds whether the global generators were used. Seeding takes sixty."""
+    """Detects in two microseconds whether the global generators were used.
+
+    Seeding them takes sixty.
+    """
 
     def __init__(self) -> None:
         seed = secrets.randbits(128)

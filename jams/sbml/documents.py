@@ -90,7 +90,10 @@ def _not_covered(document: Any, model: Any) -> Iterator[str]:
 
 
 def _of_units(model: Any) -> Iterator[str]:
-    """Plain moles are SBML's default, and say nothing. Nanomoles say that these are no counts."""
+    """Plain moles are SBML's default, and so carry no information.
+
+    Nanomoles show that amounts are not counts.
+    """
     library = libsbml()
     default = model.getSubstanceUnits() if model.getLevel() > 2 else "substance"
     for species in model.getListOfSpecies():

@@ -111,7 +111,10 @@ class Events:
         return end.x, end.failure
 
     def _first_in_line(self, key: noise.Words, cascade: _Cascade, time: Array) -> Array:
-        """As a mask. Without priorities, SBML allows any order, and it is that of the file."""
+        """The event that fires next, as a mask.
+
+        Without priorities SBML allows any order, and we use that of the file.
+        """
         numbers, rank = jnp.arange(len(self._triggers)), cascade.pending.astype(jnp.uint32)
         if self.has_priorities:
             priorities = jnp.stack([*map(Values(jnp, cascade.x, time), self._priorities)])
@@ -150,7 +153,7 @@ class Events:
 
 
 def _solved(comparison: Node) -> Node | None:
-    """For the time, if that is one term of one side."""
+    """The comparison solved for the time, if the time is a single term on one side."""
     for name, (own, other) in (
         (comparison.name, comparison.parts),
         (_MIRRORED[comparison.name], comparison.parts[::-1]),

@@ -45,7 +45,7 @@ _BUILDERS: dict[str, Callable[..., Formula]] = {
 
 
 class Translator:
-    """For the formulas of one model, whose function definitions it writes out."""
+    """Translates the formulas of one model, and inlines its function definitions."""
 
     def __init__(self, model: Any) -> None:
         self._model, self._library, self._n_operations = model, libsbml(), 0

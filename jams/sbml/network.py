@@ -54,7 +54,7 @@ class Network:
     Attributes:
         names: What the entries of x are, in a problem's state `(x, time)`: the species that
             reactions change, and then whatever else events assign.
-        reactions: The kinds of jump. A reversible reaction is there twice.
+        reactions: The kinds of jump. A reversible reaction is listed once for each direction.
         parameters: The names that `from_sbml` can give other values.
     """
 
@@ -73,14 +73,14 @@ class Network:
     def problem(
         self, target: str, *, time: ArrayLike | None = None, in_a: str | None = None
     ) -> Problem:
-        """The problem of reaching a target. Its level is the distance from that.
+        """The problem of reaching a target. Its level rises as the distance from the target falls.
 
         Args:
             target: The set B, as a formula in SBML's syntax, such as `"S5 <= 25"`. A species stands
                 for its number of molecules, even if the file gives it as a concentration.
-            time: A deadline, for the chance that the target is reached by then.
-            in_a: The set A, as a formula, for the chance of the target before A, or for
-                `jams.estimate_time`.
+            time: A deadline, for the probability that the target is reached by then.
+            in_a: The set A, as a formula, for the probability of reaching the target before A, or
+                for `jams.estimate_time`.
         """
         if time is None and in_a is None:
             raise TypeError(
@@ -104,17 +104,17 @@ class Network:
     def simulate(
         self, key: PRNGKeyArray, times: Any, *, n_paths: int = 1, progress: bool | None = None
     ) -> dict[str, NDArray]:
-        """Plain, exact paths from the time 0, on every core.
+        """Simulate plain paths exactly, from time 0, on every core.
 
         Args:
             key: A JAX random key.
-            times: When to look at them, in increasing order.
-            n_paths: Their number.
-            progress: Whether to show it. Default: on a terminal or in a notebook.
+            times: The times at which to record them, in increasing order.
+            n_paths: The number of paths.
+            progress: Whether to show a progress line. Default: on a terminal or in a notebook.
 
         Returns:
-            An array `[n_paths, len(times)]` for each species, with its number of molecules, and
-            for each other id that a rule or an event sets.
+            An array `[n_paths, len(times)]` for each species, with its number of molecules, and for
+            each other id that a rule or an event sets.
         """
         key, n_paths, times = as_key(key), as_count("n_paths", n_paths), _as_times(times)
         if is_traced(key):

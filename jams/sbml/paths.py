@@ -1,7 +1,7 @@
 """Many plain paths of a network, by Gillespie's direct method.
 
-`gillespie` lets its jumps race, with a draw for each, which is right in float32 for the rarest
-jump. Here one draw serves a whole step, and float64 keeps the sum of the rates exact enough.
+`gillespie` draws a waiting time for each jump, which is accurate in float32 even for the rarest
+one. Here one draw serves a whole step, and float64 keeps the sum of the rates accurate enough.
 """
 
 import functools

@@ -70,7 +70,7 @@ class _WithEvents(Jumps):
         if self.events.read_time:
             raise ValueError(
                 "The network has events that read the time, so its visits to A are not alike, and "
-                "no mean time follows from them. Ask for the chance by a given time instead."
+                "no mean time follows from them. Ask for the probability by a given time instead."
             )
         return self._jumps.mean_wait(state)
 

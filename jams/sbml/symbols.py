@@ -64,7 +64,7 @@ class Symbols:
         return self._translate(law.getMath(), value_of, 0.0 if at_start else self._time)
 
     def amount(self, name: str) -> Formula:
-        """As `now`, but a species stands for its number of molecules."""
+        """Like `now`, but a species stands for its number of molecules."""
         if name in self.positions:
             return Node("entry", value=self.positions[name])
         species = self.species.get(name)
@@ -143,7 +143,10 @@ class Symbols:
     def _checked(self, item: tuple[str, Any]) -> tuple[str, Formula]:
         """A local parameter is `reaction.name`, or its name alone if nothing else has that."""
         if (name := item[0]) in self.rules:
-            raise ValueError(f"parameters has {name!r}, which a rule sets. Change what that reads.")
+            raise ValueError(
+                f"parameters has {name!r}, which a rule sets. Change the parameters that the rule "
+                "uses instead."
+            )
         if name not in self.settable:
             if len(alike := [x for x in self._local if x.partition(".")[2] == name]) != 1:
                 raise ValueError(

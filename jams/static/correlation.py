@@ -27,7 +27,7 @@ def as_correlation(correlation: Any, size: int, names: Sequence[Any] | None) -> 
 
 
 def root_of(matrix: NDArray) -> NDArray:
-    """Cholesky's, or the symmetric one if some inputs determine others."""
+    """The Cholesky factor, or the symmetric square root if some inputs determine others."""
     try:
         return np.linalg.cholesky(matrix)
     except np.linalg.LinAlgError:

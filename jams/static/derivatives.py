@@ -1,8 +1,9 @@
-"""The derivative of log p by parameters of the inputs' law.
+"""The derivative of log p with respect to parameters of the inputs' distribution.
 
-The set of failing inputs does not move, so the derivative is the mean, given failure, of that of
-the inputs' log density. The user's marginals are not JAX's: that one comes from central
-differences in float64, at the failing samples. They need no evaluation of the score.
+The set of failing inputs does not move, so the derivative is the mean, given failure, of the
+derivative of the inputs' log density. The user's marginals are not JAX functions, so that is
+computed by central differences in float64, at the failing samples. It needs no evaluation of the
+score.
 """
 
 from collections.abc import Callable, Sequence
@@ -47,7 +48,9 @@ def log_gradients(
     for i, small in enumerate(changes):
         a, b = (f(inputs.correlated(probes)) for f in (small, change(i, _LARGER_STEP)))
         if np.abs(a - b).max() > 0.01 * np.abs(b).max():
-            raise _refusal("The inputs' law is not smooth in a parameter, or rounds it to float32.")
+            raise _refusal(
+                "The inputs' distribution is not smooth in a parameter, or rounds it to float32."
+            )
 
     result, failing, log_weight, run = problem._failing(key, **options)
     refuse_failures(count_statuses(result))

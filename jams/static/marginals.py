@@ -71,7 +71,7 @@ def method(marginal: Any, *names: str) -> Callable[..., Any] | None:
 
 @contextlib.contextmanager
 def quietly(label: str) -> Iterator[None]:
-    """Far in its tails, any distribution overflows somewhere."""
+    """Suppress numerical warnings, since any distribution overflows somewhere far in its tails."""
     with blaming(label, "probabilities"), warnings.catch_warnings(), jax.enable_x64(True):
         warnings.simplefilter("ignore")
         yield

@@ -28,7 +28,8 @@ class Pilot(Tabular):
     """What the pilot of `jams.static_problem` chose, and what it cost.
 
     Attributes:
-        n_evaluations: Those of the score. They are not counted in any run's `n_steps`.
+        n_evaluations: The number of evaluations of the score. They are not counted in any run's
+            `n_steps`.
         thresholds: The score that each stage must pass. The last one is the user's.
         move_sizes: The share of fresh noise in each stage's moves, as a standard deviation.
         log_p: Its own rough estimate, which is biased.
@@ -61,7 +62,7 @@ class _Samples:
         self.floor, self.size, self.n_evaluations = -math.inf, 1.0, 0
 
     def move(self) -> None:
-        """Also steers the size of the moves."""
+        """Move the samples, and adapt the size of the moves."""
         noise = self.rng.standard_normal(self.normals.shape, np.float32)
         proposed = math.sqrt(1 - self.size**2) * self.normals + self.size * noise
         scores, self.n_evaluations = self.evaluate(proposed), self.n_evaluations + len(proposed)

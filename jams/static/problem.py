@@ -34,7 +34,8 @@ class Failures(Tabular):
 
     Attributes:
         inputs: In the form that the score takes, with a first axis of samples.
-        weights: They add up to 1. Times `summary.mean`, a weighted sum is unbiased.
+        weights: They add up to 1. A weighted sum, multiplied by `summary.mean`, is an unbiased
+            estimate.
         scores: The score of each.
         run: The run that each came from.
         summary: The `Summary` of the runs.
@@ -61,7 +62,7 @@ class StaticProblem(Problem):
         return self.step.pilot
 
     def observable(self, function: Callable[[Any], ArrayLike] | None = None) -> Observable:
-        """For the mean of `function(inputs)` given failure, which is the summary's `given_b`.
+        """An observable whose `given_b` is the mean of `function(inputs)` given failure.
 
         By default it is the inputs themselves, in the order of the marginals.
         """
@@ -149,22 +150,26 @@ def static_problem(
 ) -> StaticProblem:
     """The problem of P(score(inputs) > threshold), for random inputs and no dynamics.
 
-    A pilot chooses stages, which are then frozen, so every run's estimate is unbiased.
+    A small pilot simulation chooses intermediate thresholds. They are then fixed, so every run's
+    estimate is unbiased.
 
     Args:
         key: A JAX random key for the pilot. It shares no noise with runs, even of the same key.
         score: `inputs -> number`, larger toward failure.
         threshold: Failure is a score strictly above it.
-        shape: That of the inputs, which are standard normals unless `marginals` is given.
-        marginals: A list, for an array of inputs; a dict, for a dict; or one for all of `shape`.
-            Each is a distribution, such as SciPy's, an object with a `cdf`, or a quantile function.
-        correlation: The correlation matrix of the normals behind the inputs: a Gaussian copula.
-            A table with labels is read by them, and `{(a, b): 0.8}` gives single pairs.
-        callback: Call `score` on the host, with a first axis of samples in NumPy's float64.
+        shape: The shape of the inputs, which are standard normals unless `marginals` is given.
+        marginals: A list for an array of inputs, a dict for a dict of inputs, or one for every
+            entry of `shape`. Each is a distribution, such as SciPy's, an object with a `cdf`, or a
+            quantile function.
+        correlation: The correlation matrix of the normals behind the inputs: a Gaussian copula. A
+            data frame is read by its labels, and `{(a, b): 0.8}` gives single pairs.
+        callback: Call `score` as plain Python, with NumPy arrays of float64 that have a first axis
+            of samples.
         n_moves: The moves of a sample at each stage. Try 10 if the runs are heavy-tailed.
-        n_pilot: The pilot's samples. It evaluates the score three times for each, at each stage.
-        executor: With `callback`, a `concurrent.futures.Executor` or a Dask `Client`. Each batch
-            is shared among its workers, in the pilot and in every later run.
+        n_pilot: The number of samples in the pilot. It evaluates the score three times for each, at
+            each stage.
+        executor: With `callback`, a `concurrent.futures.Executor` or a Dask `Client`. Each batch is
+            shared among its workers, in the pilot and in every later run.
 
     Raises:
         ValueError: If the pilot meets a NaN, finds no input that passes the threshold, or finds

@@ -1,7 +1,7 @@
-"""The chain of stages. Its chance of B before A is that of a score above the threshold.
+"""The Markov chain of stages. Its probability of B before A is that of a score above the threshold.
 
-Within a stage, a move leaves the normal law, given the stage's floor, unchanged. So the chance to
-pass each test is a conditional probability, and their product is p.
+Within a stage, a move preserves the normal distribution conditioned on the stage's floor. So the
+probability of passing each test is a conditional probability, and their product is p.
 """
 
 from typing import Any, NamedTuple

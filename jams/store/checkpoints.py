@@ -12,7 +12,7 @@ from jams.store.arrays import load_arrays, save_arrays
 from jams.store.folder import Store
 
 PREFIX = "_checkpoint-"
-# The format's names for the fields that the code calls otherwise.
+# The stored names of the fields that have other names in the code.
 _STORED_AS = {
     "parked.window": "parked.wave",
     "parked.n_in_flight": "parked.n_away",
@@ -40,8 +40,8 @@ def load_checkpoint(store: Store, path: Path, like: Shapes) -> tuple[dict[str, A
         there = stored.get(name)
         if there is None or (there.dtype, there.shape[1:]) != (leaf.dtype, np.shape(leaf)[1:]):
             raise ValueError(
-                f"{path} does not fit this call, for want of {name}. Repeat the original call, "
-                "or move the file out of the folder: its work is then done again."
+                f"{path} does not fit this call, because it lacks {name}. Repeat the original "
+                "call, or move the file out of the folder: its work is then done again."
             )
     return facts, jax.tree.unflatten(jax.tree.structure(like), [stored[n] for n in _names(like)])
 

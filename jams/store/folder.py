@@ -51,7 +51,10 @@ class Store:
 
     @classmethod
     def open_or_create(cls, path: PathLike, description: dict[str, Any]) -> "Store":
-        """`description` is the manifest to be. The caller compares it with the one in force."""
+        """`description` is the manifest for a new folder.
+
+        The caller compares it with the stored one.
+        """
         folder = Path(path)
         if folder.exists() and not folder.is_dir():
             raise ValueError(f"out must be a folder, but {folder} is a file.")
@@ -147,7 +150,7 @@ def _identity(manifest: dict[str, Any]) -> str:
 
 
 def publish(path: Path, data: bytes, *, replace: bool = False) -> bool:
-    """Create a file whole. Returns False if it leaves the one that is there."""
+    """Write a file atomically. Returns False if an existing file was left in place."""
     draft = path.with_name(f"{_DRAFT}{uuid.uuid4().hex}")
     try:
         with draft.open("xb") as file:
@@ -171,8 +174,9 @@ def _link(draft: Path, path: Path) -> bool:
     except FileExistsError:
         return False
     except (OSError, AttributeError, NotImplementedError):
-        # No hard links here, as on some cloud drives, and each system says so in its own way.
-        # A rename is whole too, but not exclusive. It meets any other trouble again.
+        # This drive has no hard links, as on some cloud drives, and each system reports that
+        # differently. A rename is also atomic, but not exclusive. Any other problem will raise its
+        # error again there.
         if path.exists():
             return False
         draft.replace(path)

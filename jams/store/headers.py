@@ -1,4 +1,4 @@
-"""The one check of what a stored file says that it is."""
+"""The one check of a stored file's format and version."""
 
 from pathlib import Path
 from typing import Any

@@ -75,7 +75,10 @@ class Checkpoint:
         self._remove_others(is_stored)
 
     def forget(self, ledger: Ledger) -> None:
-        """The goal is met. Only runs that an earlier call wanted beyond it are still kept."""
+        """The goal is met, so drop the checkpoint.
+
+        Only runs that an earlier call wanted beyond this goal are kept.
+        """
         ledger.drop_unstored()
         for held in (self._suspended, self._finished):
             for number in list(filter(ledger.wants, held)):
@@ -83,7 +86,10 @@ class Checkpoint:
         self.save(ledger, {})
 
     def _remove_others(self, is_stored: Callable[[int], bool]) -> None:
-        """Those of another division into shards. A shard of this one may be writing its own."""
+        """Remove the files of another division into shards.
+
+        A shard of this division may still be writing its own.
+        """
         division = self._path.name.rpartition("-")[2]
         for path, numbers in self._others.items():
             if not path.name.endswith(f"-{division}") and all(map(is_stored, numbers)):

@@ -122,5 +122,5 @@ def _overlap(a: Summary, b: Summary) -> bool:
 
     unit = max(a.log_mean, b.log_mean)
     lows, highs = zip(ends(a), ends(b), strict=True)
-    # The last term is float32's rounding, which is all that parts two exact answers.
+    # The last term allows for rounding in float32, by which two exact answers may differ.
     return max(lows) <= min(highs) + 1e-6

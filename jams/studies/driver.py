@@ -109,8 +109,8 @@ def study(
 ) -> Study:
     """Make the runs of `jams.run` on every core and device, until a goal is met.
 
-    It stops at the first of `n_runs`, `max_time` and `target_error`, at a chunk
-    with a failed run, or on Ctrl-C, which returns the finished chunks.
+    It stops at the first of `n_runs`, `max_time` and `target_error`, at a chunk with a failed run,
+    or on Ctrl-C, which returns the finished chunks.
 
     Args:
         key: A JAX random key. Run i is the same as in `jams.run`.
@@ -118,22 +118,22 @@ def study(
         n_rep: The number of replicas in a run.
         n_runs: Stop at this many runs, stored ones included.
         max_time: Start no more runs after this many seconds, and stop those in progress a second
-            later. With `out` they are saved for the next call. The runs that ended in time are
-            the quicker ones, so a few of them count only if all that started with them have ended.
-        target_error: Stop at the first chunk where the standard error is at
-            most this share of the mean. Stopping so has a bias, of relative size
-            about `target_error**2` if the tail is light.
-        out: A folder to store the runs in. The same call resumes it, and a
-            larger `n_runs` extends it. Unfinished runs are saved twice a minute,
-            on Ctrl-C and on SIGTERM.
-        chunk: Runs are counted and stored this many at a time. Default: the
-            store's, or about a tenth of `n_runs` and at most 10,000.
-        shard: `(i, n)` makes only every n-th chunk, from chunk i, for job arrays
-            that share `out`. Under `jax.distributed` each process is a shard.
-        n_workers: Threads, each with a pool on every local device. Default: as
-            many as fill a CPU's cores. For an external problem or an executor, its workers.
+            later. With `out` they are saved for the next call. The runs that ended in time are the
+            quicker ones, so if there are few, they count only if all runs that started with them
+            have ended too.
+        target_error: Stop at the first chunk where the standard error is at most this share of the
+            mean. Stopping in this way has a bias, of relative size about `target_error**2` if the
+            tail is light.
+        out: A folder to store the runs in. Repeating the call resumes it, and a larger `n_runs`
+            extends it. Unfinished runs are saved twice a minute, on Ctrl-C and on SIGTERM.
+        chunk: Runs are counted and stored this many at a time. Default: the store's, or about a
+            tenth of `n_runs` and at most 10,000.
+        shard: `(i, n)` makes only every n-th chunk, from chunk i, for job arrays that share `out`.
+            Under `jax.distributed` each process is a shard.
+        n_workers: Threads, each with a pool on every local device. Default: as many as fill a CPU's
+            cores. For an external problem or an executor, its workers.
         pool_size: As in `jams.run`, for each pool.
-        progress: Whether to show it. Default: on a terminal or in a notebook.
+        progress: Whether to show a progress line. Default: on a terminal or in a notebook.
         executor: A `concurrent.futures.Executor` or a Dask `Client`, whose workers make the runs.
         **options: Those of `jams.run`, such as `k` and `observables`, but not `record`.
     """
@@ -161,7 +161,8 @@ def study(
             check_same(store, description, but=redrawn(store, backend.plan))
             recheck(store, backend, key)
         ledger = Ledger(goal.n_runs, chunk, shard, store)
-        with stop, backend:  # Its workers must be gone before a SIGTERM takes its course.
+        # Its workers must have ended before a SIGTERM is allowed to end the process.
+        with stop, backend:
             checkpoint = None if store is None else Checkpoint(store, backend, shard)
             new_coordinator = functools.partial(backend.coordinator, key, layout)
             reason = _make_runs(new_coordinator, ledger, checkpoint, goal, line)
@@ -232,7 +233,10 @@ def _make_runs(
     goal: _Goal,
     line: Progress,
 ) -> Reason:
-    """Whatever ends it short of its goal, an error too, leaves a checkpoint."""
+    """Make the runs.
+
+    Anything that ends this before its goal, including an error, leaves a checkpoint.
+    """
     suspended = [] if checkpoint is None else checkpoint.restore(ledger)
     done, n_stored = ledger.unstored()[0], ledger.n_stored
     reason, coordinator = _count(ledger, goal), None
@@ -326,7 +330,8 @@ def _as_shard(shard: Any, goal: _Goal, out: PathLike | None) -> tuple[int, int]:
         raise ValueError(f"shard counts from 0 to {n - 1}; got {i} of {n}.")
     if n > 1 and out is None:
         raise ValueError(
-            "Shards and processes meet in a folder: pass one that all can reach as out."
+            "Shards and processes share their runs through a folder. Pass one that all can reach "
+            "as out."
         )
     if n > 1 and goal.target_error is not None:
         raise ValueError("target_error needs all runs in one process: with shards, pass n_runs.")

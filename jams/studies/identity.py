@@ -30,7 +30,8 @@ _IGNORED = ("name", "sharding", "layout", "jvp", "fwd", "bwd", "mesh", "debug", 
 # Of `rules.Preferential`.
 _DRAW_VERSION = 2
 
-# A study of revision 2 may have met the faults of `revisions.py`. One with none is not extended.
+# A study of revision 2 may be affected by the faults in `revisions.py`. One without a revision is
+# not extended.
 REVISION = 3
 STEP, X0, _LEVEL = "the problem's step", "the problem's x0", "the problem's level"
 
@@ -90,7 +91,7 @@ def check_same(store: Store, description: dict[str, Any], but: Sequence[str] = (
         if old[name] != new[name]
     ]
     but = [*but]
-    # Every tilt is unbiased, so such a study may go on with today's.
+    # Every tilt is unbiased, so such a study may be extended with the current one.
     was_tilted = old["settings"]["z_max"] == _TILTED_Z_MAX
     if was_tilted and old.get("steering", 1) < new.get("steering", 1):
         but.append(_LEVEL)

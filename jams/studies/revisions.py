@@ -1,4 +1,4 @@
-"""A stored study from before a fault was mended: its runs are made again, to see if they hold."""
+"""Repeats some runs of a study of revision 2, to see whether later corrections affect it."""
 
 import heapq
 from collections.abc import Iterator
@@ -22,13 +22,16 @@ _PARTS, _RUNS_PER_PART = 8, 16
 
 
 def redrawn(store: Store, plan: Plan) -> list[str]:
-    """The fingerprints that an old study of jumps has otherwise. `recheck` stands in for them."""
+    """The fingerprints that differ in an old study of a jump process.
+
+    `recheck` replaces their comparison.
+    """
     is_old = store.manifest.get("revision", 1) < REVISION
     return [STEP] if is_old and plan.chain.has_clock and store.firsts() else []
 
 
 def recheck(store: Store, backend: Backend, key: PRNGKeyArray) -> None:
-    """Refuse to go on with a study that one of those faults has touched."""
+    """Refuse to extend a study that one of those faults has affected."""
     if store.manifest["revision"] >= REVISION:
         return
     faults = [*_faults_of_revision_2(backend.plan)]
@@ -37,7 +40,7 @@ def recheck(store: Store, backend: Backend, key: PRNGKeyArray) -> None:
         touched = faults and not _holds(store, backend, key)
     if touched:
         raise ValueError(
-            f"{store.path} cannot be extended: its runs now come out otherwise. They were made "
+            f"{store.path} cannot be extended: its runs now give different results. They were made "
             f"while {', and while '.join(faults)}, so they may be wrong, or be of another model. "
             "They still load. Make the study again, in another folder."
         )
@@ -56,7 +59,10 @@ def _faults_of_revision_2(plan: Plan) -> Iterator[str]:
 
 
 def _holds(store: Store, backend: Backend, key: PRNGKeyArray) -> bool:
-    """Parts may come from different calls, so some are taken from all along the study."""
+    """Whether the stored runs are reproduced.
+
+    Parts may come from different calls, so they are sampled throughout.
+    """
     firsts = store.firsts()
     chosen = {firsts[i * len(firsts) // _PARTS] for i in range(_PARTS)} if firsts else set()
     stored: dict[int, Result] = {}

@@ -15,10 +15,10 @@ _outer: contextvars.ContextVar["Stop | None"] = contextvars.ContextVar("stop", d
 
 
 class Stop:
-    """A context that turns the first signal into a flag, so that it cannot strike in mid-count.
+    """Turns the first signal into a flag, so that it cannot interrupt the counting.
 
-    SIGTERM is caught only if there is something to save, and takes its course afterwards.
-    One that is made within another shares its flag.
+    It is a context manager. SIGTERM is caught only if there is something to save, and then takes
+    effect afterwards. A nested `Stop` shares the outer one's flag.
     """
 
     def __init__(self, max_time: Any, *, saves: bool) -> None:
@@ -34,8 +34,10 @@ class Stop:
         return self.deadline - time.monotonic()
 
     def reason(self) -> str | None:
-        """Why to stop now, if at all. Ask once the work has begun: compiling may take all of the
-        time, so each call gets a moment's work, and repeating it always gets further.
+        """The reason to stop now, or None.
+
+        Call it only once the work has begun. Compilation may use up all the time, and each call
+        must do some work so that repeating it always makes progress.
         """
         self._began = self._began or time.monotonic()
         if self.interrupted.is_set():

@@ -43,7 +43,7 @@ def test_a_good_level_is_kept_and_study_goes_on_with_it(monkeypatch):
     tune(monkeypatch, "costs", walker_look=0, kernel_step=1e-7)
     answer = jams.estimate(KEY, walk())
     assert_right(answer, DRIFT_8, 0.05)
-    assert answer.learned is None and "longer than it could save" in str(answer)
+    assert answer.learned is None and "longer than it saves" in str(answer)
     with count_compilations() as compilations:
         assert jams.estimate(KEY, walk()).p == answer.p
         more = jams.study(KEY, answer.problem, n_runs=answer.n_runs, **answer.options)
@@ -148,7 +148,7 @@ def test_a_folder_of_version_1_goes_on(tmp_path):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ({"target_error": 5}, "target_error is a share"),
+        ({"target_error": 5}, "target_error is a fraction"),
         ({"target_error": 0}, "target_error must be positive"),
         ({"max_time": "1 h"}, "max_time must be"),
         ({"out": 3}, "out must be"),

@@ -1,10 +1,12 @@
 """What the adapters take along to a worker, and what they refuse by name."""
 
+import functools
 import itertools
 import os
 import pickle
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import cloudpickle
@@ -28,7 +30,7 @@ from jams.external import from_ase, from_command, from_openmm
 from jams.questions.time_units import timing_of
 from jams.remote.executors import LocalWorkers
 from jams.remote.fingerprints import fingerprint
-from tests.helpers import KEY, walk
+from tests.helpers import KEY, assert_same, walk
 
 RNG = np.random.default_rng(0)
 
@@ -200,3 +202,14 @@ def test_workers_may_have_another_device_than_the_driver():
     with loky.ProcessPoolExecutor(1, initializer=as_on_an_accelerator) as executor:
         there = jams.study(KEY, problem, n_rep=8, n_runs=20, executor=executor).result
     np.testing.assert_allclose(there.p, jams.run(KEY, problem, n_rep=8, n_runs=20).p, rtol=1e-5)
+
+
+@pytest.mark.quickly_compiled
+def test_run_gives_the_same_runs_and_records_on_every_backend():
+    sample = functools.partial(jams.run, KEY, walk(), n_rep=8, n_runs=20, record=jams.Record(30))
+    here = sample()
+    with ThreadPoolExecutor(2) as executor:
+        assert_same(sample(executor=executor), here)
+        with pytest.raises(TypeError, match="executor and n_workers cannot be used under jit"):
+            jax.jit(lambda key: jams.run(key, walk(), n_rep=8, executor=executor))(KEY)
+    assert_same(sample(n_workers=2), here)

@@ -66,6 +66,22 @@ def test_the_first_answer():
         assert abs(answer.p / DRIFT_8 - 1) < 4 * answer.relative_error < 0.2 and not answer.warnings
 
 
+@pytest.mark.long
+def test_every_result_has_the_same_names_for_its_estimate():
+    answer, crossing = run_page("README.md")["answer"], run_page("docs/questions.md")["crossing"]
+    summary, waiting = run_page("docs/runs.md")["summary"], run_page("docs/times.md")["answer"]
+    means = [answer.p, summary.p, crossing.time.mean, waiting.time, crossing.rate.mean]
+    for result, mean in zip(
+        (answer, summary, crossing, waiting, crossing.rate), means, strict=True
+    ):
+        low, high = result.interval
+        assert (
+            result.mean == mean and low < mean - result.std_error < mean + result.std_error < high
+        )
+        assert result.relative_error == pytest.approx(result.std_error / mean)
+    assert summary.log_p == pytest.approx(np.log(summary.p))
+
+
 def test_the_variant():
     assert_mean(run_page("docs/variants.md")["variant_result"].p, DRIFT_8, power=0.2)
 

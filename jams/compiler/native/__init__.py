@@ -6,8 +6,8 @@
 | `exponentials`, `trigonometry`, `special` | mathematical functions, written in it |
 | `arrays` | JAX's arrays as arrays of such numbers |
 | `primitives` | the list of JAX's operations that are covered |
-| `elementwise`, `shapes`, `indexing`, `reductions`, `matrices`, `draws`, `control` | their rules |
+| `elementwise`, `shapes`, `indices`, `reductions`, `matrices`, `draws`, `control` | their rules |
 | `interpreter` | a whole jaxpr |
-| `mapping` | a jaxpr for many rows, as `vmap` would run it |
-| `targets`, `launching` | machine code or PTX, and the call by XLA |
+| `batches` | a jaxpr for many rows, as `vmap` would run it |
+| `targets`, `custom_call` | machine code or PTX, and the call by XLA |
 """

@@ -18,7 +18,7 @@ from jams.compiler.native.values import I32, U64, U128, Value, clip, constant
 Values: TypeAlias = Any  # A NumPy array of dtype `object`, whose entries NumPy's types cannot name.
 
 LARGEST = 4096  # The most entries that an array may have in registers.
-_WRITTEN_OUT = 6  # An expensive function of more entries than this goes into a loop.
+_WRITTEN_OUT = 6  # An expensive function of more entries than this is computed in a loop.
 _KEYS = ("key<fry>", "key<fry_unrolled>")
 
 
@@ -26,7 +26,7 @@ class Table(NamedTuple):
     """An array that stays in memory until its entries are needed. It may be of any size."""
 
     buffer: Buffer | Scratch
-    places: np.ndarray  # Of its entries in the buffer.
+    places: np.ndarray  # The positions of its entries in the buffer.
 
     @classmethod
     def of(cls, buffer: Buffer | Scratch, shape: tuple[int, ...]) -> "Table":
@@ -141,7 +141,7 @@ def zeros_like(like: Any) -> Values:
 
 
 def as_index(x: Value, last: int) -> Value:
-    """The nearest of 0 to `last`."""
+    """Clip x to the range from 0 to `last`."""
     limits = np.iinfo(x.dtype)
     return clip(x, 0, min(last, limits.max)).astype(I32)
 

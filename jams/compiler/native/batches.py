@@ -50,7 +50,7 @@ def mapped(function: Callable[[Tree], Tree], rows: Tree, width: int, limit: int)
 
 
 def _in_blocks(x: Array, n_blocks: int, width: int) -> Array:
-    """As `[blocks, ..., lanes]`. The last row fills the spare lanes."""
+    """Reshape to `[blocks, ..., lanes]`. Copies of the last row fill the spare lanes."""
     spare = [(0, n_blocks * width - len(x))] + [(0, 0)] * (x.ndim - 1)
     return jnp.moveaxis(
         jnp.pad(x, spare, mode="edge").reshape(n_blocks, width, *x.shape[1:]), 1, -1

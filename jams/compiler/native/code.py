@@ -52,7 +52,7 @@ class Code:
         return name
 
     def pure(self, instruction: str) -> str:
-        """The same, for an instruction whose value depends on its operands alone."""
+        """Like `result`, for an instruction whose value depends only on its operands."""
         for scope in self.known.maps:
             if instruction in scope:
                 return scope[instruction]
@@ -67,7 +67,7 @@ class Code:
 
     @contextlib.contextmanager
     def scope(self) -> Iterator[None]:
-        """Lines that may not run, so that nothing after them can use their values."""
+        """A context for lines that may not run, whose values later lines must not reuse."""
         with self.changed(known=self.known.new_child()):
             yield
 

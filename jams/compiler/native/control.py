@@ -1,4 +1,4 @@
-"""Calls, branches and loops. Lanes that disagree all go the longer way, under a mask."""
+"""Calls, branches and loops. If the lanes disagree, all execute the code, under a mask."""
 
 import functools
 import operator
@@ -35,7 +35,7 @@ def call(evaluate: Evaluate, equation: Any, operands: list[Array]) -> list[Array
 
 
 def linear_solve(evaluate: Evaluate, equation: Any, operands: list[Array]) -> list[Array]:
-    """Its other jaxprs are for derivatives."""
+    """Only the solve is needed here. The primitive's other jaxprs are for derivatives."""
     counts, jaxprs = equation.params["const_lengths"], equation.params["jaxprs"]
     constants = operands[counts.matvec + counts.vecmat :][: counts.solve]
     return evaluate(jaxprs.solve, [*constants, *operands[sum(counts) :]])

@@ -36,10 +36,10 @@ _registering = threading.Lock()
 
 
 class Kernel:
-    """The code is written at once, and compiled when it is first called.
+    """A native function. Its code is generated at once, and compiled at its first call.
 
-    With `threads`, the body runs once for each of them: side by side on a GPU, and one after
-    another on a CPU, where that form can thus be tested. Their number is the first buffer's entry.
+    With `threads`, the body runs once for each thread: in parallel on a GPU, and one after another
+    on a CPU, which allows that form to be tested. The first buffer holds the number of threads.
     """
 
     def __init__(
@@ -115,7 +115,10 @@ class Kernel:
         return code.module(f'{signature} "prefer-vector-width"="512"') + self._handler()
 
     def _handler(self) -> str:
-        """XLA's first call asks which version of the interface it was made for."""
+        """The entry point.
+
+        XLA's first call asks which version of the interface it was built for.
+        """
         n_read = self._counts[0]
         with writing() as code:
 

@@ -26,7 +26,7 @@ _ZERO = constant(0, U32)
 
 
 def is_partitionable() -> bool:
-    """JAX's default way to draw arrays, which is the only one here."""
+    """Whether JAX draws arrays in its default way, the only one that is implemented here."""
     return jax.config.values["jax_threefry_partitionable"]
 
 

@@ -1,4 +1,4 @@
-"""JAX's elementwise primitives for single values, with XLA's results at all edges."""
+"""JAX's elementwise primitives for single values. They match XLA in all edge cases."""
 
 import operator
 from collections.abc import Callable
@@ -35,12 +35,12 @@ def multiply(a: Value, b: Value) -> Value:
 
 
 def larger(a: Value, b: Value) -> Value:
-    """NaN wins."""
+    """The maximum, which is NaN if either value is."""
     return select(b != b, b, maximum(a, b)) if a.dtype.kind == "f" else maximum(a, b)
 
 
 def smaller(a: Value, b: Value) -> Value:
-    """NaN wins."""
+    """The minimum, which is NaN if either value is."""
     return select(b != b, b, minimum(a, b)) if a.dtype.kind == "f" else minimum(a, b)
 
 
@@ -73,7 +73,10 @@ def _safe_divisor(a: Value, b: Value) -> Value:
 
 
 def _float_remainder(a: Value, b: Value) -> Value:
-    """It is exact. Each trip of this long division takes off up to 20 bits of the quotient."""
+    """The exact remainder, by long division.
+
+    Each iteration removes up to 20 bits of the quotient.
+    """
     size, valid = abs(b), (abs(a) < np.inf) & (abs(b) > 0)
     rest = Variable(select(valid, abs(a), np.nan), varying=True)
     with loop() as leave_if:
@@ -111,7 +114,7 @@ def _integer_power(x: Value, y: int) -> Value:
 
 
 def _power(x: Value, y: Value) -> Value:
-    """XLA too makes roots and products of the usual constant exponents."""
+    """As in XLA, the usual constant exponents become roots and products."""
     if y.number in (-1, 2, 3):
         return _integer_power(x, int(y.number))
     if y.number in (0.5, -0.5):
@@ -149,7 +152,7 @@ def _named(module: Any, names: str) -> dict[str, Callable[..., Value]]:
     return {name: getattr(module, name) for name in names.split()}
 
 
-# These take dozens of instructions. For an array they go into a loop, and are not written out.
+# These take dozens of instructions, so for an array they go into a loop and are not unrolled.
 EXPENSIVE: dict[str, Callable[..., Value]] = {
     **_named(exponentials, "exp exp2 expm1 log log2 log1p cbrt logistic"),
     **_named(exponentials, "sinh cosh tanh asinh acosh atanh"),

@@ -67,7 +67,10 @@ def two_sum(a: Value, b: Value) -> tuple[Value, Value]:
 
 
 def nearest_integer(x: Value) -> Value:
-    """`x` is a whole number far below 2**22. Adding a large one moves it to the lowest bits."""
+    """Convert a float that holds an integer far below 2**22.
+
+    Adding a large number moves it to the low bits.
+    """
     large = constant(1.5 * 2.0 ** np.finfo(x.dtype).nmant, x.dtype)
     return (x + large).view(signed(x.dtype)) - large.view(signed(x.dtype))
 

@@ -46,7 +46,7 @@ class Variable:
 
 @contextlib.contextmanager
 def when(condition: Value) -> Iterator[None]:
-    """The condition must be the same in all lanes."""
+    """A branch. The condition must be the same in all lanes."""
     code = current()
     then, other, end = (code.name("b") for _ in range(3))
     code.write(f"br i1 {condition.text}, label %{then}, label %{other}\n{then}:")
@@ -58,7 +58,7 @@ def when(condition: Value) -> Iterator[None]:
 
 @contextlib.contextmanager
 def otherwise() -> Iterator[None]:
-    """It must come right after a `when`."""
+    """The other branch. It must come directly after a `when`."""
     code = current()
     end = code.lines.pop()
     assert end.startswith("br label"), "`otherwise` must follow `when`"
@@ -69,7 +69,7 @@ def otherwise() -> Iterator[None]:
 
 @contextlib.contextmanager
 def loop() -> Iterator[Callable[[Value], None]]:
-    """It gives a function that leaves the loop if its argument is true."""
+    """A loop. It yields a function that leaves the loop if its argument is true."""
     code = current()
     top, end = code.name("b"), code.name("b")
 
@@ -85,7 +85,7 @@ def loop() -> Iterator[Callable[[Value], None]]:
 
 @contextlib.contextmanager
 def for_each(n: Value | int) -> Iterator[Value]:
-    """From 0 up to `n`."""
+    """A loop over the integers from 0 up to `n`."""
     counter = Variable(constant(0, n.dtype if isinstance(n, Value) else I32))
     with loop() as leave_if:
         leave_if((i := counter.value) >= n)
@@ -95,7 +95,7 @@ def for_each(n: Value | int) -> Iterator[Value]:
 
 @contextlib.contextmanager
 def for_each_bit(bits: Value) -> Iterator[Value]:
-    """The positions of those that are set, from the lowest on."""
+    """A loop over the positions of the bits that are set, starting with the lowest."""
     rest = Variable(bits)
     with loop() as leave_if:
         leave_if((now := rest.value) == 0)
@@ -104,7 +104,7 @@ def for_each_bit(bits: Value) -> Iterator[Value]:
 
 
 def as_bits(mask: Value) -> Value:
-    """A bit for each lane."""
+    """The mask as an integer with a bit for each lane."""
     code = current()
     if code.width == 1:
         return Value(mask.text, BOOL).astype(U64)
@@ -122,7 +122,7 @@ def as_mask(bits: Value) -> Value:
 
 
 def least_of_lanes(x: Value) -> Value:
-    """None of them may be NaN."""
+    """The minimum over the lanes, none of which may be NaN."""
     code, number = current(), type_of(x.dtype)
     name = f"@llvm.vector.reduce.fmin.v{code.width}f{8 * x.dtype.itemsize}"
     code.declarations[name] = f"declare {number} {name}({type_of(x.dtype, True)})"
@@ -135,5 +135,5 @@ def among_active(mask: Value) -> Value:
 
 
 def in_any_lane(mask: Value) -> Value:
-    """Only active lanes count."""
+    """Whether the mask is true in any active lane."""
     return as_bits(among_active(mask)) != 0

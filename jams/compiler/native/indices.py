@@ -32,7 +32,8 @@ Axes = tuple[int, ...]
 Combine = Callable[[Value, Value], Value]
 
 _MODES = lax.GatherScatterMode
-_MOST_CHOICES = 12  # Among more, a read goes through memory.
+# A read from more entries than this goes through memory, and not through selections.
+_MOST_CHOICES = 12
 _TRUE, _ZERO = constant(True, BOOL), constant(0, I32)
 
 

@@ -73,7 +73,7 @@ def _fused_sum(operands: list[Array], factors: list[Any], *, negated: bool) -> A
     sign: Callable[[Value], Value] = (lambda x: -x) if negated else (lambda x: x)
 
     def one(a: Value, b: Value, a1: Value, a2: Value, b1: Value, b2: Value) -> Value:
-        if a.text != b.text:  # Or x y - x y would not be 0.
+        if a.text != b.text:  # Otherwise x y - x y would not be 0.
             if factors[0] and a.varying:
                 return fma(a1, a2, sign(b))
             if factors[1] and b.varying:

@@ -72,7 +72,10 @@ def lu(matrix: Array) -> list[Values]:
 
 
 def cholesky(matrix: Array) -> Values:
-    """All is NaN unless the matrix is positive definite. Above the diagonal it stays as it was."""
+    """The factor is all NaN unless the matrix is positive definite.
+
+    The upper triangle is unchanged.
+    """
     a, valid = _square(matrix).copy(), constant(True, BOOL)
     for j in range(len(a)):
         for i in range(j, len(a)):
@@ -121,7 +124,7 @@ def _product(a: Array, b: Array, dtype: Any) -> Array:
         return _dots(loaded(a), b, dtype)
     (whole, (stride, _)), n_rows = in_memory(a), min(n, math.ceil(_SUMS_AT_ONCE / m))
     with for_each(math.ceil(n / n_rows)) as trip:
-        first = minimum(trip * n_rows, n - n_rows)  # The last trip may repeat some rows.
+        first = minimum(trip * n_rows, n - n_rows)  # The last iteration may repeat some rows.
         rows = Table(whole.buffer.after(first * stride), whole.places[:n_rows])
         sums = _dots(rows, b, dtype)
         found = Scratch(sums[0, 0].dtype, n * m)

@@ -47,7 +47,7 @@ class Buffer:
         _store(self._address(_wide(index)), as_value(value, self.dtype))
 
     def after(self, n: Value) -> "Buffer":
-        """Without its first `n` entries. `n` must be the same in all lanes."""
+        """The buffer without its first `n` entries. `n` must be the same in all lanes."""
         return Buffer(self._address(_wide(n)), self.dtype, read_only=self._read_only)
 
     def update(self, index: Index, how: str, value: Operand, *, atomic: bool) -> Value:
@@ -121,9 +121,10 @@ class Lane:
 class Record:
     """Memory with the layout of a NumPy dtype, so that the host can read it with `view`.
 
-    A field is an attribute, and an entry of an array is an item: `row.slots[i].time += 1`.
-    Interleaved records take turns with a `CELL` each, and `stride` is the length of one such turn.
-    The same field of neighbouring threads then lies side by side, which a GPU reads at once.
+    A field is an attribute, and an entry of an array is an item: `row.slots[i].time += 1`. Records
+    can be interleaved in units of one `CELL`, and `stride` is then the distance between a record's
+    cells. The same field of neighbouring threads is then contiguous, so that a GPU reads it in one
+    access.
     """
 
     _pointer: str

@@ -29,7 +29,7 @@ from jams.compiler.native.values import F32, F64, I32, U64, constant, halves, jo
 
 Rule = Callable[..., Any]
 
-# Parameters that have no say in the values, and those that have none at a certain value.
+# Parameters that never affect the values, and parameters that do not if they have a certain value.
 _HINTS = {"weak_type", "unique_indices", "indices_are_sorted", "is_stable"}
 _HINTS |= {"sharding", "out_sharding"}
 _DEFAULTS = {"accuracy": None, "out_dtype": None, "num_streams": 1}
@@ -58,7 +58,7 @@ def _empty(*, shape: tuple[int, ...], dtype: np.dtype) -> Values:
 
 
 def _platform_index(*, platforms: tuple[tuple[str, ...] | None, ...]) -> Values:
-    """The code serves a CPU and a GPU, so neither may have a branch of its own."""
+    """The same code runs on a CPU and on a GPU, so neither may have a branch of its own."""
     if None not in platforms or any(
         {"cpu", "cuda", "gpu"} & {*names} for names in platforms if names
     ):

@@ -29,7 +29,7 @@ def accumulate(combine: Combine, x: Array, *, axis: int, reverse: bool) -> Value
 
 
 def position(beats: Combine, x: Array, *, axes: tuple[int, ...], index_dtype: Any) -> Values:
-    """That of the first NaN, or else of the first entry that no other beats."""
+    """The position of the first NaN, or else of the first entry that no other beats."""
 
     def of_row(row: Values) -> Value:
         best, found = row[0], constant(0, np.dtype(index_dtype))
@@ -44,7 +44,7 @@ def position(beats: Combine, x: Array, *, axes: tuple[int, ...], index_dtype: An
 
 
 def sort(*arrays: Array, dimension: int, num_keys: int) -> list[Values]:
-    """Neighbours change places if they are out of order, so equal ones keep theirs."""
+    """A stable sort, which swaps neighbours that are out of order."""
     found = [loaded(x).copy() for x in arrays]
     moved = [np.moveaxis(x, dimension, -1) for x in found]
     *batch, n = moved[0].shape

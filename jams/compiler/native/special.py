@@ -121,7 +121,7 @@ def _fit(function: Callable[..., Any], low: float, high: float, degree: int, *ar
 
 
 def _erfc_factor(u: np.ndarray) -> np.ndarray:
-    from scipy.special import erfcx  # Here, since it slows `import jams`.
+    from scipy.special import erfcx  # Imported here, since it would slow `import jams`.
 
     x = 3 * (1 + u) / (1 - u)
     return erfcx(x) * (1 + 2 * x)

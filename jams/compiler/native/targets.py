@@ -16,7 +16,10 @@ _lock = threading.Lock()
 
 
 def is_known_cpu() -> bool:
-    """Whether jams' own tests run on its kind. On any other, the first use is checked."""
+    """Whether this is a kind of CPU on which the tests of jams run.
+
+    On others, the first use is checked.
+    """
     return sys.platform == "linux" and platform.machine() == "x86_64"
 
 
@@ -55,7 +58,10 @@ def _host() -> tuple[str, str]:
 
 @functools.cache
 def _cpu() -> tuple[Any, Any]:
-    """One machine compiles. The other belongs to the engine, which holds the code."""
+    """One target machine compiles.
+
+    The other belongs to the execution engine, which holds the code.
+    """
     host, target = _host(), llvm.Target.from_default_triple()
     ours, theirs = (target.create_target_machine(*host, jit=True) for _ in range(2))
     return ours, llvm.create_mcjit_compiler(llvm.parse_assembly(""), theirs)
@@ -65,8 +71,8 @@ def _optimized(text: str, machine: Any) -> Any:
     module = llvm.parse_assembly(text, llvm.create_context())
     module.triple, module.data_layout = machine.triple, str(machine.target_data)
     module.verify()
-    # The code is written lean. LLVM's usual pipeline would double the time to compile, and would
-    # turn selections into branches that a CPU cannot predict.
+    # The generated code needs few passes. LLVM's usual pipeline would double the compilation time,
+    # and would turn selections into branches that a CPU cannot predict.
     passes = llvm.create_new_module_pass_manager()
     passes.add_sroa_pass()
     passes.add_simplify_cfg_pass()

@@ -32,7 +32,7 @@ from jams.compiler.native.values import (
     signed,
 )
 
-# Up to here, subtracting multiples of π/2 in three parts loses no digits that count.
+# Up to here, subtracting multiples of π/2 in three parts loses no significant digits.
 _MODERATE = {F32: 2.0**13, F64: 2.0**26}
 _N_TERMS = {F32: 5, F64: 9}
 _N_ATAN_TERMS = {F32: 9, F64: 21}
@@ -108,8 +108,10 @@ def _reduced(x: Value) -> tuple[Value, Value]:
 
 
 def _reduced_from_afar(x: Value) -> tuple[Value, Value]:
-    """The idea is Payne and Hanek's (1983). x is a whole number m times 2**e, so multiples of 4
-    in 2**e 2/π do not matter. A table has what is left of it for each e, in three parts.
+    """Reduce a large argument, by the method of Payne and Hanek (1983).
+
+    x is an integer m times 2**e, so multiples of 4 in 2**e 2/π do not matter. A table holds the
+    remainder for each e, in three parts.
     """
     bits = x.view(I64)
     m = (bits & ~(2047 << 52) | (1023 + 52) << 52).view(F64)
@@ -128,7 +130,7 @@ def _rounded(x: Value) -> Value:
 
 @functools.cache
 def _half_pi() -> Fraction:
-    """By Machin's formula."""
+    """The digits of π/2, by Machin's formula."""
 
     def arccot(x: int) -> int:
         powers = enumerate(range(1, _PI_BITS // 2, 2))

@@ -78,7 +78,10 @@ class Value:
         raise TypeError("A value is not known while its code is written: use `when` or `select`.")
 
     def astype(self, dtype: np.dtype) -> "Value":
-        """A float that an integer cannot hold gives the nearest that it can, and NaN gives 0."""
+        """Convert the value.
+
+        A float that is out of an integer's range is clipped, and NaN becomes 0.
+        """
         old = self.dtype
         if dtype == old:
             return self
@@ -98,7 +101,7 @@ class Value:
         return _cast(("sext" if old.kind == "i" else "zext") if wider else "trunc", self, dtype)
 
     def view(self, dtype: np.dtype) -> "Value":
-        """The same bits."""
+        """The same bits, read as another dtype."""
         if "f" in (self.dtype.kind, dtype.kind):
             return self if dtype == self.dtype else _cast("bitcast", self, dtype)
         if self.number is not None:
@@ -119,7 +122,7 @@ def signed(dtype: np.dtype) -> np.dtype:
 
 
 def type_of(dtype: np.dtype, varying: bool = False) -> str:
-    """LLVM's name for it."""
+    """LLVM's name for the type."""
     name = ("float" if dtype == F32 else "double") if dtype.kind == "f" else f"i{n_bits(dtype)}"
     return f"<{width} x {name}>" if varying and (width := current().width) > 1 else name
 
@@ -184,7 +187,7 @@ def select(condition: Value, a: Operand, b: Operand) -> Value:
     text = f"select {typed(condition)}, {typed(a, varying)}, {typed(b, varying)}"
     return instruction(
         f"{text}, !unpredictable !{{}}", a.dtype, varying
-    )  # Or it may become a branch.
+    )  # Otherwise LLVM may turn it into a branch.
 
 
 def minimum(a: Operand, b: Operand) -> Value:
@@ -211,7 +214,7 @@ def population(x: Value) -> Value:
 
 
 def lowest_bit(x: Value) -> Value:
-    """Its position, or the width of `x` if no bit is set."""
+    """The position of the lowest bit that is set, or the width of `x` if none is."""
     return intrinsic("cttz", x, flag="false")
 
 

@@ -93,7 +93,7 @@ def retire(plan: Plan, run: Run, slot: Slots, n: Array) -> Run:
         return found if point.tilt is None else scaled(jnp.exp(point.tilt.log_weight(False)), found)
 
     if run.trees.pairs:
-        index = jnp.arange(plan.capacity, dtype=jnp.int32)  # The list rises.
+        index = jnp.arange(plan.capacity, dtype=jnp.int32)  # The slots are in increasing order.
         among = slotsets.as_mask(run.low, plan.capacity) & (n > 0)
         among &= (index >= slot[0]) & (index <= take(slot, n - 1))
         log_weight, n_retired = jnp.log(run.retiring_weight * plan.size), slotsets.count(run.low)

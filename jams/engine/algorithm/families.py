@@ -1,9 +1,9 @@
-"""A run's variance, from its own family trees.
+"""Estimates a run's variance from its own genealogy.
 
-Each of the N first replicas founds a family, to which its descendants belong. Two replicas of
-different families share no noise, so the product of their weights in B would estimate p² without
-bias, were it not for splitting. docs/statistics.md derives the factor that makes up for that.
-Then p̂² less that estimate of p² is unbiased for the variance.
+Each of the N initial replicas founds a family, to which its descendants belong. Two replicas of
+different families share no noise, so without splitting, the product of their weights in B would
+estimate p² without bias. docs/statistics.md derives the factor that corrects for splitting. Then
+p̂² minus that estimate of p² is an unbiased estimate of the variance.
 """
 
 from typing import NamedTuple
@@ -24,21 +24,26 @@ from jams.result import Families
 
 
 class Pairs(NamedTuple):
-    """For an observable that retired replicas share in. It must not be negative."""
+    """The sums for an observable to which retired replicas contribute. It must not be negative."""
 
     total: Float[Array, "..."]
-    by_family: Float[Array, "families ..."]  # Its terms so far, each times the factor of its day.
-    square: Float[Array, "..."]  # The estimate of its mean's square, over `total` squared.
+    # Its terms so far, each times the factor that held when it was added.
+    by_family: Float[Array, "families ..."]
+    square: Float[Array, "..."]  # The estimate of its squared mean, divided by `total` squared.
 
 
 class Trees(NamedTuple):
-    log_founders: Float[Array, ""]  # Not all pairs of the first replicas are of two families.
-    log_factor: Sum  # That of the splitting steps so far.
+    # Corrects for pairs of initial replicas that belong to the same family.
+    log_founders: Float[Array, ""]
+    log_factor: Sum  # The logarithm of the correction for the splitting steps so far.
     pairs: dict[str, Pairs]
 
 
 def have_formula(plan: Plan) -> bool:
-    """Otherwise, the numbers of two survivors' children are correlated in ways that differ."""
+    """Whether the variance formula applies.
+
+    It does not if pairs of survivors differ in how their numbers of children are correlated.
+    """
     return plan.equal_weights or type(plan.branching_rule) is rules.FixedFactor
 
 
@@ -64,7 +69,7 @@ def after_split(plan: Plan, trees: Trees, n_retired: Int[Array, ""]) -> Trees:
 
 
 def log_factor_of(plan: Plan, n_retired: Int[Array, ""]) -> Float[Array, ""]:
-    """Children that draw their parents uniformly: N² / (N² - K)."""
+    """The logarithm of N² / (N² - K), the correction if children draw their parents uniformly."""
     return -jnp.log1p(-n_retired.astype(float) / plan.size**2)
 
 

@@ -39,7 +39,10 @@ def to_move(run: Run) -> SlotSet:
 def set_threshold(
     plan: Plan, run: Run, threshold: Array, low: SlotSet, proposal: Float[Array, ""]
 ) -> Run:
-    """Propagate to this threshold, or settle at it. Past `z_max`, every path runs to its end."""
+    """Propagate the replicas to this threshold, or take it as the level if none is left to move.
+
+    Past `z_max`, every path runs to its end.
+    """
     last = (threshold > plan.z_max) | (threshold == jnp.inf)
     run = run._replace(
         threshold=jnp.where(last, jnp.inf, threshold),

@@ -1,6 +1,6 @@
-"""Paths, genealogy and history. They watch a run and never steer it.
+"""Records of paths, genealogy and history. They never influence the run.
 
-Each has one spare entry at its end, which takes all that does not fit.
+Each has one spare entry at its end, which receives all writes that do not fit.
 """
 
 from typing import Any, NamedTuple
@@ -18,7 +18,7 @@ from jams.rules import Replicas
 
 
 class Records(NamedTuple):
-    """Those that the plan does not ask for are None."""
+    """A record that the plan does not ask for is None."""
 
     paths: Recorded  # States by slot and time.
     births: IfNeeded  # By label: the parent's label, the time and the level.

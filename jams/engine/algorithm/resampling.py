@@ -1,7 +1,8 @@
-"""The resampling step: a child follows its parent up to the first state above the level (2.4).
+"""The resampling step (section 2.4 of the paper).
 
-A survivor stands at just that state, so its child is a copy of one slot. From there the child
-moves with noise of its own, because noise is addressed by the slot and the iteration.
+A child follows its parent up to the first state above the level. A survivor stands at exactly that
+state, so its child is a copy of one slot. From there the child moves with noise of its own, because
+the noise depends on the slot and the iteration.
 """
 
 import functools
@@ -52,7 +53,7 @@ def _uniform(plan: Plan, run: Run, slot: Slots, n: Integer) -> Slots:
         return map_first(lambda slot: draw(run.address(Purpose.PARENT, slot)), slot, n)
 
     def guessed(slot: Array) -> Array:
-        """Among many slots a uniform guess nearly always hits one, and is far cheaper."""
+        """Among many slots, a uniform guess nearly always hits a survivor, and is cheap."""
         guess = noise.uniform_below(run.address(Purpose.GUESS, slot), jnp.asarray(plan.n_rep))
         return jnp.where(slotsets.contains(run.low, guess), -1, guess)
 

@@ -1,4 +1,4 @@
-"""Showing a run to the rules, and checking the form of their answers."""
+"""Calls the rules with a view of the run, and checks the shapes and types that they return."""
 
 from typing import Any
 
@@ -80,7 +80,7 @@ def ask_offspring(plan: Plan, run: Run) -> tuple[Int[Array, " slots"], Float[Arr
 
 
 def _ask(rule: Any, purpose: Purpose, run: Run, replicas: Replicas) -> Any:
-    """A rule's key changes with the iteration alone."""
+    """Call a rule. Its key depends only on the run and the iteration."""
     words = run.address(purpose)
     with blaming(purpose.name.lower(), "(key, replicas)"):
         key = words if isinstance(rule, Traced) else as_jax_key(words, fast=True)

@@ -1,8 +1,8 @@
-"""One run: its replicas, and where it stands.
+"""One run: its replicas, and its progress.
 
-A slot holds a replica's frontier: the state where it stands, not the path that led there. The
-paper completes each path at once. Here a path is extended only when the level needs it. By the
-Markov property the law is the same, and so is the number of steps, but no path has to be stored.
+A slot holds only a replica's current state, and not the path that led there. The paper completes
+each path at once, whereas here a path is extended only when the level requires it. By the Markov
+property the distribution is the same, and so is the number of steps, but no path has to be stored.
 """
 
 from typing import NamedTuple
@@ -36,7 +36,8 @@ class Replica(NamedTuple):
     log_weight: IfNeeded = None  # Relative to the run's, if weights differ.
     label: IfNeeded = None  # See `records.py`.
     family: IfNeeded = None  # See `families.py`.
-    tries: IfNeeded = None  # At redrawing its crossing. A checkpoint keeps them here.
+    # The tries so far at redrawing its crossing. Only a checkpoint keeps them here.
+    tries: IfNeeded = None
 
 
 class Run(NamedTuple):
@@ -47,7 +48,7 @@ class Run(NamedTuple):
     level: Float[Array, ""]  # Z, of the last splitting step.
     threshold: Float[Array, ""]  # The next level, or a lower bound on it while replicas move.
     log_weight: Sum  # A replica's weight G is exp(log_weight) / n_rep.
-    replicas: Replica  # One to a slot.
+    replicas: Replica  # One for each slot.
     working: SlotSet  # I_on
     live: SlotSet  # Those whose paths have not ended.
     low: SlotSet  # Those that were at or below the threshold when it was last raised.

@@ -50,7 +50,7 @@ def _split_by_rule(plan: Plan, run: Run) -> Run:
     n_free = jnp.cumsum(~kept, dtype=jnp.int32)
     keep, children = slotsets.of(kept), slotsets.of(~kept & (n_free <= n_children[-1]))
 
-    # What all weights share goes to the run's compensated sum.
+    # The factor that all weights share goes into the run's compensated sum.
     log_weight = run.replicas.log_weight - jnp.log(mean)
     shared = jnp.where(run.phase == OVER, 0.0, jnp.where(kept, log_weight, -jnp.inf).max())
     return run._replace(

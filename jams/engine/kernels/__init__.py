@@ -1,1 +1,1 @@
-"""What XLA needs for speed. Nothing here knows of splitting."""
+"""Low-level array operations in the forms that XLA runs fast. Nothing here is about splitting."""

@@ -86,9 +86,8 @@ def n_bytes(tree: PyTree) -> int:
 def anywhere(mask: Bool[Array, "..."]) -> Bool[Array, ""]:
     """`mask.any()`, taken over the caller's `vmap` axes too.
 
-    A loop whose condition is batched passes its whole state through a `select`
-    on every trip. With this condition it does not. In return, the body must
-    leave finished work unchanged.
+    A loop whose condition is batched passes its whole state through a `select` in every iteration.
+    With this condition it does not. In return, the body must leave finished work unchanged.
     """
     return jnp.any(mask)
 
@@ -99,7 +98,7 @@ def _anywhere_in_batch(size: int, batched: list[bool], mask: Array) -> tuple[Arr
 
 
 def _unsigned(index: tuple[Array, ...]) -> list[Array]:
-    """XLA then checks one bound and not two."""
+    """With an unsigned index, XLA checks one bound instead of two."""
     return [lax.convert_element_type(i, np.uint32) for i in index]
 
 

@@ -1,7 +1,7 @@
 """Loops over some rows of an array, written once for every kind of device.
 
-A CPU visits only the rows that need it, one at a time. An accelerator treats all rows at once
-under a mask, since it would wait for its host at each trip of a loop of unknown length.
+A CPU visits only the rows that need it, one at a time. An accelerator treats all rows at once under
+a mask, because in a loop of unknown length it would wait for its host in every iteration.
 """
 
 from collections.abc import Callable

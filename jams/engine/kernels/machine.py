@@ -14,7 +14,7 @@ _UNITS = ("bytes", "KiB", "MiB", "GiB", "TiB", "PiB", "EiB")
 
 
 def n_cores() -> int:
-    import loky  # Here, since it slows `import jams`.
+    import loky  # Imported here, since it would slow `import jams`.
 
     return loky.cpu_count()
 

@@ -1,8 +1,8 @@
-"""Random numbers by address.
+"""Counter-based random numbers.
 
-Every draw is a hash of where it is used: run, purpose, iteration, slot and
-time. A run is therefore the same whichever lane computes it, and a copy never
-shares its parent's future.
+Every draw is a hash of its *address*: the run, purpose, iteration, slot and time for which it is
+used. A run is therefore the same whichever lane computes it, and a copy never repeats its parent's
+noise.
 """
 
 import enum
@@ -51,7 +51,7 @@ def words_of(key: PRNGKeyArray) -> Words:
 
 
 def host_words_of(key: PRNGKeyArray) -> Words:
-    """The usual kind of key needs no compiled code for that."""
+    """`words_of` on the host, which needs no compiled code for the usual kind of key."""
     data = np.asarray(jax.random.key_data(key), np.uint32).ravel()
     return Words(*(data if data.size == 2 else np.array(words_of(key))))
 
@@ -122,7 +122,7 @@ def unpaired(pair: Any) -> Words:
 
 
 def spare_word(key: Words, counter: ArrayLike) -> UInt32[Array, "..."]:
-    """From an address that `packed_normals` never uses."""
+    """A random word from an address that `packed_normals` never uses."""
     return hashed(key, counter, np.uint32(2**32 - 1)).first
 
 
@@ -141,7 +141,7 @@ def unpack_normals(packed: list[Inexact[Array, "..."]], like: Shapes) -> Any:
 def box_muller(radial: Array, angular: Array) -> tuple[Array, Array]:
     """Two independent normals from two unsigned words. With 32 bits they reach ±7.8.
 
-    The angle has no use for its last bits, so they make the radius finer where it is large.
+    The angle does not need its last bits, so they are used to refine the radius where it is large.
     """
     bits = 8 * radial.dtype.itemsize
     real, signed = jnp.dtype(f"float{bits}"), jnp.dtype(f"int{bits}")

@@ -29,7 +29,10 @@ def of(mask: Bool[Array, " slots"]) -> SlotSet:
 
 
 def of_columns(mask: Bool[Array, "bits words"]) -> SlotSet:
-    """Only along the first axis does XLA vectorize a reduction on a CPU."""
+    """Pack a mask whose first axis is the bit.
+
+    On a CPU, XLA vectorizes a reduction only along that axis.
+    """
     return lax.reduce_or(jnp.where(mask, _BITS[: len(mask), None], np.uint32(0)), (0,))
 
 
@@ -61,7 +64,10 @@ def contains(slots: SlotSet, slot: Slots) -> Bool[Array, "..."]:
 
 
 def first(slots: SlotSet, n: Int[Array, ""], size: int) -> Int[Array, " size"]:
-    """The `n` lowest members of a set that has so many, followed by anything."""
+    """The `n` lowest members of a set that has at least that many.
+
+    The remaining entries are arbitrary.
+    """
     if not platforms.current().serial:
         return jax.vmap(_finder(slots))(jnp.arange(size, dtype=jnp.int32))
     following = successor(slots)
@@ -99,7 +105,10 @@ def lottery(slots: SlotSet) -> Callable[[Words], Int[Array, ""]]:
 
 
 def lottery_order(n_words: int) -> np.ndarray:
-    """Stored studies rest on this order of the words: that of their numbers, read backwards."""
+    """The order in which words are searched: by their bit-reversed numbers.
+
+    Stored studies depend on it.
+    """
     return np.array(sorted(range(n_words), key=lambda i: f"{i:032b}"[::-1]), np.int32)
 
 

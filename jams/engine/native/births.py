@@ -1,4 +1,7 @@
-"""Splitting and resampling. Children get the very parents that `algorithm/resampling.py` draws."""
+"""Splitting and resampling.
+
+Children get exactly the parents that `algorithm/resampling.py` draws.
+"""
 
 from collections.abc import Callable
 
@@ -28,14 +31,14 @@ from jams.engine.native.indexes import power_of_two
 from jams.engine.native.rows import Row, add_to
 from jams.engine.request.plan import MANY_REPLICAS
 
-_WRITTEN_OUT = 8  # Words of a set of slots.
+_WRITTEN_OUT = 8  # A loop over at most this many words of a set of slots is unrolled.
 # For each byte, the positions of its set bits and then of the others.
 _BITS = np.unpackbits(np.arange(256, dtype=np.uint8)[:, None], axis=1, bitorder="little")
 _IN_A_BYTE = np.argsort(1 - _BITS, kind="stable").astype(np.uint8)
 
 
 def split(row: Row) -> None:
-    """The retired slots are to get a child each, and all weights shrink by (n - K) / n."""
+    """Mark the retired slots as needing a child each, and multiply all weights by (n - K) / n."""
     model, run = row.model, row.run
     if row.plan.chain.observables:
         run.retiring_weight = exp(run.log_weight.value) / model.size

@@ -20,13 +20,14 @@ from jams.engine.schedule.sizes import SPARE_BYTES, Sizes, check_memory, n_movin
 
 # A step with more operations than this, as `compiler/cost.py` counts them, is not even tried.
 _MOST_OPERATIONS = 40_000
-_MOST_NUMBERS = 512  # In a replica's state and its observables' values. Each is copied by itself.
-# Several vectors in flight hide the latency of a short step. A long one has enough to do without
-# them, and they would multiply its time to compile.
+# The most numbers in a replica's state and observables. Each is copied separately.
+_MOST_NUMBERS = 512
+# Working on several vectors at once hides the latency of a short step. A long step keeps the CPU
+# busy without that, and more vectors would multiply its compilation time.
 _VECTORS_UP_TO = ((1500, 4), (4000, 2), (math.inf, 1))
 _LEAST_LANES, _MOST_LANES, _FEW_LANES = 16, 64, 4
 _MOST_THREADS, _WARP = 2**18, 32
-_LARGE_RUN = 1000  # Replicas.
+_LARGE_RUN = 1000  # In replicas.
 _BACKLOG = 2**16
 
 
@@ -61,7 +62,7 @@ def _refusal(plan: Plan, *settings: object) -> str | None:
 
 
 def slower(plan: Plan, n_runs: int) -> str | None:
-    """Why XLA's engine would be quicker for this job, or None."""
+    """Why the XLA engine would be faster for this job, or None if it would not."""
     if plan.platform.kernel == "threads" and n_runs < _WARP * _n_moving(plan):
         return "a GPU's kernel has one thread for each run, and these runs are too few"
     return None
@@ -70,7 +71,10 @@ def slower(plan: Plan, n_runs: int) -> str | None:
 def kernel_sizes(
     plan: Plan, n_runs: int, pool_size: int | None, n_results: int, copies: int
 ) -> Sizes:
-    """No size changes a run. Small jobs get the same arrays, so that they share their code."""
+    """The array sizes, which never change a run.
+
+    Small jobs get the same sizes, so that they share code.
+    """
     profile, moving = profile_of(plan), _n_moving(plan)
     threads = plan.platform.kernel == "threads"
     layout = layout_of(plan, jnp.result_type(float), threads=threads)
@@ -103,7 +107,8 @@ def _usual_width(plan: Plan, profile: Profile) -> int:
     if plan.platform.kernel == "threads":
         return THREADS
     n_vectors = next(n for most, n in _VECTORS_UP_TO if profile.operations <= most)
-    n_vectors = max(n_vectors, 2 * profile.has_matrices)  # They share the load of each entry.
+    # Several vectors share the load of each entry of a matrix.
+    n_vectors = max(n_vectors, 2 * profile.has_matrices)
     return min(max(n_vectors * targets.vector_bytes() // 4, _LEAST_LANES), _MOST_LANES)
 
 

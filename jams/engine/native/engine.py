@@ -22,7 +22,7 @@ from jams.result import Result
 
 
 class Work(NamedTuple):
-    """The rows, as words."""
+    """The rows of the runs in progress, as arrays of words."""
 
     headers: Any
     bodies: Any
@@ -34,7 +34,8 @@ class NativeEngine(Engine):
         self._layout = layout_of(plan, jnp.result_type(float), threads=sizes.width == THREADS)
 
     def idle(self, *leading: int) -> Work:
-        zeros: Any = np.zeros if self.sizes.width != THREADS else jnp.zeros  # On the GPU itself.
+        # For a GPU, they are allocated on the device.
+        zeros: Any = np.zeros if self.sizes.width != THREADS else jnp.zeros
         return Work(
             *(zeros((*leading, *shape), np.uint32) for shape in self._shapes(self.sizes.pool))
         )
@@ -105,7 +106,7 @@ class NativeEngine(Engine):
         return (n_rows, header // 4), (n_rows, body // 4)
 
     def _rows(self, work: Work) -> tuple[np.ndarray, np.ndarray]:
-        """Copies, with their fields by name."""
+        """Copies of the rows, as structured arrays with named fields."""
         headers, bodies = map(np.asarray, work)
         bodies = bodies.swapaxes(0, 1) if self.sizes.width == THREADS else bodies
         both = zip((headers, bodies), self._layout[:2], strict=True)

@@ -42,7 +42,7 @@ def start(row: Row) -> None:
 
 @contextlib.contextmanager
 def retiring(row: Row) -> Iterator[Callable[[Value], None]]:
-    """It gives a function that adds a retired replica to the observables."""
+    """A context that yields a function which adds a retired replica to the observables."""
     run, sums = row.run, _Sums(row.plan.chain.values_like)
 
     def count(slot: Value) -> None:
@@ -60,7 +60,7 @@ def retiring(row: Row) -> Iterator[Callable[[Value], None]]:
 
 
 def estimate(row: Row) -> Result:
-    """The result of a run that is over, but for its records."""
+    """The result of a finished run, without its records."""
     model, run, like = row.model, row.run, row.plan.chain.values_like
     in_b, everyone = _Weights(row, in_b=True), _Weights(row, in_b=False)
     sums_in_b, sums, mass = _Sums(like), _Sums(like), Variable(constant(0, F64))
@@ -98,7 +98,7 @@ def estimate(row: Row) -> Result:
 
 
 def own_log_weight(row: Row, slot: Value) -> Value:
-    """That of the tilt, if there is one."""
+    """The logarithm of a replica's own weight, which comes from the tilt if there is one."""
     if row.plan.chain.steer is None:
         return constant(0, row.model.real)
     return _tilt(row, slot)
@@ -118,7 +118,10 @@ class _Sums:
 
 
 class _Weights:
-    """Those of all replicas or of those in B, in units of the largest, so that none underflows."""
+    """The weights of all replicas or of those in B.
+
+    To avoid underflow, their unit is the largest.
+    """
 
     def __init__(self, row: Row, *, in_b: bool) -> None:
         self._row, self._largest, self.log_unit = row, None, row.run.log_weight.value
@@ -189,7 +192,10 @@ def _families(row: Row, share_of: Callable[[Value], Value], given_b: Named) -> F
 
 
 def _count_in_pairs(row: Row, slot: Value, terms: Named, log_factor: Value) -> None:
-    """`families.counted`, for one replica: it pairs with all so far that are of other families."""
+    """`families.counted`, for one replica.
+
+    It is paired with all earlier ones from other families.
+    """
     factor, fields = exp(log_factor + row.run.log_founders), row.body.by_family[_family(row, slot)]
     pairs, kin = read(row.run.pairs, _pairs_like(row)), read(fields, tracked_like(row.plan))
     for name, (totals, alls, squares) in pairs.items():

@@ -1,8 +1,9 @@
-"""Two ways to find slots quickly: sets of them, and the search for the lowest levels.
+"""Two data structures that find slots quickly: sets of slots, and an index of the lowest levels.
 
-Both cut the slots into *blocks*. A further layer has an entry for each block of the one before, so
-the work grows with the logarithm of the replicas. Within a block nothing branches, since a CPU
-could not predict it. On a CPU the usual hundred replicas are a single block.
+Both divide the slots into *blocks*. Each further layer has one entry for each block of the layer
+before, so the work grows with the logarithm of the number of replicas. There are no branches within
+a block, since a CPU could not predict them. On a CPU, the usual hundred replicas are a single
+block.
 """
 
 import contextlib
@@ -45,7 +46,7 @@ class Blocks(NamedTuple):
 
     @property
     def word(self) -> np.dtype:
-        """The integer that has a bit for each entry."""
+        """The integer type that has a bit for each entry of a block."""
         return {32: U32, 64: U64, 128: U128}[self.size]
 
     @property
@@ -134,10 +135,11 @@ class SlotSet:
 
 
 class LevelIndex:
-    """The levels of the replicas above the threshold, and in further layers the lowest of each
-    block.
+    """The levels of the replicas above the threshold.
 
-    A slot that is not in it counts as +inf, like one in B.
+    Further layers hold the lowest level of each block.
+
+    A slot that is not in the index counts as +inf, like one in B.
     """
 
     def __init__(self, levels: Record, blocks: Blocks, real: np.dtype) -> None:
@@ -173,15 +175,16 @@ class LevelIndex:
         self._levels.prefetch(block * self._blocks.size, self._blocks.size)
 
     def add(self, slot: Value, level: Value) -> None:
-        """The slot must not be in it."""
+        """Add a slot that is not yet in the index."""
         self._levels[slot] = level
         for start in self._starts[1:]:
             slot = self._blocks.block_of(slot) if start != self._starts[-1] else constant(0, I32)
             self._levels[start + slot] = minimum(self._levels[start + slot], level)
 
     def take(self, threshold: Value, found: Callable[[Value, Value], None]) -> None:
-        """Take out the slots at or below a finite threshold. `found` gets each block with their
-        bits.
+        """Take out the slots at or below a finite threshold.
+
+        `found` gets each block with their bits.
         """
 
         def from_block(layer: int, block: Value) -> Value:

@@ -1,9 +1,9 @@
 """The kernel's main loop, in two forms that make the same runs.
 
 With *lanes*, for a CPU, one call holds a few dozen runs. All lanes take a step together, and those
-whose replicas have stopped are served one by one. With *threads*, for a GPU, each thread holds one
-run and one lane. Either way a run that is over hands its row to the next, and a call ends with all
-replicas in their slots.
+whose replicas have stopped are then handled one by one. With *threads*, for a GPU, each thread
+holds one run and one lane. In both forms, a finished run's row is reused for the next run, and a
+call ends with all replicas in their slots.
 """
 
 import dataclasses
@@ -44,10 +44,10 @@ class Given(NamedTuple):
     """What a call reads, besides the plan's arrays."""
 
     n_rows: Any
-    n_open: Any  # Only the first so many rows start runs.
-    first_word: Any  # Of the key.
+    n_open: Any  # Only this many rows may start runs.
+    first_word: Any  # The first word of the key.
     second_word: Any
-    numbers: Any  # Of the runs to start.
+    numbers: Any  # The numbers of the runs to start.
     n_runs: Any
     in_order: Any  # Whether the numbers are consecutive, and the results are to be so too.
     more: Any  # Whether to return as soon as a row finds no run to start.
@@ -60,7 +60,7 @@ class Changed(NamedTuple):
     n_started: Any
     n_finished: Any
     n_open: Any
-    n_rounds: Any  # Of steps, in the thread that took most.
+    n_rounds: Any  # The rounds of steps, in the thread that took the most.
 
 
 class Output:
@@ -197,7 +197,7 @@ class _Pool:
         return (n_rounds >= last_round) & (last_round < np.iinfo(I32).max)
 
     def advance(self, index: Value) -> None:
-        """Do all that a row needs, until it has a replica to move or is left vacant."""
+        """Do a row's bookkeeping, until it has a replica to move or is left vacant."""
         row = self.row(index)
         run = row.run
         with loop() as leave_if:
@@ -212,7 +212,7 @@ class _Pool:
                     runs.build_indexes(row)
 
     def leave(self, index: Value, n_rounds: Value) -> None:
-        """Tell the host how the row stands."""
+        """Write a row's progress where the host reads it."""
         row = self.row(index)
         self._changed.n_rounds.update(0, "max", n_rounds, atomic=self._threads)
         with when(row.run.phase != VACANT):
@@ -222,8 +222,9 @@ class _Pool:
                 row.run.n_in_b += (row.slots[slot].max_level == np.inf).astype(I32)
 
     def _hand_over(self, row: Row, index: Value) -> None:
-        """Report the run that is over, and start the next. One that has passed a dry run starts
-        again; see `queues.watch_for_stall`.
+        """Report the run that is over, and start the next.
+
+        One that has passed a dry run starts again; see `queues.watch_for_stall`.
         """
         run, given = row.run, self.given
         passed = (run.stall == DRY_RUN) & (run.outcome <= Status.ITERATION_LIMIT.value)

@@ -22,7 +22,7 @@ _MAX_LEVEL, _BAR = range(2)
 
 
 class Lanes:
-    """An idle lane steps too, from whatever it holds. Nothing reads what comes of that."""
+    """An idle lane also steps, from whatever state it holds. Its results are never read."""
 
     def __init__(self, model: Model, width: int, row_at: Callable[[Value], Row]) -> None:
         self._model, self._width, self._row_at = model, width, row_at

@@ -22,8 +22,8 @@ from jams.compiler.native.values import I32, U32, Value, constant
 from jams.engine.request.chain import Point
 from jams.engine.request.plan import Plan
 
-# The most instructions that one of the user's functions may take. A longer one compiles more
-# slowly than XLA's engine does, and is no faster.
+# The most instructions that one of the user's functions may take. A longer one compiles more slowly
+# than in the XLA engine, and runs no faster.
 MAX_INSTRUCTIONS = 6000
 
 Key = tuple[Value, Value]  # Its two words.
@@ -81,7 +81,7 @@ class Model:
     def logarithms(self, n_retired: Value) -> tuple[Value, Value]:
         """What a splitting step adds to the weight's logarithm, and to `Trees.log_factor`.
 
-        They would be a tenth of a light run's time, so the latest answers are kept.
+        Computing them would take a tenth of a light run's time, so the latest values are cached.
         """
         i = n_retired & _KEPT - 1
         with when(self._asked[i] != n_retired):

@@ -1,6 +1,6 @@
-"""Large runs do not fit in a CPU's cache, so each asks early for the memory that it will read next.
+"""Large runs do not fit in a CPU's cache, so each prefetches the memory that it will read next.
 
-Other runs are served while that arrives. Nothing here changes a run.
+Other runs are handled while that memory arrives. Nothing here changes a run's result.
 """
 
 from jams.compiler.native.flow import otherwise, when
@@ -26,7 +26,7 @@ def next_to_move(row: Row) -> None:
 
 
 def while_moving(row: Row, slot: Value) -> None:
-    """The parent of the slot's child, in case its path ends, and the next replicas to move."""
+    """Prefetch the next replicas to move, and the parent that this slot gets if its path ends."""
     parent = births.next_guess(row, slot)
     row.slots.prefetch(parent)
     row.live.prefetch(parent)

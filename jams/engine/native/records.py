@@ -1,5 +1,6 @@
-"""Paths, genealogy and history, as in `algorithm/records.py`. What does not fit goes to a spare
-entry at the end.
+"""Paths, genealogy and history, as in `algorithm/records.py`.
+
+What does not fit goes to a spare entry at the end.
 """
 
 from typing import Any

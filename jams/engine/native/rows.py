@@ -1,7 +1,7 @@
-"""The memory of a run in progress: a short header, and a body that grows with its replicas.
+"""The memory of a run in progress: a short header, and a body whose size depends on its replicas.
 
-Both are described by NumPy dtypes, so the kernel and the host read the same bytes. Zeros are a row
-with no run.
+Both are described by NumPy dtypes, so the kernel and the host read the same bytes. A row of zeros
+holds no run.
 """
 
 import math
@@ -166,7 +166,10 @@ def _leaves(fields: Record, tree: Tree) -> list[Record]:
 
 
 def _struct(multiple: int = 1, /, **fields: Any) -> np.dtype:
-    """A pair stands for an array. An array of whole cells begins at a cell."""
+    """A structured dtype.
+
+    A pair stands for an array, and an array of whole cells is aligned to a cell.
+    """
     pairs = (x if isinstance(x, tuple) else (x, 1) for x in fields.values())
     if sum(dtype.itemsize * n + CELL for dtype, n in pairs) >= 2**31:  # NumPy's limit.
         raise Unsupported("a single run takes more than 2 GiB")

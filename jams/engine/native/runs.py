@@ -87,7 +87,7 @@ def take_back(row: Row, slot: Value, time: Value, max_level: Value, place: Value
     replica.time, replica.max_level, row.live[slot] = time, level, live
     broken = (max_level != max_level) | (place >= Place.NOT_FINITE)
     with when(broken | live & (time >= row.model.max_path_length)):
-        # Slots move in their order, so the lowest one that fails is found in any schedule.
+        # Slots move in increasing order, so the lowest one that fails is found in any schedule.
         status = select(broken, maximum(place, Place.NOT_FINITE), Status.PATH_TOO_LONG.value)
         run.failure = minimum(run.failure, 16 * minimum(slot, 2**26) + status)
         row.waiting.remove_all()
@@ -118,7 +118,7 @@ def end(row: Row, status: Value | int) -> None:
 
 
 def _sort_in(row: Row, slot: Value, level: Value, live: Value) -> None:
-    """A replica that counts as low goes where it belongs."""
+    """File a replica that was at or below the threshold as above it, waiting, or retired."""
     run = row.run
     passed = level > run.threshold
     if not row.plan.never_splits:
@@ -129,7 +129,10 @@ def _sort_in(row: Row, slot: Value, level: Value, live: Value) -> None:
 
 
 def _raise_threshold(row: Row) -> None:
-    """To the k-th lowest level. Past `z_max` it is +inf, and every path runs to its end."""
+    """Raise it to the k-th lowest level.
+
+    Past `z_max` it is +inf, and every path runs to its end.
+    """
     model, run = row.model, row.run
 
     def lowered(block: Value, bits: Value) -> None:

@@ -1,4 +1,4 @@
-"""Between the kernel's rows and suspended runs, which either engine can resume."""
+"""Converts between the kernel's rows and suspended runs, which either engine can resume."""
 
 from typing import Any
 

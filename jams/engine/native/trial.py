@@ -1,4 +1,4 @@
-"""The kernel's first use on a device that jams' own tests do not reach, such as any GPU."""
+"""Checks the kernel at its first use on a device that our tests do not cover, such as a GPU."""
 
 import functools
 import logging
@@ -33,7 +33,7 @@ def failure(platform: Platform) -> str | None:
     wanted = run_now(_runs, (XlaEngine, plan, lane_sizes(plan, _N_RUNS, None)))
     try:
         found = run_now(_runs, (NativeEngine, plan, kernel_sizes(plan, _N_RUNS, _POOL, _N_RUNS, 1)))
-    except Exception as error:  # Whatever the driver or XLA makes of it.
+    except Exception as error:  # The driver or XLA may raise any kind of error.
         reason = f"the kernel could not be loaded on this device ({error})"
     else:
         close = functools.partial(np.allclose, rtol=1e-4, atol=1e-4, equal_nan=True)
@@ -53,7 +53,7 @@ def _runs(given: Any) -> Any:
 
 
 def _step(key: Any, state: Any) -> Any:
-    """Only integers decide its path, so rounding cannot part the two engines."""
+    """Only integers decide its path, so rounding cannot make the two engines differ."""
     coin, kick = jax.random.split(key)
     jump = jax.random.randint(coin, (), -2, 2, jnp.int32)
     return state[0] + jump, state[1] + jnp.exp(jax.random.normal(kick, dtype=jnp.float32))

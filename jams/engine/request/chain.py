@@ -33,7 +33,10 @@ class Place:
 
 
 class Fault(eqx.Module):
-    """A mark in a state, which holds no array: if one of its arrays is all -inf, this is why."""
+    """A marker in a state that holds no array itself.
+
+    It gives the reason if one of the state's arrays is all -inf.
+    """
 
     status: Status = eqx.field(static=True)
 
@@ -65,7 +68,7 @@ class Resting(eqx.Module):
 
     @abc.abstractmethod
     def at_rest(self, x: State) -> State:
-        """A state from which a step costs nothing. What comes of it is not used."""
+        """A state from which a step costs nothing. The result of that step is not used."""
 
 
 class Stages(eqx.Module):
@@ -75,7 +78,7 @@ class Stages(eqx.Module):
 
 
 class StartByRun(eqx.Module):
-    """An `x0` whose law depends on the run's index."""
+    """An `x0` whose distribution depends on the run's index."""
 
     @abc.abstractmethod
     def __call__(self, key: PRNGKeyArray, run: ArrayLike = 0) -> State:
@@ -83,17 +86,22 @@ class StartByRun(eqx.Module):
 
     @abc.abstractmethod
     def family(self, key: PRNGKeyArray, run: ArrayLike, most: Array) -> tuple[Array, Array]:
-        """Starts that are correlated found one family. Gives that of the same key's start, below
-        `most`, and the chance that two starts found the same one.
+        """Correlated starts belong to the same family.
+
+        Returns the family of this key's start, which is below `most`, and the probability that two
+        starts belong to the same family.
         """
 
     def stands_for(self) -> Callable[[PRNGKeyArray], Any]:
-        """The function by which a stored study knows it."""
+        """The function by which a stored study identifies it."""
         return self
 
 
 class ByFamily(Observable):
-    """One that is never negative. If it is `wanted`, each run estimates its variance too."""
+    """An observable that is never negative.
+
+    If `wanted` is true, each run also estimates its variance.
+    """
 
     wanted: bool = eqx.field(static=True)
 
@@ -123,7 +131,8 @@ class Chain(eqx.Module):
     at_rest: Traced | None
     steer: Traced | None
     jump: Traced | None  # `JumpStep.tilted`, if the level steers one.
-    tying: float = eqx.field(static=True)  # See `Stages`. It sets sizes, and no result.
+    # See `Stages`. It affects array sizes, but never a result.
+    tying: float = eqx.field(static=True)
     family: Traced | None  # See `StartByRun`. Without it, each first replica founds its own.
     by_family: tuple[tuple[str, bool], ...] = eqx.field(static=True)
     has_clock: bool = eqx.field(static=True)
@@ -189,7 +198,7 @@ class Chain(eqx.Module):
             self.jump = self.jump and clock.guarded(self.jump, self.reads_clock, x0)
 
     def leaves_read(self) -> list[bool]:
-        """Which leaves of the state have a say in the estimates."""
+        """Which leaves of the state affect the estimates."""
         return _leaves_read(self.step, self.sets, self.observables)
 
     def observing(self, name: str, observable: Observable) -> "Chain":
@@ -216,9 +225,9 @@ class Chain(eqx.Module):
 
     @property
     def starts_alike(self) -> bool:
-        """Whether a run's first replicas are all the same, so that one can stand for them.
+        """Whether a run's initial replicas are all the same, so that one can be computed for all.
 
-        A callback may count on getting a batch, so only plain arithmetic will do.
+        A callback may rely on getting a batch, so this holds only for plain arithmetic.
         """
         plain = all(suits(f.program.jaxpr) for f in (self.x0, self._level, *self.sets))
         return plain and self.steer is None and not any(self.x0.reads()[:2])
@@ -254,7 +263,7 @@ class Chain(eqx.Module):
         return point._replace(folds=self.next_folds(point.folds, point.state))
 
     def advance(self, point: Point, drawn: Noise) -> Point:
-        """`move`, but for the folds."""
+        """The same as `move`, but it does not update the observables."""
         like = self._normals_like
         if self.steer is not None:
             *drawn, lot = drawn

@@ -32,8 +32,10 @@ def _trace(function: Callable[..., Any], *arguments: Any) -> Traced:
 
 
 def with_key(name: str, function: Callable[..., Any], argument: Any) -> Traced:
-    """`function(key, argument)`, with `Words` in place of the key. They make a fast key if it
-    takes one: some samplers, such as `jax.random.poisson`, accept JAX's own only.
+    """`function(key, argument)`, with `Words` in place of the key.
+
+    They become a fast key if the function accepts one. Some samplers, such as `jax.random.poisson`,
+    accept only JAX's own keys.
     """
     words = noise.Words(_WORD, _WORD)  # type: ignore[arg-type]
     try:

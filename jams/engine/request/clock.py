@@ -3,7 +3,7 @@
 Rounding to the nearest float then makes the clock run slow, or stop. A step marks its clock with
 `tick`, and the chain decides what becomes of the mark:
 
-- If nothing that counts reads the clock, it is left alone.
+- If no set or observable reads the clock, it is left alone.
 - If it starts at 0, and the state holds no other time, it is rounded up or down at random, without
   bias. That adds at most 4 parts in 10,000 to the spread of the time since the start.
 - Any other clock may be asked about a short span at a late time, so the run fails.
@@ -26,8 +26,8 @@ from jams.compiler import Traced, equations
 from jams.problem import State
 from jams.result import Status
 
-# The spacing of floats, over the mean wait, up to which rounding is harmless: its bias is about
-# the square of this over 24.
+# Rounding is harmless up to this ratio of the floats' spacing to the mean wait. Its bias is about
+# the square of the ratio, divided by 24.
 _COARSE = 1 / 128
 COARSE_TIME, UNBOUNDED_TIME = -np.inf, np.inf  # What a failed step leaves on the clock.
 # Other failures leave their status, times this.
@@ -69,7 +69,7 @@ def leaves_read(step: Traced, readers: Sequence[Traced]) -> list[bool]:
 
 
 def is_read(step: Traced, leaves: list[bool]) -> bool:
-    """Whether the clock has a say in these leaves of the next state."""
+    """Whether the clock affects these leaves of the next state."""
     return _ticks(dce_jaxpr(step.program.jaxpr, leaves)[0])
 
 
@@ -113,7 +113,7 @@ def _failed_if_coarse(later: Array, time: Array, wait: Array, rates: Array) -> A
 
 
 def _rounded_at_random(later: Array, time: Array, wait: Array, rates: Array) -> Array:
-    """The lot is a hash of the wait, whose last bits have no other say."""
+    """The noise is a hash of the wait, whose last bits affect nothing else."""
     moved = compiler.rounded_at_random(later, wait - (later - time), wait)
     return jnp.where(_is_coarse(later, rates), moved, later)
 

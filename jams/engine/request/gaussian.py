@@ -11,7 +11,7 @@ from jams.problem import State
 
 
 def as_gaussian(step: Callable[[PRNGKeyArray, State], State], x: State) -> GaussianStep | None:
-    """A step of the same law, or None unless its only draws are a fixed number of normals.
+    """The step as a `GaussianStep`, or None unless it draws only a fixed number of normals.
 
     `x` is a state, or its shapes.
     """

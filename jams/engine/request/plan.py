@@ -31,10 +31,10 @@ MAX_REDRAWS = 10**9
 # on iterations reaches probabilities of exp(-300), or 1e-130.
 _DEFAULT_LOG_RANGE = 300
 
-# From here on, classical AMS draws parents in another way. Stored studies rest on this number.
+# From this number on, classical AMS draws parents in another way. Stored studies depend on it.
 MANY_REPLICAS = 500
 
-# Climbing to the k-th lowest level pays with this many slots or fewer, or up to this k.
+# `level_index.py` is faster than a selection with at most this many slots, or up to this k.
 _CLIMBED_SLOTS, _CLIMBED_K = 4096, 32
 _SPARE_BYTES = 2**20  # The most that a run's spare slots may take.
 
@@ -49,9 +49,12 @@ class Lowest(eqx.Module):
 
 
 class Plan(eqx.Module):
-    """It holds the user's functions as traced at the call, so it stays what it was asked to be.
+    """A checked request.
 
-    Limits are arrays, and a `Count` becomes one, so that changing them does not compile again.
+    It holds the user's functions as they were traced at the call, so later changes do not affect
+    it.
+
+    Limits are arrays, and so is each `Count`, so that changing them does not trigger recompilation.
     """
 
     chain: Chain
@@ -77,7 +80,7 @@ class Plan(eqx.Module):
 
     @property
     def n_slots(self) -> Integer:
-        """Those that may come to hold a replica."""
+        """The number of slots that can ever hold a replica."""
         return self.n_rep if self.equal_weights else self.capacity
 
     @property
@@ -126,7 +129,7 @@ def draft_plan(
     max_redraws: int = MAX_REDRAWS,
     **unknown: Any,
 ) -> Plan:
-    """It may be compiled but not run: its functions' faster forms have yet to be verified."""
+    """A draft may be compiled but not run, because its faster forms are not yet verified."""
     if unknown:
         raise TypeError(f"{min(unknown)} is not an option here; see the documentation of jams.run.")
     problem = as_problem(problem)
@@ -184,9 +187,9 @@ def _climbs(rule: Any, capacity: int) -> bool:
 
 
 def _size_class(chain: Chain, n_rep: int, climbed: bool) -> int:
-    """Slots for `n_rep` and its neighbours: 16, 32, 64, 128, 256, 384, 512, 768, 1024, ...
+    """The slots for `n_rep` and similar values: 16, 32, 64, 128, 256, 384, 512, 768, 1024, ...
 
-    LLVM writes out a loop over 32 or 64 levels, where it vectorizes one over 128.
+    LLVM unrolls a loop over 32 or 64 levels, whereas it vectorizes one over 128.
     """
     power = 1 << (n_rep - 1).bit_length()
     power = 128 if climbed and power in (32, 64) and n_bytes(chain.point_like) <= 64 else power

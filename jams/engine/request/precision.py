@@ -1,4 +1,4 @@
-"""A state so far from 0 that float32 rounds its steps away, as at 100,000 with a drift of 0.003."""
+"""Detects a state so large that float32 rounds its steps away, such as 100,000 + 0.003."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -19,11 +19,11 @@ from jams.engine.kernels import noise
 from jams.engine.request.chain import Chain, Place, Point
 from jams.engine.request.verification import run_now, tamed
 
-# Below the first size, a step that rounds away could not get far within the longest path. A set
-# that names a number above the second may lie far out, wherever the start is.
+# Below the first size, a step that is lost to rounding could not get far even in the longest path.
+# A set that contains a number above the second size may be far from 0, wherever the start is.
 _LARGE, _FAR = 100.0, 1000.0
 _LANES, _STEPS, _MAGNIFIED = 256, 8, 2.0**12
-# The most that rounding may take of a typical step, and of the mean step.
+# The largest shares of a typical step, and of the mean step, that may be lost to rounding.
 _OF_A_STEP, _OF_THE_DRIFT = 0.02, 0.005
 _REMEDY = (
     "where float32 is too coarse for the steps that it takes, so the estimate would be wrong. "

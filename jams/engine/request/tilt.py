@@ -1,9 +1,9 @@
-"""Drawing a step from a tilted law, and the weight that undoes the tilt.
+"""Draws a step from a tilted distribution, and computes the weight that corrects for the tilt.
 
 A Gaussian step has its normals shifted, and a jump has its rates changed.
 
-A steered path seldom ends in A, and would then be too heavy for any mean to show. So steered
-paths count only if they end in B, and a few paths that are never steered count for A.
+A steered path seldom ends in A, and would then have a weight too large to average. So steered paths
+count only if they end in B, and a few paths that are never steered count for A.
 """
 
 import abc
@@ -19,29 +19,31 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree, UInt3
 from jams.engine.kernels.arrays import choose, zeros
 from jams.problem import State
 
-# One step in 32 is not shifted. So every step's weight is bounded, and none is out of reach.
+# One step in 32 is not shifted. That bounds every step's weight, and keeps every outcome possible.
 _PLAIN_BITS, _TICKETS = 5, 2**20
 # One path in 16 is never steered, and ranks below all others.
 _PLAIN_PATHS, _LOWEST = 16, -1e9
 
 
 class Tilt(NamedTuple):
-    log_ratio: Float[Array, ""]  # Of the path's likelihood under the chain to that as drawn.
-    shift: PyTree[Array]  # Of the next step's normals, or of the logarithms of its rates.
-    width: Float[Array, ""]  # At least 1. It multiplies them in a step that is not shifted.
+    # The logarithm of the path's likelihood under the chain, over that under the tilt.
+    log_ratio: Float[Array, ""]
+    shift: PyTree[Array]  # The shift of the next step's normals, or of the logarithms of its rates.
+    width: Float[Array, ""]  # At least 1. It multiplies the normals of a step that is not shifted.
     level: Float[Array, ""]
-    survival: Float[Array, ""]  # Of the next step. A path that does not survive has no weight.
+    # The probability of surviving the next step. A path that does not gets a weight of 0.
+    survival: Float[Array, ""]
     for_a: Bool[Array, ""]  # Whether the path is one of those that are never steered.
 
     def log_weight(self, in_b: ArrayLike) -> Float[Array, "..."]:
-        """Of a path that has ended."""
+        """The logarithm of the weight of a path that has ended."""
         return jnp.where(self.for_a == in_b, -jnp.inf, self.log_ratio)
 
 
 class Steering(eqx.Module):
     """A level that also steers a `GaussianStep` or a `JumpStep`.
 
-    Whatever does not know so sees a plain level.
+    To code that does not know this type, it is a plain level.
     """
 
     @abc.abstractmethod
@@ -60,7 +62,7 @@ class JumpStep(eqx.Module):
 
     @abc.abstractmethod
     def outcomes(self, x: State) -> tuple[State, Float[Array, " jumps"]]:
-        """The state after each jump, if it came at once, on a first axis; and their rates."""
+        """The state after each jump if it came at once, on a first axis, and the rates."""
 
     @abc.abstractmethod
     def tilted(
@@ -70,7 +72,7 @@ class JumpStep(eqx.Module):
 
 
 def first_tilt(normals_like: PyTree, lot: UInt32[Array, ""]) -> Tilt:
-    """The one before a path's start."""
+    """The tilt before a path's first state."""
     for_a = lot % _PLAIN_PATHS == 0
     log_ratio = jnp.where(for_a, math.log(_PLAIN_PATHS), -math.log1p(-1 / _PLAIN_PATHS))
     level, one = jnp.array(_LOWEST, float), jnp.ones(())
@@ -89,7 +91,8 @@ def shifted(tilt: Tilt, normals: PyTree[Array], lot: UInt32[Array, ""]) -> tuple
         normals,
         tilt.shift,
     )
-    # The logarithms of the two laws' densities, over that of the chain's own normals.
+    # The logarithms of the two distributions' densities, relative to that of the chain's own
+    # normals.
     size = sum(z.size for z in jax.tree.leaves(normals))
     wide = dot(normals, normals) * (1 - tilt.width**-2) / 2 - size * jnp.log(tilt.width)
     moved = dot(tilt.shift, jax.tree.map(lambda z, s: z - s / 2, normals, tilt.shift))

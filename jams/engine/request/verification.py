@@ -1,7 +1,7 @@
-"""A compiler's check: the faster forms of a chain's functions, held against plain `vmap`.
+"""Checks the faster forms of a chain's functions against plain `vmap`.
 
-It takes a few steps in a few lanes, once for each program. A function that comes out otherwise,
-or does not compile in its faster form, runs as it was written.
+It takes a few steps in a few lanes, once for each program. If a function gives a different result,
+or does not compile in its faster form, it runs as it was written.
 """
 
 import functools
@@ -58,7 +58,7 @@ def is_new(chain: Chain) -> bool:
 
 def _finding(chain: Chain) -> tuple[Chain, tuple[str, ...], list[tuple[str, ...]]]:
     names = _touched(chain)
-    # Another level is the commonest change of form, and a plain one needs no new check.
+    # The level is the function that changes most often, and a plain one needs no new check.
     checked = chain if "level" in names else eqx.tree_at(_PARTS["level"], chain, _no_level)
     return checked, names, _place_for(checked, names)
 
@@ -82,7 +82,8 @@ def _mismatches(chain: Chain, names: tuple[str, ...]) -> tuple[str, ...]:
     tame = jax.tree.map(_stand_in, tamed(lifted(chain)))
     try:
         found = _some_steps(tame, names)
-    except Exception as error:  # The function as written either works, or says what is wrong.
+    # The function as written will either work, or raise an error that says what is wrong.
+    except Exception as error:
         logging.getLogger("jams").debug("jams: A faster form did not compile.", exc_info=error)
         found = dict.fromkeys(names, (0, 1))
     wrong = tuple(name for name in names if not jax.tree.all(jax.tree.map(_agree, *found[name])))
@@ -197,7 +198,7 @@ def _is_touched(lanes_last: bool, function: Traced) -> bool:
 
 
 def _tamed(equation: core.JaxprEqn) -> Callable[..., Any] | None:
-    """Both forms skip what reaches the host, and cut short what could take long or never end."""
+    """In both forms, skip host callbacks, and cut short any loop that could take long."""
     name, parameters = equation.primitive.name, equation.params
     outputs: list[Any] = [variable.aval for variable in equation.outvars]
     if "callback" in name or name == "debug_print":
@@ -215,7 +216,7 @@ def _tamed(equation: core.JaxprEqn) -> Callable[..., Any] | None:
 
 
 def _stand_in(x: Any) -> Any:
-    """The entries of a traced array are not known yet, and any will do."""
+    """The entries of a traced array are not known yet, so any values serve for the check."""
     if not isinstance(x, jax.core.Tracer):
         return x
     if jnp.issubdtype(x.dtype, jax.dtypes.prng_key):

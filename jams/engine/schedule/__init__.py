@@ -1,1 +1,4 @@
-"""Which replica of which run moves when. None of it changes a run."""
+"""The XLA engine's schedule: which replica of which run moves when.
+
+It never changes a run's result.
+"""

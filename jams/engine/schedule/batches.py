@@ -1,4 +1,4 @@
-"""Many runs: one that is over hands its row of the pool to the next."""
+"""Many runs in one pool. When a run is finished, the next one takes its row."""
 
 from collections.abc import Callable
 

@@ -1,7 +1,7 @@
-"""Compiling the engine with the XLA options that suit it.
+"""Compiles the engine with the XLA options that suit it.
 
-The options apply to one compilation and leave JAX's configuration alone. Inside
-the caller's `jit` they cannot apply, and the caller's own options hold.
+The options apply to one compilation, and do not change JAX's configuration. Inside the caller's
+`jit` they cannot be applied, and the caller's own options are used.
 """
 
 import functools
@@ -66,7 +66,10 @@ class compiled(Generic[Arguments, Value]):
             return self._with_options(_options(plan, args))(*lifted((plan, *args)), **kwargs)
 
     def lower(self, plan: Plan, *args: Any) -> Any:
-        """Once that is compiled, a call with such arguments finds its code ready."""
+        """Lower the function.
+
+        Once the result is compiled, a call with such arguments reuses that code.
+        """
         with jax.disable_jit(False), uncollected():
             return self._with_options(_options(plan, args)).lower(*lifted((plan, *args)))
 
@@ -138,7 +141,10 @@ def _is_staged(x: Any) -> bool:
 
 
 def _known(options: Options) -> dict[str, Any] | None:
-    """XLA renames its options from time to time, and refuses those that it does not know."""
+    """The options that this XLA knows.
+
+    It renames options from time to time, and refuses unknown ones.
+    """
     return dict(options if _are_known(*options) else filter(_are_known, options)) or None
 
 

@@ -52,8 +52,8 @@ class Lanes(NamedTuple):
     threshold: Float[Array, " lanes"]
     replica: Replica  # Without the fields that a step leaves alone.
     place: Int[Array, " lanes"]
-    began: Int[Array, " lanes"]  # The replica's time when it came.
-    tries: IfNeeded  # At redrawing its crossing; see `redraw.py`.
+    began: Int[Array, " lanes"]  # The replica's time when it entered the lane.
+    tries: IfNeeded  # The tries at redrawing its crossing; see `redraw.py`.
 
 
 Move = Callable[[Lanes, Recorded], tuple[Lanes, Recorded]]
@@ -71,7 +71,10 @@ def empty(setup: Setup) -> tuple[Queue, Lanes]:
 
 
 def with_valid_states(setup: Setup, base: Words, lanes: Lanes) -> Lanes:
-    """Idle lanes step too, and a user's step may hang on a state that its chain never has."""
+    """Fill the lanes with valid states.
+
+    Idle lanes step too, and a user's step may hang on an impossible state.
+    """
     replica, start = lanes.replica, setup.plan.chain.start(base)
     point = choose(lanes.place == IDLE, start, replica.point)
     previous = replica.previous and choose(lanes.place == IDLE, start, replica.previous)
@@ -100,7 +103,7 @@ def load(setup: Setup, pool: Pool, queue: Queue, lanes: Lanes) -> tuple[Queue, L
         )
 
     idle, in_groups = lanes.place == IDLE, setup.sizes.group < setup.sizes.lanes
-    if in_groups:  # A few replicas that were spread over all groups would keep each of them going.
+    if in_groups:  # If a few replicas were spread over all groups, no group could be skipped.
         idle &= jnp.arange(len(idle), dtype=jnp.int32) < setup.sizes.n_lanes
     lanes, n = for_each(idle, fill, lanes, queue.tail - queue.head, in_order=in_groups)
     return queue._replace(head=queue.head + n), lanes

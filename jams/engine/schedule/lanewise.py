@@ -43,7 +43,7 @@ class Lanewise:
     def move(
         self, point: Point, key: Words, counter: Int[Array, " lanes"], go: Array | None = None
     ) -> Point:
-        """What comes of the lanes where `go` is false must not be used."""
+        """One step in each lane. The results in lanes where `go` is false must not be used."""
         if go is not None and (at_rest := self._chain.at_rest) is not None:
             resting = point._replace(state=self._map(at_rest, point.state))
             point = self.choose(go, point, resting)
@@ -70,7 +70,7 @@ def _unpaired(x: Array) -> Array:
 
 
 def bare_steps(plan: Plan, sizes: Sizes, base: Words, n_blocks: Array, block: int) -> Tree:
-    """Steps in all lanes with no levels, sets or masks: what the engine's speed is held against."""
+    """Steps in all lanes with no levels, sets or masks, as a baseline for the engine's speed."""
     chain = plan.chain
     lanes = Lanewise(chain, sizes)
     key = noise.run_key(base, jnp.arange(sizes.lanes))

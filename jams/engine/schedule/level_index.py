@@ -35,7 +35,7 @@ class Index(NamedTuple):
 
 
 def index_of(plan: Plan, run: Run, low: IfNeeded = None) -> Index | None:
-    """Whoever knows which slots are `low` saves it the work of finding them."""
+    """Build the index. A caller that knows which slots are `low` can pass them, to save work."""
     if not plan.climbs:
         return None
     levels = run.replicas.max_level
@@ -103,7 +103,7 @@ def compute_level(
 
 
 def _lowest_above(levels: Float[Array, " n"], threshold: Array) -> Float[Array, ""]:
-    """XLA's `min` minds NaN and is not vectorized. This is five times as fast."""
+    """XLA's `min` handles NaN and is not vectorized. This is five times as fast."""
     return once(
         lambda: _halve(once(lambda: _halve(jnp.where(levels > threshold, levels, np.inf), 8)))[0]
     )

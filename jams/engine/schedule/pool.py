@@ -1,4 +1,4 @@
-"""The runs in progress, and how far the schedule has come with each."""
+"""The runs in progress, and the schedule's progress with each."""
 
 import dataclasses
 import functools
@@ -96,7 +96,7 @@ class Pool(NamedTuple):
         return self._replace(run=self.run.end(failed, self.failure & 15))
 
     def with_steps_carried(self) -> "Pool":
-        """From the low digit to the high one, before that can overflow."""
+        """Carry steps from the low digit to the high one, before the low one can overflow."""
         high, low = self.steps
         return self._replace(steps=(high + (low >> STEP_BITS), low & (2**STEP_BITS - 1)))
 

@@ -1,4 +1,4 @@
-"""What a plan's traced functions say of its costs."""
+"""Estimates of a plan's costs, from its traced functions."""
 
 from typing import Any, NamedTuple
 
@@ -48,7 +48,8 @@ def profile_of(plan: Plan) -> Profile:
     records = plan.capacity * path + 12 * (record.genealogy or 0) + 8 * (record.history or 0)
     return Profile(
         operations=operations + observing,
-        cheap=operations < CHEAP,  # It can change rounding, so no observable has a say.
+        # This can change rounding, so it must not depend on the observables.
+        cheap=operations < CHEAP,
         small=small,
         fusable=all(fits(part.jaxpr) for part in (stepping, looking, folding)),
         has_matrices=any(

@@ -1,4 +1,4 @@
-"""What an engine does for the rest of jams, which never asks which one it has."""
+"""The interface of an engine. The rest of jams never needs to know which engine it has."""
 
 import abc
 from typing import Any, NamedTuple, TypeAlias
@@ -33,7 +33,7 @@ class Report(NamedTuple):
     n_started: Int[Array, ""]
     n_finished: Int[Array, ""]
     n_open: Int[Array, ""]
-    n_steps: Any = None  # Those of all lanes in use, busy or not.
+    n_steps: Any = None  # The steps of all lanes in use, whether they were busy or not.
     effort: Any = None  # The same, with the bookkeeping counted in steps.
 
 
@@ -42,8 +42,8 @@ class Outlook(NamedTuple):
 
     level: np.ndarray
     log_weight: np.ndarray
-    in_b: np.ndarray  # The share of each one's replicas.
-    n_steps: np.ndarray  # Of all together.
+    in_b: np.ndarray  # The share of each run's replicas that are in B.
+    n_steps: np.ndarray  # The steps of all the runs together.
 
 
 class Engine(abc.ABC):
@@ -64,7 +64,7 @@ class Engine(abc.ABC):
 
     @abc.abstractmethod
     def idle(self, *leading: int) -> Work:
-        """No runs in progress. A leading axis is one of devices."""
+        """An empty pool. If there is a leading axis, it is that of the devices."""
 
     @abc.abstractmethod
     def outlook(self, work: Work) -> Outlook: ...
@@ -75,4 +75,4 @@ class Engine(abc.ABC):
 
     @abc.abstractmethod
     def resumed(self, work: Work, waiting: list[Suspended], n_open: int) -> Work:
-        """With runs that are taken from `waiting`, until `n_open` are in progress."""
+        """Move runs from `waiting` into the pool, until `n_open` are in progress."""

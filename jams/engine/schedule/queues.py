@@ -61,10 +61,10 @@ def dispatch(setup: Setup, pool: Pool, queue: Queue) -> tuple[Pool, Queue]:
 
 
 def _next_window(setup: Setup, row: Row) -> tuple[Row, tuple[Array, Array]]:
-    """Take the next slots that wait to move. Also returns them and their number.
+    """Take the next slots that wait to move. Also returns those slots and their number.
 
-    A run's window starts at 1 and grows. So if its paths never end, one of them finds that out, and
-    not all at once.
+    That number, the run's window, starts at 1 and grows. So if its paths never end, a single path
+    finds that out, and not all of them at once.
     """
     size = setup.sizes.window
     row, slot, n = row.pop(row.window, size)

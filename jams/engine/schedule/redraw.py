@@ -35,7 +35,8 @@ def try_more(
     limit, width, trying = setup.plan.max_redraws, setup.sizes.group, lanes.place == REDRAWS
     lane, n_trying = jnp.arange(width, dtype=jnp.int32), trying.sum(dtype=jnp.int32)
     share, stint = width // jnp.maximum(n_trying, 1), block
-    if not isinstance(block, int):  # The longer a search has lasted, the longer the stint.
+    # The longer a search has lasted, the more tries it gets in a turn.
+    if not isinstance(block, int):
         fewest = jnp.where(trying, lanes.tries, limit).min()
         stint = jnp.where(n_trying > 0, jnp.clip(fewest // (4 * share), block, _LONGEST_STINT), 0)
     child = take(slotsets.first(slotsets.of(trying), n_trying, width), lane // share)

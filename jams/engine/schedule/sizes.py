@@ -1,4 +1,4 @@
-"""How much the schedule does at a time, and whether that fits in memory."""
+"""Chooses the sizes of the engine's arrays, and checks that they fit in memory."""
 
 import math
 from typing import NamedTuple
@@ -17,13 +17,14 @@ _VECTOR, _LARGEST_WINDOW, _HOST_BATCH = 8, 2**18, 1024
 _FUSED_TURN, _TURN = 50_000, 75_000
 _DEAR = 100_000
 _BACKLOG = 64  # For each row of the pool.
-# A job is large if it takes some three times as long as compiling. Before it has run, that rests on
-# guesses: its steps for each replica, and the engine's own operations in a step.
+# A job is large if it takes about three times as long as compiling it. Before it has run, that must
+# be guessed, from the steps for each replica and the engine's own operations in a step.
 _LARGE_JOB, _STEPS, _BOOKKEEPING = 3 * 10**10, 200, 400
 _STEERED_JOB = 30  # A tilt takes longer to compile, and gains less from sizes of its own.
 _GROUP, SPARE_BYTES = 32, 2**23
 _CACHED_BYTES = 2**21  # In a larger pool, cheap steps wait for memory.
-_FREE_LANES = 2**15  # On a GPU, a cheap kernel over so many should take no longer than its launch.
+# On a GPU, a cheap kernel over this many lanes should take no longer than its launch.
+_FREE_LANES = 2**15
 
 
 class TooLargeError(MemoryError, ValueError):
@@ -40,13 +41,14 @@ class Sizes(NamedTuple):
     overhead: float  # What a turn costs besides its steps, in steps of all lanes.
     run_bytes: int
     result_bytes: int
-    width: int | None = None  # Of the native kernel. Without one, the fields below apply.
+    # The native kernel's number of lanes. If it is None, the fields below apply.
+    width: int | None = None
 
     n_lanes: int = 0  # How many of the lanes to use. It is a `Count`.
     group: int = 0  # Those of them that take their steps together. Rounding may depend on it.
     window: int = 0  # The most replicas that a run has in the queue and the lanes.
     max_births: int = 0  # Children that a run makes in a turn.
-    turns: int = 0  # Between two looks for finished runs.
+    turns: int = 0  # The turns between two checks for finished runs.
     lanes_last: bool = False  # See `layout.py`.
     cheap: bool = False  # Whether launching a step's kernels costs more than XLA's best code gains.
     fused: bool = False  # Whether a block of steps is one kernel; see `fusion.py`.
@@ -154,7 +156,8 @@ def _fitted(job: _Job) -> _Widths:
     most_runs, on_cpu = min(n_runs, job.room), platform.serial and not job.hosted
     wanted = most_runs * moving
     if not platform.serial and profile.cheap and not job.hosted:
-        wanted = max(wanted, min(4 * wanted, _FREE_LANES))  # Then no replica waits for a lane.
+        # With that many lanes, no replica has to wait for one.
+        wanted = max(wanted, min(4 * wanted, _FREE_LANES))
     limits = [job.most_lanes, wanted, _HOST_BATCH if job.hosted else platform.lanes]
     if on_cpu:
         # Wide lanes spread a turn's overhead, but idle while the last runs of a batch end.
@@ -164,7 +167,9 @@ def _fitted(job: _Job) -> _Widths:
             limits.append(max(_GROUP, _CACHED_BYTES / profile.run_bytes * moving / 1.5))
     lanes = _power_of_two(min(limits))
     if on_cpu and profile.operations > _DEAR and lanes == _VECTOR:
-        lanes = 1  # Most of so few would idle, and such a step fills the vectors by itself.
+        # With so few replicas most lanes would be idle, and such a step fills the vectors by
+        # itself.
+        lanes = 1
     enough = max(64, math.ceil((1.5 if platform.serial else 1) * lanes / moving))
     together = platform.serial and n_runs <= 1.5 * enough  # Runs that start together end together.
     pool = most_runs if together or job.pool_size else min(most_runs, enough)
@@ -189,7 +194,7 @@ def _usual(job: _Job, fitted: _Widths) -> _Widths:
 
 
 def _is_small(job: _Job, fitted: _Widths, usual: _Widths) -> bool:
-    """Whether it would be over, at the usual widths, before code of its own could pay."""
+    """Whether the job would finish, at the usual sizes, before specialized code could save time."""
     busy, steps = min(job.n_runs * job.moving, fitted.lanes), _STEPS * job.plan.n_rep * job.n_runs
     per_useful_step = job.profile.operations * (max(usual.group, busy) + job.turn) / busy
     large = _LARGE_JOB * (1 if job.plan.chain.steer is None else _STEERED_JOB)
@@ -201,7 +206,7 @@ def _power_of_two(n: float) -> int:
 
 
 def pools_that_fit(sizes: Sizes) -> int:
-    """In half of the device's memory."""
+    """How many pools fit in half of the device's memory."""
     return int(min(device_memory() / (6 * sizes.pool * sizes.run_bytes), 2**20))
 
 

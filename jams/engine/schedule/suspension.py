@@ -1,7 +1,7 @@
-"""Taking runs out of a pool and putting them back, on the host.
+"""Takes runs out of a pool and puts them back, on the host.
 
-A suspended run is a row of the pool that needs no lane. Noise is addressed by slot and time, so it
-goes on as it would have, in any pool.
+A suspended run is a row of the pool with no replica in a lane. Its noise depends only on slots and
+times, so it continues exactly as it would have, in any pool.
 """
 
 import dataclasses
@@ -75,7 +75,7 @@ def resized(row: Suspended, like: Row) -> Suspended:
 
 
 def resumed(plan: Plan, pool: Any, waiting: list[Suspended], n_open: int) -> Pool:
-    """With runs that are taken from `waiting`, until `n_open` are in progress."""
+    """Move runs from `waiting` into the pool, until `n_open` are in progress."""
     pool = jax.tree.map(np.array, pool)
     vacant = np.flatnonzero(pool.number == VACANT)
     for i in vacant[: min(len(waiting), max(n_open - len(pool.number) + len(vacant), 0))]:

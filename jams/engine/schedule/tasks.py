@@ -1,9 +1,9 @@
-"""The schedule for steps that others take: a pool without lanes, which the host feeds.
+"""The schedule for steps that workers take: a pool without lanes, which the host drives.
 
-A slot's state is a `Handle` for an object that the host keeps, so a child is a copy of a number.
-A row's `waiting` slots are those that have to move. The host hands each to a worker as a
-*segment*, which lasts until the replica ends or passes the threshold, and brings back what came of
-it.
+A slot's state is a `Handle` for an object that the host keeps, so making a child only copies a
+number. A row's `waiting` slots are those that have to move. The host sends each to a worker as a
+*segment*, which lasts until the replica ends or passes the threshold, and passes the outcome back
+to the pool.
 """
 
 import dataclasses
@@ -33,7 +33,7 @@ from jams.engine.schedule.pool import NO_FAILURE, VACANT, Pool, Row, Setup
 from jams.engine.schedule.sizes import Sizes, lane_sizes
 from jams.result import Record
 
-ARRIVALS = 256  # The most in one exchange.
+ARRIVALS = 256  # The most outcomes in one exchange.
 NOWHERE = 0  # The handle of a path that has ended. Those below it stand for starts to be made.
 
 
@@ -46,7 +46,7 @@ class Handle(NamedTuple):
 
 
 class Arrivals(NamedTuple):
-    """What segments have brought back, in two tables for the sake of a quick call."""
+    """The outcomes of segments, packed into two arrays so that the compiled call is fast."""
 
     whole: Int[Array, "arrivals 8"]  # Row, slot, id, place, time, steps, whether done, and 1.
     real: Float[Array, "arrivals values+3"]  # Maximum, preference, the one before, values.
@@ -58,7 +58,7 @@ class Moves(NamedTuple):
     rows: np.ndarray
     slots: np.ndarray
     ids: np.ndarray
-    addresses: np.ndarray  # Of their noise, as 64 bits.
+    addresses: np.ndarray  # The addresses of their noise, as 64 bits.
     times: np.ndarray
     max_levels: np.ndarray
     bars: np.ndarray
@@ -167,11 +167,10 @@ def _with_arrivals(setup: Setup, pool: Pool, arrivals: Arrivals) -> tuple[Pool, 
 
 
 def _with_levels(setup: Setup, pool: Pool, arrived: Array) -> Pool:
-    """In classical AMS the threshold rises at each arrival, so that no worker waits for a slow
-    segment.
+    """In classical AMS the threshold rises at each arrival, so no worker waits for a slow one.
 
-    A replica that is away counts with its old maximum. The threshold is then still a lower bound on
-    the level, and every replica ends at the state where it would have ended anyway.
+    A replica that is with a worker counts with its old maximum. The threshold is then still a lower
+    bound on the level, and every replica ends at the state where it would have ended anyway.
     """
     plan = setup.plan
 

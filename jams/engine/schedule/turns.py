@@ -1,7 +1,7 @@
-"""A turn: each run gets whichever step of the paper it is due for, and the lanes take some steps.
+"""A turn: each run does whichever step of the algorithm is due, and the lanes take some steps.
 
 Runs differ in length and so do paths, so nested loops under `vmap` would wait for the slowest at
-every depth. Here a run waits for its own replicas only.
+every depth. Here a run waits only for its own replicas.
 """
 
 from typing import NamedTuple
@@ -22,8 +22,8 @@ _LONGEST_BLOCK, _FADING = 128, 0.98
 class Counts(NamedTuple):
     """The first two set the length of a block, and the last tells a call when to return."""
 
-    recent_steps: Float[Array, ""]  # A fading sum of the steps that busy lanes have taken,
-    recent_stops: Float[Array, ""]  # and one of the times that a replica has stopped.
+    recent_steps: Float[Array, ""]  # An exponentially decaying sum of the steps of busy lanes.
+    recent_stops: Float[Array, ""]  # The same for the times that a replica has stopped.
     n_steps: Float[Array, ""]  # Those of all lanes in use, busy or not, since the call began.
     effort: Float[Array, ""]  # The same, with the turns' overhead counted in steps.
 
