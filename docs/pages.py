@@ -8,6 +8,7 @@ from typing import Any
 
 from docutils import nodes
 from latex2mathml.converter import convert
+from pygments.lexers.special import TextLexer
 from sphinx.addnodes import pending_xref
 from sphinx.application import Sphinx
 from sphinx.util import logging
@@ -19,6 +20,7 @@ _FOLDER = Path(__file__).parent / "api"
 
 def setup(app: Sphinx) -> dict[str, Any]:
     app.add_html_math_renderer("mathml", (_as_mathml, None), (_as_mathml, None))
+    app.add_lexer("output", TextLexer)
     app.connect("builder-inited", _write_pages)
     app.connect("doctree-read", _link_names)
     return {"parallel_read_safe": True}
