@@ -89,7 +89,7 @@ def run(
     )
     pool_size = None if pool_size is None else as_count("pool_size", pool_size)
     if not can_be_traced(problem, executor, n_workers):
-        if is_traced((key, problem)):
+        if is_traced(key):
             refuse_external(problem)
             raise TypeError("executor and n_workers cannot be used under jit, vmap or grad.")
         key, n_runs = as_key(key), as_count("n_runs", n_runs)

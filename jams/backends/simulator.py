@@ -162,7 +162,7 @@ class Simulator:
         return self.dispatcher.each([self._start] * n)
 
     def _probed(self) -> Findings:
-        """Check the step. Two workers do so, to see whether they share a hidden generator's seed."""
+        """Check the step on two workers, to see whether they share a hidden generator's seed."""
         dispatcher = self.dispatcher
         with Progress() as line:
             line.say("starting the workers, and checking the step")

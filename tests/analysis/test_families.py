@@ -69,10 +69,10 @@ def test_the_intervals_cover(large_runs, n):
 def test_what_few_runs_are_warned_of(large_runs):
     thin = dataclasses.replace(large_runs.families, effective=np.full(600, 3.0))
     (warning,) = jams.summarize(dataclasses.replace(large_runs, families=thin)[:1]).warnings
-    assert "Few families carry the estimate: 3.0" in warning
+    assert "Few families carry the estimate: their effective number is 3.0" in warning
     dead = made_up([-3, -np.inf, -np.inf, -np.inf], [0, Status.EXTINCT, Status.EXTINCT, 0])
     few, one, extinct, stopped = jams.summarize(dead).warnings
-    assert "only with the default branching rule" in few and "the other 3 gave 0" in one
+    assert "needs the default branching rule" in few and "the other 3 gave 0" in one
     assert "2 of 4 runs died out" in extinct and "Raise z_max" in stopped
 
 

@@ -206,7 +206,8 @@ def test_workers_may_have_another_device_than_the_driver():
 
 @pytest.mark.quickly_compiled
 def test_run_gives_the_same_runs_and_records_on_every_backend():
-    sample = functools.partial(jams.run, KEY, walk(), n_rep=8, n_runs=20, record=jams.Record(30))
+    record = jams.Record(paths=30)
+    sample = functools.partial(jams.run, KEY, walk(), n_rep=8, n_runs=20, record=record)
     here = sample()
     with ThreadPoolExecutor(2) as executor:
         assert_same(sample(executor=executor), here)

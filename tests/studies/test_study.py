@@ -340,7 +340,7 @@ def test_format_version_1_opens():
         ({}, "Say when to stop"),
         ({"max_time": -1}, "max_time must be positive"),
         ({"target_error": 0}, "target_error must be positive"),
-        ({"n_runs": 9, "shard": (0, 2)}, "pass one.*as out"),
+        ({"n_runs": 9, "shard": (0, 2)}, "Pass one.*as out"),
         ({"n_runs": 9, "shard": (2, 2)}, "shard counts from 0 to 1"),
         ({"n_runs": 9, "shard": "1/2"}, "shard must be a pair"),
         ({"n_runs": 9, "out": __file__}, "is a file"),
