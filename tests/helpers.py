@@ -19,7 +19,7 @@ from jams.policy import POLICY
 
 KEY = jax.random.key(0)
 N = 8
-DRIFT_8 = 3.59659e-4
+DRIFT_8, DRIFT_24 = 3.59659e-4, 1.20315e-10
 PLATFORMS = {x or "xla": platforms.CPU._replace(kernel=x) for x in ("lanes", "threads", None)}
 
 

@@ -17,7 +17,7 @@ def show(title: str, contestants: dict[str, Contestant], repeats: int) -> None:
     times = race(contestants, repeats)
     tables.header(title, "ns per step", "÷ first row")
     for name, time in times.items():
-        tables.row(name, f"{time:,.0f}", f"{time / next(iter(times.values())):.1f}")
+        tables.row(name, f"{time:,.0f}", f"{time / next(iter(times.values())):.2g}")
 
 
 def large_k() -> None:

@@ -6,7 +6,7 @@ import pytest
 
 import jams
 from jams import models
-from tests.helpers import DRIFT_8, KEY, assert_mean, walk
+from tests.helpers import DRIFT_8, DRIFT_24, KEY, assert_mean, walk
 
 pytestmark = pytest.mark.long
 
@@ -21,7 +21,7 @@ def test_drift_has_the_mean_and_the_habits_of_a_correct_run():
 
 def test_drift_at_one_in_ten_billion():
     result = jams.run(KEY, models.drift(24), n_rep=100, n_runs=10_000)
-    assert_mean(result.p, 1.20315e-10, power=0.2)
+    assert_mean(result.p, DRIFT_24, power=0.2)
 
 
 @pytest.mark.parametrize(

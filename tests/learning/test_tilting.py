@@ -18,7 +18,7 @@ from jams.learning.tilt_rule import Guide
 from jams.learning.tilt_search import Setting, Variant
 from jams.learning.tilts import steered_by
 from jams.studies.identity import describe_study
-from tests.helpers import DRIFT_8, KEY, assert_mean, walk
+from tests.helpers import DRIFT_8, DRIFT_24, KEY, assert_mean, walk
 from tests.pages import ROOT
 
 pytestmark = pytest.mark.quickly_compiled
@@ -111,7 +111,7 @@ def test_nothing_is_left_to_runs_too_rare_to_see():
     fast = jams.tilted(jams.models.drift(24), committor(24), strength=1.0)
     observables = {"duration": jams.observables.duration()}
     result = jams.direct_mc(KEY, fast, n_runs=50_000, n_paths=100, observables=observables)
-    assert_mean(result.p, 1.20315e-10, power=0.004)
+    assert_mean(result.p, DRIFT_24, power=0.004)
     duration = LINE._replace(sigma=(0.2 / 24) ** 0.5).total(np.ones_like, 1.0)
     assert_mean(result.observables["duration"], duration, power=0.02)
 

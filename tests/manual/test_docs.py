@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jams
-from tests.helpers import DRIFT_8, assert_mean, long_cases
+from tests.helpers import DRIFT_8, DRIFT_24, assert_mean, long_cases
 from tests.pages import PAGES, ROOT, run_page
 
 # These are run by the tests of their topic, which share their compilations.
@@ -61,9 +61,9 @@ def test_runs_by_hand_show_a_poor_level_and_a_better_one():
 
 
 def test_the_first_answer():
-    for page in ("README.md", "docs/guide.md"):
+    for page, truth in (("README.md", DRIFT_24), ("docs/guide.md", DRIFT_8)):
         answer = run_page(page)["answer"]
-        assert abs(answer.p / DRIFT_8 - 1) < 4 * answer.relative_error < 0.2 and not answer.warnings
+        assert abs(answer.p / truth - 1) < 4 * answer.relative_error < 0.2 and not answer.warnings
 
 
 @pytest.mark.long

@@ -135,7 +135,7 @@ def test_what_is_refused():
 
 
 def test_the_page_s_channels_have_the_shares_that_their_barriers_give():
-    """The channels are alike but for 0.14 in their barriers, so the odds are near exp(6 * 0.14)."""
+    """The channels are alike but for 0.18 in their barriers, so the odds are near exp(8 * 0.18)."""
     paths = run_page("docs/mechanism.md")["paths"]
     upper = paths.mean(lambda path: path[:, 1].mean() > 0)
-    assert abs(upper.mean - 1 / (1 + np.exp(6 * 0.14))) < 4 * upper.std_error < 0.3
+    assert abs(upper.mean - 1 / (1 + np.exp(8 * 0.18))) < 4 * upper.std_error < 0.3
