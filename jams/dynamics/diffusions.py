@@ -122,9 +122,8 @@ class _EulerMaruyama(GaussianStep, HasDensity):
         )
         log_density, fixed = jnp.sum(jnp.stack(terms)), mixed(jnp.stack(sums), 5)
         is_constant = getattr(self.diffusion, "func", None) is constant
-        if (
-            is_constant and getattr(scale, "shape", None) == ()
-        ):  # All components have noise, or none.
+        if is_constant and getattr(scale, "shape", None) == ():
+            # All components have noise, or none.
             return Transition(log_density * jnp.where(scale == 0, jnp.nan, 1), x_next)
         return Transition(log_density, x_next, fixed)
 

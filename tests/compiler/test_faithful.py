@@ -202,8 +202,8 @@ def test_a_callback_on_one_core():
     source = (
         f"import os; os.sched_setaffinity(0, {{{min(os.sched_getaffinity(0))}}})\n"
         "import jax, jams; key = jax.random.key(0)\n"
-        "from jams.engine.schedule import compiling\n"
-        "compiling._CPU_OPTIONS = (('xla_backend_optimization_level', 0),)\n"
+        "from jams.engine.schedule import compilation\n"
+        "compilation._CPU_OPTIONS = (('xla_backend_optimization_level', 0),)\n"
         "problem = jams.static_problem(key, lambda u: u.sum(1) / 50**0.5, 2.0, 50, callback=True)\n"
         "print(jams.run(key, problem, n_rep=1000, n_runs=10).p.mean())"
     )

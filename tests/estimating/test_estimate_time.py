@@ -53,7 +53,7 @@ def test_its_paths_cross():
     answer = run_page("docs/times.md")["answer"]
     paths = answer.paths.paths
     whole = paths.in_b[0] & (paths.length[0] < paths.states[0].shape[-1])
-    assert whole.sum() > 100 and np.all(paths.states[0][0, whole, -1] > 0.9)
+    assert whole.sum() == len(answer.paths) == 100 and np.all(paths.states[0][0, whole, -1] > 0.9)
     assert answer.plot().collections or answer.plot().lines
 
 

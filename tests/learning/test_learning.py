@@ -233,9 +233,9 @@ def test_files_that_cannot_be_read(tmp_path):
         refused("is damaged")
     np.savez(file, **arrays | {"scale": np.array([print], object)})
     refused("is damaged")
-    newer = json.loads(str(arrays["header"])) | {"version": 3}
+    newer = json.loads(str(arrays["header"])) | {"version": 4}
     np.savez(file, **arrays | {"header": json.dumps(newer)})
-    refused("version 3.*Upgrade jams")
+    refused("version 4.*Upgrade jams")
     with pytest.raises(FileNotFoundError, match="no learned level"):
         jams.load_level(tmp_path / "none", jams.models.drift())
 

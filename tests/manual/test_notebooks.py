@@ -15,7 +15,7 @@ pytestmark = pytest.mark.long
 
 # The smallest size at which each still has a few runs.
 SIZES = {"1": 0.004, "2": 0.001, "3": 0.004, "4": 0.004, "5": 0.006, "6": 0.001, "7": 0.1}
-IN_SOLVENT = 118  # In ps.
+IN_SOLVENT = 118  # In ps, by direct simulation. See docs/evidence/estimates.md.
 SHORT_TRAINING = {
     "shooting": {
         **{"n_crossings": 256, "climb_looks": 16, "cooling": 1, "classifier_updates": 320},
@@ -41,14 +41,14 @@ def test_notebook(file, tmp_path, monkeypatch):
     code = "\n".join("".join(cell["source"]) for cell in cells)
     code, n_sizes = re.subn(r"(?m)^SIZE = 1 ", f"SIZE = {SIZES[file.name[0]]} ", code)
     assert n_sizes == 1
-    code, names = re.sub("temperature=300", "temperature=800", code), {"__name__": __name__}
+    # At 800 K, direct simulation can check the molecule's time. That check needs a smaller error.
+    code = code.replace("temperature=300", "temperature=800")
+    code, names = code.replace("target_error=0.2)", "target_error=0.15)"), {"__name__": __name__}
     for section, numbers in SHORT_TRAINING.items():
         tune(monkeypatch, section, **numbers)
     try:
         exec(compile(code, file.name, "exec"), names)
-        if (
-            file.name[0] == "7"
-        ):  # docs/evidence/estimates.md has the direct simulation at that heat.
+        if file.name[0] == "7":
             answer, paths = names["answer"], names["paths"]
             assert abs(answer.time / IN_SOLVENT - 1) < 4 * answer.relative_error < 1
             assert answer.learned and len(names["states"]) and (tmp_path / "paths.dcd").exists()

@@ -93,14 +93,14 @@ def test_both_stages_of_a_transition_time_are_resumed(short_calls, tmp_path):
 
 SCRIPT = """
 import sys, jax, jams
-from jams.engine.schedule import compiling
-from jams.studies import stopping
+from jams.engine.schedule import compilation
+from jams.studies import stop_conditions
 from jams.backends import worker
 from tests.helpers import KEY, walk
 
-compiling._CPU_OPTIONS = (("xla_backend_optimization_level", 0),)
+compilation._CPU_OPTIONS = (("xla_backend_optimization_level", 0),)
 jax.config.update("jax_compilation_cache_dir", sys.argv[1] + "-cache")
-stopping.SECONDS_BETWEEN_SAVES = float(sys.argv[2])
+stop_conditions.SECONDS_BETWEEN_SAVES = float(sys.argv[2])
 worker._FIRST_TURNS, worker._SECONDS_PER_CALL, worker._BYTES_PER_SECOND = 3, 1e-6, 1e20  # Slowly.
 print(jams.study(KEY, walk(), n_rep=4000, n_runs=1, out=sys.argv[1], progress=True).result.n_steps)
 """

@@ -12,6 +12,8 @@ import pytest
 import jams
 from tests.helpers import KEY, assert_same
 
+pytestmark = pytest.mark.long
+
 RUNS = 60_000
 
 SCRIPT = f"""
@@ -30,8 +32,6 @@ if peer:
         coordinator_bind_address=address,
     )
 import jams
-
-pytestmark = pytest.mark.long
 
 key, problem = jax.random.key(0), jams.models.drift(8)
 study = jams.study(key, problem, n_rep=10, n_runs={RUNS}, chunk=2000, out=out)
@@ -85,7 +85,6 @@ def free_port():
         return probe.getsockname()[1]
 
 
-@pytest.mark.long
 def test_killed_on_one_device_and_resumed_on_three(start, tmp_path, undisturbed):
     kill_once_it_has_written(start(tmp_path), tmp_path / "part-000000004000.parquet")
     assert len(jams.load(tmp_path).p) < RUNS
@@ -93,7 +92,6 @@ def test_killed_on_one_device_and_resumed_on_three(start, tmp_path, undisturbed)
     assert_same(jams.load(tmp_path), undisturbed)
 
 
-@pytest.mark.long
 def test_two_processes_one_of_which_is_killed(start, tmp_path, undisturbed):
     port = free_port()
     leader, victim = (start(tmp_path, i, port) for i in (0, 1))
