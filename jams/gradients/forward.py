@@ -33,9 +33,8 @@ class _Carried(NamedTuple):
     tangents: list[Array]  # Of the leaves that depend on the parameters.
     score: Float[Array, " parameters"]
     folds: dict[str, Any]
-    fold_tangents: list[
-        Array
-    ]  # Of their floats, if they see the part of x0 that is differentiated.
+    # Of their floats, if they see the part of x0 that is differentiated.
+    fold_tangents: list[Array]
 
 
 def with_score(plan: Plan, density: Density) -> Plan:

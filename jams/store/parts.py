@@ -26,9 +26,8 @@ def encode(result: Result, first: int, study: str) -> bytes:
             return pa.array(x)
         if size := math.prod(x.shape[1:]):
             return pa.FixedSizeListArray.from_arrays(pa.array(x.ravel()), size)
-        return pa.array(
-            [[]] * len(x), pa.list_(pa.from_numpy_dtype(x.dtype))
-        )  # Arrow has no size 0.
+        # Arrow has no list of the fixed size 0.
+        return pa.array([[]] * len(x), pa.list_(pa.from_numpy_dtype(x.dtype)))
 
     columns, more = _columns(result, first), _family_columns(result.families)
     arrays = {name: as_column(x) for name, x in (columns | more).items()}

@@ -185,9 +185,8 @@ def select(condition: Value, a: Operand, b: Operand) -> Value:
         return a if condition.number else b
     varying |= condition.varying
     text = f"select {typed(condition)}, {typed(a, varying)}, {typed(b, varying)}"
-    return instruction(
-        f"{text}, !unpredictable !{{}}", a.dtype, varying
-    )  # Otherwise LLVM may turn it into a branch.
+    # Without this hint, LLVM may turn it into a branch.
+    return instruction(f"{text}, !unpredictable !{{}}", a.dtype, varying)
 
 
 def minimum(a: Operand, b: Operand) -> Value:
