@@ -18,6 +18,7 @@ autodoc_member_order = "bysource"
 napoleon_use_ivar = True
 
 html_theme, html_title = "furo", "jams"
+html_static_path = html_css_files = ["output.css"]
 html_math_renderer = "mathml"
 html_extra_path = ["front/index.html"]
 html_show_copyright = html_copy_source = False

@@ -10,6 +10,7 @@ import io
 import re
 import shutil
 import tempfile
+import textwrap
 import time
 from pathlib import Path
 from typing import Any
@@ -33,10 +34,14 @@ def refreshed(page: Path) -> str:
                 raise ValueError(f"An example in {page} draws a picture. Put an image after it.")
             plt.savefig(page.parent / image[1], dpi=90, bbox_inches="tight")
             plt.close("all")
-        lines = "".join(f"{line.rstrip()}\n" for line in printed.getvalue().splitlines())
+        lines = "".join(f"{_wrapped(line.rstrip())}\n" for line in printed.getvalue().splitlines())
         return example[1] + (f"\n\n```output\n{lines}```" if lines else "")
 
     return _EXAMPLE.sub(with_output, text)
+
+
+def _wrapped(line: str) -> str:
+    return textwrap.fill(line, 90) if line.startswith("Warning") else line
 
 
 def main() -> None:
