@@ -41,7 +41,7 @@ def thinned(problem, kept, coarse):
 
 
 @pytest.mark.parametrize(
-    ("log_q", "manner"),
+    ("log_q", "thinning"),
     [
         (committor(3), (1.0, False)),
         (committor(-1, -2), (1.0, False)),
@@ -55,8 +55,8 @@ def thinned(problem, kept, coarse):
     [{}, {"branching_rule": jams.rules.Preferential(jnp.exp), "record": jams.Record(paths=1)}],
     ids=["classical", "unequal weights"],
 )
-def test_estimates_and_records_are_those_of_the_original_chain(log_q, manner, options):
-    fast = thinned(jams.tilted(jams.models.drift(3), log_q, strength=0.5), *manner)
+def test_estimates_and_records_are_those_of_the_original_chain(log_q, thinning, options):
+    fast = thinned(jams.tilted(jams.models.drift(3), log_q, strength=0.5), *thinning)
     observables = {"duration": jams.observables.duration()}
     result = jams.run(KEY, fast, n_rep=4, n_runs=50_000, observables=observables, **options)
     assert_mean(result.p, LINE.total(LINE.above, 1.0), power=0.15)
