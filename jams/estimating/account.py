@@ -34,8 +34,10 @@ def explorer(evidence: Evidence) -> str:
 
 def account(evidence: Evidence, subject: Subject, used: Method | None, shown: Shown) -> list[str]:
     """All sentences but the last, which describes the runs behind the answer."""
-    sentences = [*_pilots(evidence, shown, lambda x: x == DIRECT), *_exploration(evidence, shown)]
-    sentences += _pilots(evidence, shown, lambda x: x.basis not in (Basis.DIRECT, Basis.LEARNED))
+    first = None if evidence.traits.slow else Basis.DIRECT
+    sentences = [*_pilots(evidence, shown, lambda x: x.basis is first)]
+    sentences += _exploration(evidence, shown)
+    sentences += _pilots(evidence, shown, lambda x: x.basis not in (first, Basis.LEARNED))
     for number, learned in subject.levels.items():
         narrowed = ", and A was narrowed to where it is low"
         source = f"in {len(learned.history['loss'])} rounds"

@@ -117,11 +117,26 @@ def _try_the_given_level_first(evidence: Evidence, policy: Policy) -> Action | N
     return _first(GIVEN, evidence, policy)
 
 
+def _directly_if_it_pays(evidence: Evidence, policy: Policy) -> Action | None:
+    """With slow steps, direct simulation is tried only if the given level's pilot favours it."""
+    others = [_seconds(method, evidence, policy) for method in evidence.pilots if method != DIRECT]
+    if evidence.traits.n_features and not evidence.n_levels:
+        others.append(_with_learning(evidence, policy))
+    limit = min(policy.slow.direct_preference * min(others), evidence.seconds_left)
+    if evidence.pilots[GIVEN].error == math.inf or sizes.direct_seconds(evidence, policy) >= limit:
+        return None
+    return (
+        _first(DIRECT, evidence, policy)
+        or _settle(DIRECT, evidence, policy)
+        or _finish(DIRECT, evidence, policy)
+    )
+
+
 def _explore_if_it_pays(evidence: Evidence, policy: Policy) -> Action | None:
     """With slow steps, exploration is too expensive for a check, and is done only for learning."""
     if evidence.exploration is not None or not evidence.traits.n_features:
         return None
-    whole = policy.slow.with_learning[0] * learning_seconds(evidence, policy)
+    whole = _with_learning(evidence, policy)
     pays = whole < min(_seconds(GIVEN, evidence, policy), evidence.seconds_left)
     return Explore() if pays and not is_common(evidence, policy) else None
 
@@ -231,12 +246,18 @@ _RULES = {
     Kind.STATIC: (_try_both_numbers_of_moves, _settle_the_best, _explore_widely),
     Kind.EXTERNAL: (_explore, _try_the_given_level, *_AFTER_EXPLORING),
 }
-_SLOW_RULES = (_try_the_given_level_first, _explore_if_it_pays, *_AFTER_EXPLORING)
+_SLOW_RULES = (
+    _try_the_given_level_first,
+    _directly_if_it_pays,
+    _explore_if_it_pays,
+    *_AFTER_EXPLORING,
+)
 
 
 def _first(method: Method, evidence: Evidence, policy: Policy) -> Try | None:
-    size = sizes.first_size(method, evidence, policy)
-    return None if method in evidence.pilots else Try(method, size)
+    if method in evidence.pilots:
+        return None
+    return Try(method, sizes.first_size(method, evidence, policy))
 
 
 def _settle(method: Method, evidence: Evidence, policy: Policy) -> Try | None:
@@ -252,6 +273,11 @@ def _finish(method: Method, evidence: Evidence, policy: Policy) -> Action:
 
 def _seconds(method: Method, evidence: Evidence, policy: Policy) -> float:
     return sizes.seconds_needed(method, evidence, policy) if method in evidence.pilots else math.inf
+
+
+def _with_learning(evidence: Evidence, policy: Policy) -> float:
+    """The least time that the rest of the call would take if a level were learned."""
+    return policy.slow.with_learning[0] * learning_seconds(evidence, policy)
 
 
 def _fits(method: Method, evidence: Evidence, policy: Policy) -> bool:

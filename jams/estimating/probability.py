@@ -13,7 +13,7 @@ from jams.estimating.chains import ChainSubject
 from jams.estimating.choice import subject_for
 from jams.estimating.execution import execute
 from jams.estimating.job import Job, refuse_tracing
-from jams.estimating.methods import Basis
+from jams.estimating.methods import DIRECT, Basis
 from jams.estimating.subjects import Batch, Question, Subject
 from jams.estimating.verdicts import Verdict, verdict_on
 from jams.learning.network import Features
@@ -71,7 +71,7 @@ def estimate(
     source, learned = None, fields["learned"]
     if isinstance(subject, ChainSubject) and verdict.runs is not None:
         splitting = subject.problem if learned is None else learned.problem  # Without any tilt.
-        source = source_of(job, verdict, splitting, subject.problem, 1.0, STEPS)
+        source = source_of(subject, verdict, splitting, subject.problem, 1.0, STEPS)
     return Answer(
         p=math.exp(verdict.log_value),
         log_p=verdict.log_value,
@@ -83,14 +83,16 @@ def estimate(
 
 
 def source_of(
-    job: Job, verdict: Verdict, splitting: Problem, given: Problem, dt: Any, unit: str
+    subject: Subject, verdict: Verdict, splitting: Problem, given: Problem, dt: Any, unit: str
 ) -> Source:
     """By default, paths take no more replicas than the answer's own runs did."""
     assert verdict.runs is not None
     tuned, n_rep = POLICY.sizing, verdict.runs.options["n_rep"]
     fewer, (least, most) = min(n_rep, tuned.largest_recorded), tuned.recorded_runs
     n_runs = min(max(verdict.n_runs * n_rep // fewer, least), most)
-    return Source(splitting, given, dt, unit, fewer, n_runs, job.options)
+    if subject.traits.slow and verdict.runs.method == DIRECT:
+        fewer, n_runs = POLICY.slow.first[0], least  # A replica costs far more than a plain path.
+    return Source(splitting, given, dt, unit, fewer, n_runs, subject.job.options)
 
 
 def answered(

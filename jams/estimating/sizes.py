@@ -6,6 +6,7 @@ from typing import NamedTuple
 from jams.estimating.evidence import Evidence, Kind
 from jams.estimating.learning_costs import shooting_sizes
 from jams.estimating.methods import DIRECT, GIVEN, Basis, Method
+from jams.learning.pilots import Pilot
 from jams.policy import Policy
 
 
@@ -20,6 +21,10 @@ def first_size(method: Method, evidence: Evidence, policy: Policy) -> Size:
         n_rep, n_runs = tuned.first_after_shooting
         fewer = min(n_rep, 4 * shooting_sizes(evidence, policy).n_walkers)
         return Size(fewer, policy.slow.runs_after_shooting) if traits.slow else Size(n_rep, n_runs)
+    if traits.slow and method == DIRECT:
+        n_paths = policy.slow.direct_arrivals * math.exp(-evidence.pilots[GIVEN].log_chance)
+        n_runs = max(policy.slow.direct_runs, math.ceil(n_paths / tuned.largest_n_rep))
+        return Size(max(math.ceil(n_paths / n_runs), tuned.least_n_rep), n_runs)
     if traits.slow:
         return Size(*policy.slow.first)
     if traits.kind is Kind.EXTERNAL and method.basis is not Basis.LEARNED:
@@ -56,6 +61,21 @@ def seconds_needed(method: Method, evidence: Evidence, policy: Policy) -> float:
         return math.inf
     seconds = runs_needed(method, evidence, policy) * pilot.seconds_per_run
     return seconds * (policy.spending.too_low_factor if is_too_low(method, evidence, policy) else 1)
+
+
+def direct_seconds(evidence: Evidence, policy: Policy) -> float:
+    """The time that direct simulation of slow steps needs.
+
+    Until it has a pilot, that is predicted from the pilot of the given level.
+    """
+    if DIRECT in evidence.pilots:
+        return seconds_needed(DIRECT, evidence, policy)
+    given = evidence.pilots[GIVEN]
+    cycles = math.exp(min(-given.log_chance, 600)) * _steps_per_cycle(given, evidence)
+    # Measured cycles are nearly all short, whereas one that reaches B costs as much as a replica.
+    steps_per_arrival = cycles + given.steps_per_run / given.n_rep
+    n_arrivals = policy.slow.largest_margin / evidence.target**2
+    return n_arrivals * steps_per_arrival * given.seconds_per_step
 
 
 def is_too_low(method: Method, evidence: Evidence, policy: Policy) -> bool:
@@ -124,9 +144,11 @@ def n_exits(method: Method, size: Size, most: int, evidence: Evidence, policy: P
     tuned, traits, pilot = policy.slow, evidence.traits, evidence.pilots.get(method)
     if not traits.slow:
         return most
-    cycle = pilot.steps_per_cycle if pilot and pilot.steps_per_cycle > 0 else traits.steps_per_cycle
+    cycle = _steps_per_cycle(pilot, evidence)
     cheap, of_run = tuned.exit_seconds / traits.seconds_per_step, 0.0
-    if pilot is not None:  # More exits than half the replicas would add little.
+    if method == DIRECT:  # More exits than half the replicas would add little.
+        of_run = size.n_rep * 0.75 * cycle
+    elif pilot is not None:
         of_run = size.n_rep * min(
             tuned.exit_share * pilot.steps_per_run / pilot.n_rep, 0.75 * cycle
         )
@@ -134,6 +156,12 @@ def n_exits(method: Method, size: Size, most: int, evidence: Evidence, policy: P
     for_error = tuned.exits_for_error / evidence.target**2 / size.n_runs if pilot else 0.0
     wanted = max(steps / cycle, tuned.exit_memories * traits.memory / cycle, for_error)
     return min(max(math.ceil(wanted), tuned.least_exits), most)
+
+
+def _steps_per_cycle(pilot: Pilot | None, evidence: Evidence) -> float:
+    if pilot is not None and pilot.steps_per_cycle > 0:
+        return pilot.steps_per_cycle
+    return evidence.traits.steps_per_cycle
 
 
 def _merging(
@@ -145,7 +173,7 @@ def _merging(
     runs must fit in the time that is left.
     """
     tuned, pilot = policy.sizing, evidence.pilots[method]
-    external = evidence.traits.kind is Kind.EXTERNAL
+    external = evidence.traits.kind is Kind.EXTERNAL and method != DIRECT
     largest = tuned.largest_external if external else tuned.largest_n_rep
     fitting = evidence.seconds_left / (n_runs_left * pilot.seconds_per_run)
     return 2 ** int(math.log2(max(min(most, largest / pilot.n_rep, fitting), 1)))

@@ -84,7 +84,7 @@ def estimate_time(
         from_exits = dataclasses.replace(parts.problem, z_max=z_max)
         parts = dataclasses.replace(parts, unit=unit, problem=from_exits)
         splitting = dataclasses.replace(from_exits, x0=from_exits.x0.pooled())
-        source = source_of(job, verdict, splitting, problem, dt, unit)
+        source = source_of(subject, verdict, splitting, problem, dt, unit)
     return TimeAnswer(
         time=math.exp(-verdict.log_value),
         interval=(math.exp(-high), math.exp(-low)),

@@ -162,10 +162,16 @@ class SlowSteps:
     # Replicas and runs in a first pilot, and the runs in one of a level from shooting.
     first: tuple[int, int] = (32, 2)
     runs_after_shooting: int = 3
+    # Direct simulation needs no second estimate, so it is chosen unless it takes this many times as
+    # long as another method.
+    direct_preference: float = 3.0
+    # Paths in its first pilot that are expected to reach B, and the fewest runs of that pilot.
+    direct_arrivals: float = 6.0
+    direct_runs: int = 4
     # Multiple of the target error that a pilot may have. It then takes a quarter of the steps.
     pilot_error: float = 2.0
     # The largest factor of the pilot's variance that the final runs allow for.
-    largest_margin: float = 1.35
+    largest_margin: float = 1.8
     # Probability for one cycle, above which an event is common. The first paths of the runs, which
     # are plain ones, then find every way to B that matters.
     common_chance: float = 0.02

@@ -177,9 +177,29 @@ def test_with_inertia_a_small_pilot_that_looks_precise_is_not_believed():
 
 
 def test_a_common_event_with_slow_steps_needs_one_small_pilot_and_no_check():
-    pilot = Pilot(32, 2, LOG_P, 0.4, 6.0, 1000, 5e-3, log_chance=-2.0)
+    pilot = Pilot(32, 2, LOG_P, 0.4, 6.0, 1000, 5e-3, log_chance=-2.0, steps_per_cycle=200.0)
     action = next_action(Evidence(ATOMS, 0.3, pilots={GIVEN: pilot}), POLICY)
     assert isinstance(action, Finish) and action.size.n_rep * action.size.n_runs < 256
+
+
+def test_slow_steps_are_simulated_directly_if_a_replica_costs_as_much_as_a_transition():
+    """These are the numbers of two ions in water, which part after about 900 steps."""
+    given = Pilot(32, 2, LOG_P, 0.7, 2.0, 32 * 200, 5e-3, log_chance=-4.5, steps_per_cycle=10.0)
+    evidence = Evidence(ATOMS, 0.3, pilots={GIVEN: given})
+    method, (n_rep, n_runs) = next_action(evidence, POLICY)
+    assert method == DIRECT and 5 < n_rep * n_runs * math.exp(-4.5) < 7
+    assert sizes.n_exits(DIRECT, Size(n_rep, n_runs), 200, evidence, POLICY) >= n_rep / 2
+
+    def after(direct):
+        return next_action(Evidence(ATOMS, 0.3, pilots={GIVEN: given, DIRECT: direct}), POLICY)
+
+    found = Pilot(n_rep, n_runs, LOG_P, 0.4, 6.0, 5 * n_rep, 5e-3, log_chance=-4.5)
+    assert isinstance(final := after(found), Finish) and final.method == DIRECT
+    assert 11 < final.size.n_rep * final.size.n_runs * math.exp(-4.5) < 30
+    missed = found._replace(log_mean=-math.inf, log_chance=-math.inf, error=math.inf)
+    assert getattr(after(missed), "method", None) != DIRECT
+    rarer = Evidence(ATOMS, 0.3, pilots={GIVEN: given._replace(log_chance=-12.0)})
+    assert next_action(rarer, POLICY) == Explore()
 
 
 def test_shooting_is_sized_by_the_target_the_features_and_the_cost():
