@@ -118,18 +118,17 @@ def _try_the_given_level_first(evidence: Evidence, policy: Policy) -> Action | N
 
 
 def _directly_if_it_pays(evidence: Evidence, policy: Policy) -> Action | None:
-    """With slow steps, direct simulation is tried only if the given level's pilot favours it."""
-    others = [_seconds(method, evidence, policy) for method in evidence.pilots if method != DIRECT]
+    """With slow steps, direct simulation gets a small share of the other methods' time."""
+    splitting = min(_seconds(x, evidence, policy) for x in evidence.pilots if x != DIRECT)
+    limit = min(policy.slow.direct_preference * splitting, evidence.seconds_left)
     if evidence.traits.n_features and not evidence.n_levels:
-        others.append(_with_learning(evidence, policy))
-    limit = min(policy.slow.direct_preference * min(others), evidence.seconds_left)
-    if evidence.pilots[GIVEN].error == math.inf or sizes.direct_seconds(evidence, policy) >= limit:
-        return None
-    return (
-        _first(DIRECT, evidence, policy)
-        or _settle(DIRECT, evidence, policy)
-        or _finish(DIRECT, evidence, policy)
-    )
+        limit = min(limit, _with_learning(evidence, policy))
+    if DIRECT not in evidence.pilots:
+        size = sizes.slow_direct_size(limit, evidence, policy)
+        return size and Try(DIRECT, size)
+    if _seconds(DIRECT, evidence, policy) < limit:
+        return _settle(DIRECT, evidence, policy) or _finish(DIRECT, evidence, policy)
+    return None
 
 
 def _explore_if_it_pays(evidence: Evidence, policy: Policy) -> Action | None:

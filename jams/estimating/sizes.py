@@ -21,10 +21,6 @@ def first_size(method: Method, evidence: Evidence, policy: Policy) -> Size:
         n_rep, n_runs = tuned.first_after_shooting
         fewer = min(n_rep, 4 * shooting_sizes(evidence, policy).n_walkers)
         return Size(fewer, policy.slow.runs_after_shooting) if traits.slow else Size(n_rep, n_runs)
-    if traits.slow and method == DIRECT:
-        n_paths = policy.slow.direct_arrivals * math.exp(-evidence.pilots[GIVEN].log_chance)
-        n_runs = max(policy.slow.direct_runs, math.ceil(n_paths / tuned.largest_n_rep))
-        return Size(max(math.ceil(n_paths / n_runs), tuned.least_n_rep), n_runs)
     if traits.slow:
         return Size(*policy.slow.first)
     if traits.kind is Kind.EXTERNAL and method.basis is not Basis.LEARNED:
@@ -63,19 +59,19 @@ def seconds_needed(method: Method, evidence: Evidence, policy: Policy) -> float:
     return seconds * (policy.spending.too_low_factor if is_too_low(method, evidence, policy) else 1)
 
 
-def direct_seconds(evidence: Evidence, policy: Policy) -> float:
-    """The time that direct simulation of slow steps needs.
+def slow_direct_size(seconds: float, evidence: Evidence, policy: Policy) -> Size | None:
+    """A pilot that shows whether direct simulation of slow steps would end within these seconds.
 
-    Until it has a pilot, that is predicted from the pilot of the given level.
+    The given level's pilot cannot rule that out, because its few runs are often far too low.
     """
-    if DIRECT in evidence.pilots:
-        return seconds_needed(DIRECT, evidence, policy)
-    given = evidence.pilots[GIVEN]
-    cycles = math.exp(min(-given.log_chance, 600)) * _steps_per_cycle(given, evidence)
-    # Measured cycles are nearly all short, whereas one that reaches B costs as much as a replica.
-    steps_per_arrival = cycles + given.steps_per_run / given.n_rep
-    n_arrivals = policy.slow.largest_margin / evidence.target**2
-    return n_arrivals * steps_per_arrival * given.seconds_per_step
+    tuned, given = policy.slow, evidence.pilots[GIVEN]
+    per_path = _steps_per_cycle(given, evidence) * evidence.traits.seconds_per_step
+    enough = tuned.direct_arrivals * math.exp(min(-given.log_chance, 600))
+    n_paths = min(tuned.direct_share * seconds / per_path, enough)
+    if seconds == math.inf or n_paths < policy.sizing.least_n_rep:
+        return None
+    n_runs = max(tuned.direct_runs, math.ceil(n_paths / policy.sizing.largest_n_rep))
+    return Size(max(math.ceil(n_paths / n_runs), policy.sizing.least_n_rep), n_runs)
 
 
 def is_too_low(method: Method, evidence: Evidence, policy: Policy) -> bool:

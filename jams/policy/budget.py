@@ -163,9 +163,11 @@ class SlowSteps:
     first: tuple[int, int] = (32, 2)
     runs_after_shooting: int = 3
     # Direct simulation needs no second estimate, so it is chosen unless it takes this many times as
-    # long as another method.
+    # long as runs with a level.
     direct_preference: float = 3.0
-    # Paths in its first pilot that are expected to reach B, and the fewest runs of that pilot.
+    # Its pilot takes this share of the time within which it would be chosen, or less if the given
+    # level's pilot predicts that so many of its paths reach B. The last number is its fewest runs.
+    direct_share: float = 0.05
     direct_arrivals: float = 6.0
     direct_runs: int = 4
     # Multiple of the target error that a pilot may have. It then takes a quarter of the steps.

@@ -168,12 +168,12 @@ def test_one_that_is_not_explored_is_checked_by_another_level_which_must_do_clea
 
 def test_slow_steps_learn_only_if_the_given_level_would_take_longer():
     actions = played({GIVEN: 3000, LEARNED: 20}, SLOW, imbalance=100.0, target=0.2)
-    assert [type(x) for x in actions[:2]] == [Try, Explore] and actions[-1].method == LEARNED
+    assert [type(x) for x in actions[:3]] == [Try, Try, Explore] and actions[-1].method == LEARNED
 
 
 def test_with_inertia_a_small_pilot_that_looks_precise_is_not_believed():
     actions = played({GIVEN: 5, LEARNED: 50}, ATOMS, imbalance=math.inf, target=0.3)
-    assert actions[1:3] == [Explore(), Train(1)] and actions[-1].method == LEARNED
+    assert actions[2:4] == [Explore(), Train(1)] and actions[-1].method == LEARNED
 
 
 def test_a_common_event_with_slow_steps_needs_one_small_pilot_and_no_check():
@@ -182,24 +182,26 @@ def test_a_common_event_with_slow_steps_needs_one_small_pilot_and_no_check():
     assert isinstance(action, Finish) and action.size.n_rep * action.size.n_runs < 256
 
 
-def test_slow_steps_are_simulated_directly_if_a_replica_costs_as_much_as_a_transition():
+@pytest.mark.parametrize("log_chance", [-4.5, -12.0, -math.inf])
+def test_slow_steps_are_simulated_directly_if_that_is_fast_whatever_the_first_pilot_gave(
+    log_chance,
+):
     """These are the numbers of two ions in water, which part after about 900 steps."""
-    given = Pilot(32, 2, LOG_P, 0.7, 2.0, 32 * 200, 5e-3, log_chance=-4.5, steps_per_cycle=10.0)
-    evidence = Evidence(ATOMS, 0.3, pilots={GIVEN: given})
+    error, traits = 0.7 if log_chance > -math.inf else math.inf, ATOMS._replace(n_features=20)
+    given = Pilot(32, 2, log_chance, error, 2.0, 32 * 200, 5e-3, log_chance=log_chance)
+    evidence = Evidence(traits, 0.3, pilots={GIVEN: given})
     method, (n_rep, n_runs) = next_action(evidence, POLICY)
-    assert method == DIRECT and 5 < n_rep * n_runs * math.exp(-4.5) < 7
-    assert sizes.n_exits(DIRECT, Size(n_rep, n_runs), 200, evidence, POLICY) >= n_rep / 2
+    assert method == DIRECT and 1 < n_rep * n_runs * math.exp(-4.5) < 30
+    assert sizes.n_exits(DIRECT, Size(n_rep, n_runs), 999, evidence, POLICY) >= n_rep / 2
 
     def after(direct):
-        return next_action(Evidence(ATOMS, 0.3, pilots={GIVEN: given, DIRECT: direct}), POLICY)
+        return next_action(Evidence(traits, 0.3, pilots={GIVEN: given, DIRECT: direct}), POLICY)
 
-    found = Pilot(n_rep, n_runs, LOG_P, 0.4, 6.0, 5 * n_rep, 5e-3, log_chance=-4.5)
+    found = Pilot(135, 4, -4.5, 0.4, 6.0, 5 * 135, 5e-3, log_chance=-4.5)
     assert isinstance(final := after(found), Finish) and final.method == DIRECT
     assert 11 < final.size.n_rep * final.size.n_runs * math.exp(-4.5) < 30
     missed = found._replace(log_mean=-math.inf, log_chance=-math.inf, error=math.inf)
     assert getattr(after(missed), "method", None) != DIRECT
-    rarer = Evidence(ATOMS, 0.3, pilots={GIVEN: given._replace(log_chance=-12.0)})
-    assert next_action(rarer, POLICY) == Explore()
 
 
 def test_shooting_is_sized_by_the_target_the_features_and_the_cost():
