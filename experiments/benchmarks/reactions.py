@@ -68,8 +68,8 @@ def compared(
         return 1e9 * seconds / (per_path * n_paths)
 
     def by_rebop(sparse: bool, seed: int) -> float:
-        span, sizes = end * n_paths, {"nb_steps": n_looks * n_paths, "rng": seed, "sparse": sparse}
-        began, found = time.perf_counter(), theirs.run(species, tmax=span, **sizes)
+        span, began = end * n_paths, time.perf_counter()
+        found = theirs.run(species, tmax=span, nb_steps=n_looks * n_paths, rng=seed, sparse=sparse)
         seconds = time.perf_counter() - began
         return 1e9 * seconds / (span * total_rate(found))
 
