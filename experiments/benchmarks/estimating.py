@@ -29,11 +29,9 @@ _COLUMNS = (
 )
 
 
-def answered(name: str, seed: int) -> tuple[Any, float]:
-    """The answer with that key, and the true value."""
-    problem, truth = PROBLEMS[name]()
+def answered(name: str, problem: jams.Problem, seed: int) -> Any:
     call: Any = jams.estimate_time if PROBLEMS[name] in _TIMES else jams.estimate
-    return call(jax.random.key(seed), problem, target_error=_TARGET), truth
+    return call(jax.random.key(seed), problem, target_error=_TARGET)
 
 
 def method_of(answer: Any) -> str:
@@ -41,10 +39,9 @@ def method_of(answer: Any) -> str:
 
 
 def measured(name: str, keys: range) -> list[Any]:
-    answers = []
+    (problem, truth), answers = PROBLEMS[name](), []
     for seed in keys:
-        answer, truth = answered(name, seed)
-        answers.append(answer)
+        answers.append(answer := answered(name, problem, seed))
         shown = [*np.divide((answer.mean, *answer.interval), truth), answer.relative_error]
         print(name, seed, *np.round(shown, 3), *answer.warnings, file=sys.stderr)
     values = np.array([x.mean for x in answers]) / truth

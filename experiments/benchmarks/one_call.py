@@ -11,7 +11,8 @@ from experiments.benchmarks.estimating import PROBLEMS, answered, method_of
 
 
 def measured(name: str) -> list[Any]:
-    (first, truth), (second, _) = answered(name, 0), answered(name, 1)
+    problem, truth = PROBLEMS[name]()
+    first, second = (answered(name, problem, seed) for seed in range(2))
     seconds = [f"{answer.seconds:.1f} s" for answer in (first, second)]
     return [f"`{name}`", f"{truth:.2g}", method_of(first), *seconds]
 

@@ -142,12 +142,11 @@ def n_exits(method: Method, size: Size, most: int, evidence: Evidence, policy: P
         return most
     cycle = _steps_per_cycle(pilot, evidence)
     cheap, of_run = tuned.exit_seconds / traits.seconds_per_step, 0.0
-    if method == DIRECT:  # More exits than half the replicas would add little.
-        of_run = size.n_rep * 0.75 * cycle
+    enough = 0.75 * cycle  # For each replica. More exits than half the replicas would add little.
+    if method == DIRECT:
+        of_run = size.n_rep * enough
     elif pilot is not None:
-        of_run = size.n_rep * min(
-            tuned.exit_share * pilot.steps_per_run / pilot.n_rep, 0.75 * cycle
-        )
+        of_run = size.n_rep * min(tuned.exit_share * pilot.steps_per_run / pilot.n_rep, enough)
     steps = max(cheap, of_run) / 1.5
     for_error = tuned.exits_for_error / evidence.target**2 / size.n_runs if pilot else 0.0
     wanted = max(steps / cycle, tuned.exit_memories * traits.memory / cycle, for_error)

@@ -177,7 +177,10 @@ def test_a_site_s_features_are_the_same_in_each_direction_and_its_level_of_versi
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"problem": dataclasses.replace(ruin(), x0=np.zeros(5000))}, "Pass a function as"),
+        (
+            {"problem": dataclasses.replace(ruin(), x0=np.zeros(5000))},
+            "too many. Pass a function as features",
+        ),
         ({"features": 3}, "features must be a function"),
         ({"features": lambda x: "text"}, "features must return at least one number"),
         ({"features": lambda x: [0.0] * x["at"]}, "the same count of numbers"),
