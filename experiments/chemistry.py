@@ -6,17 +6,20 @@ python -m experiments.chemistry adatom ions --reference
 
 import argparse
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from tqdm import tqdm
 
 import jams
 from experiments import tables
 from jams.coordinates import dihedral, distance
 
 _PDB = Path(__file__).parents[1] / "notebooks" / "dipeptide.pdb"
+_EDGE = 1.535  # Of the ions' box, in nm.
+_N_PATHS = 150  # In the ions' reference. Their times spread about as widely as their mean.
 
 
 def well(beta: float = 14.0, friction: float = 0.1, dt: float = 0.1) -> Any:
@@ -131,8 +134,8 @@ def harmonic_time(temperature: float = 500.0) -> tuple[float, float]:
     return 2 * math.pi / 4 / math.exp(log_rate) / (1000 * units.fs), barrier
 
 
-def ions() -> Any:
-    """Na+ and Cl- in contact among 117 waters, with PME, until two layers of water part them."""
+def ions_in_contact() -> Any:
+    """Na+ and Cl- among 117 waters, with PME. A spring holds them while the water settles."""
     import openmm
     from openmm import app
 
@@ -143,7 +146,7 @@ def ions() -> Any:
     pair = [openmm.Vec3(0, 0, 0), openmm.Vec3(0.27, 0, 0)] * openmm.unit.nanometer
     modeller = app.Modeller(topology, pair)
     modeller.addSolvent(field, numAdded=117, neutralize=False)
-    modeller.topology.setUnitCellDimensions([1.535] * 3)
+    modeller.topology.setUnitCellDimensions([_EDGE] * 3)
     system = field.createSystem(modeller.topology, app.PME, 0.75, app.HBonds)
     system.addForce(spring := openmm.CustomBondForce("stiffness * (r - 0.27)^2"))
     spring.addGlobalParameter("stiffness", 1e4)
@@ -156,26 +159,35 @@ def ions() -> Any:
     system = field.createSystem(modeller.topology, app.PME, 0.75, app.HBonds)
     simulation = _simulation(modeller.topology, system, state.getPositions(), "CPU", 1, 0.002)
     simulation.context.setVelocities(state.getVelocities())
-    step, x0 = jams.external.from_openmm(simulation, n_steps=25)
+    return simulation
+
+
+def _apart(positions: np.ndarray) -> float:
+    return float(distance(positions, (0, 1), box=np.eye(3) * _EDGE))
+
+
+def ions() -> Any:
+    """From contact, until two layers of water part them."""
+    step, x0 = jams.external.from_openmm(ions_in_contact(), n_steps=25)
 
     def level(x: Any) -> float:
-        return float(distance(x, (0, 1), box=x.box))
+        return _apart(x.positions)
 
     return jams.external_problem(
         step, x0, level, lambda x: level(x) < 0.3, lambda x: level(x) > 0.6
     )
 
 
-def direct_time(problem: Any, n_paths: int) -> Any:
-    """The mean steps from x0 to B, by plain paths that go on through A."""
-    plain = jams.external_problem(
-        problem.step, problem.x0, problem.level, lambda x: False, problem.in_b
-    )
-    import jax
-
-    observables = {"steps": jams.observables.duration()}
-    runs = jams.direct_mc(jax.random.key(0), plain, n_runs=n_paths, observables=observables)
-    return jams.summarize(runs).observables["steps"]
+def times_to_part(n_paths: int) -> Iterator[float]:
+    """In ps, for plain paths from one start. OpenMM alone simulates them."""
+    simulation = ions_in_contact()
+    start = simulation.context.getState(getPositions=True, getVelocities=True)
+    for _ in range(n_paths):
+        simulation.context.setState(state := start)
+        while _apart(state.getPositions(asNumpy=True)._value) <= 0.6:
+            simulation.step(25)
+            state = simulation.context.getState(getPositions=True)
+        yield (state.getTime() - start.getTime())._value
 
 
 def main() -> None:
@@ -191,7 +203,8 @@ def main() -> None:
         if "adatom" in options.names:
             print("adatom, harmonic: {:.3g} ps, over {:.3f} eV".format(*harmonic_time()))
         if "ions" in options.names:
-            print(f"ions, direct: {direct_time(ions(), 24)} steps of 0.05 ps")
+            times = np.array([*tqdm(times_to_part(_N_PATHS), total=_N_PATHS)])
+            print(f"ions, direct: {times.mean():.3g} ± {times.std(ddof=1) / _N_PATHS**0.5:.2g} ps")
         return
     tables.header("problem", "key", "time", "95% interval", "steps", "minutes", "account")
     for name in options.names:

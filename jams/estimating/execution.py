@@ -23,8 +23,6 @@ from jams.problem import Problem
 from jams.result import Result
 from jams.store.folder import Store
 
-_LONG = 120.0  # A forecast of more than this many seconds is printed on a line of its own.
-
 
 class Runs(NamedTuple):
     """The runs of one method and size."""
@@ -95,11 +93,10 @@ class _Execution:
     def forecast(self, action: decisions.Action) -> None:
         if (to_come := forecasts.seconds_to_come(self.evidence, action, POLICY)) is None:
             return
-        least, most = (self.job.seconds + x for x in to_come)
-        self.job.line.label = text = forecasts.as_text(least, most)
-        low, high = self._announced
-        if most > _LONG and (least > 3 * low or not low <= (least + most) / 2 <= high):
-            self._announced = least, most
+        whole = self.job.seconds + to_come[0], self.job.seconds + to_come[1]
+        self.job.line.label = text = forecasts.as_text(*whole)
+        if forecasts.is_worth_announcing(whole, self._announced):
+            self._announced = whole
             self.job.line.announce(f"jams expects this to take {text}.")
 
     def update(self, **news: Any) -> None:

@@ -8,6 +8,8 @@ from jams.estimating.learning_costs import learning_seconds, training_seconds
 from jams.policy import Policy
 
 _UNITS = (("days", 86_400), ("hours", 3600), ("min", 60), ("s", 1))
+_LONG = 120.0  # A forecast of more than this many seconds is printed on a line of its own.
+_NARROWER = 3.0  # It is printed again if either end of its range moves inward by this factor.
 
 
 def seconds_to_come(
@@ -37,6 +39,14 @@ def seconds_to_come(
             if seconds < math.inf:
                 return seconds * tuned.with_pilot[0], seconds * tuned.with_pilot[1]
     return None
+
+
+def is_worth_announcing(forecast: tuple[float, float], last: tuple[float, float]) -> bool:
+    """Whether a range of seconds has moved or narrowed much since the last one that was printed."""
+    (least, most), (low, high) = forecast, last
+    has_moved = not low <= (least + most) / 2 <= high
+    is_narrower = least > _NARROWER * low or _NARROWER * most < high
+    return max(most, high) > _LONG and (has_moved or is_narrower)
 
 
 def as_text(least: float, most: float) -> str:

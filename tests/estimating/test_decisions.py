@@ -230,6 +230,23 @@ def test_the_first_forecast_needs_no_run_and_holds_the_later_ones():
     assert forecasts.as_text(400, 8000) == "6.7 min to 2.2 hours in all"
 
 
+@pytest.mark.parametrize(
+    ("forecast", "last", "is_printed"),
+    [
+        ((10, 100), (0, 0), False),
+        ((600, 8000), (0, 0), True),
+        ((700, 7000), (600, 8000), False),
+        ((700, 1200), (600, 8000), True),
+        ((3000, 7000), (600, 8000), True),
+        ((1100, 2000), (700, 1200), True),
+        ((40, 60), (600, 8000), True),
+        ((70, 100), (40, 60), False),
+    ],
+)
+def test_a_long_forecast_is_printed_again_if_it_moves_or_narrows(forecast, last, is_printed):
+    assert forecasts.is_worth_announcing(forecast, last) == is_printed
+
+
 def test_if_nothing_reaches_b_it_gives_up_at_the_largest_size():
     assert played({}, imbalance=math.nan)[-1] == NoArrival(POLICY.sizing.largest_n_rep)
 
