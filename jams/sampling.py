@@ -6,14 +6,14 @@ from typing import Any
 from jaxtyping import PRNGKeyArray
 
 from jams import rules
-from jams.backends.choice import backend_for, can_be_traced
+from jams.backends.choice import backend_for, can_be_traced, is_transformed
 from jams.backends.cores import finished_while_compiling
 from jams.common.arguments import as_count, as_key
 from jams.common.progress import Progress
 from jams.engine import MAX_PATH_LENGTH, MAX_REDRAWS, choose_sizes, draft_plan, is_traced
 from jams.gradients.rule import differentiable_runs
 from jams.observables import Observable
-from jams.problem import Problem, refuse_external
+from jams.problem import Problem, as_problem, refuse_external
 from jams.result import Record, Result
 
 
@@ -89,7 +89,7 @@ def run(
     )
     pool_size = None if pool_size is None else as_count("pool_size", pool_size)
     if not can_be_traced(problem, executor, n_workers):
-        if is_traced(key):
+        if is_transformed(key, as_problem(problem)):
             refuse_external(problem)
             raise TypeError("executor and n_workers cannot be used under jit, vmap or grad.")
         key, n_runs = as_key(key), as_count("n_runs", n_runs)

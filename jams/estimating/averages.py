@@ -11,13 +11,13 @@ from jax.tree_util import Partial
 from jaxtyping import ArrayLike, PRNGKeyArray
 
 from jams.analysis.tables import Rows, with_error
+from jams.backends.choice import refuse_tracing
 from jams.common.arguments import INT32_MAX, as_count, as_function, as_key, as_scalar
 from jams.common.progress import Progress
 from jams.dynamics.jumps import Jumps
 from jams.dynamics.thermal import innermost
 from jams.engine import MAX_PATH_LENGTH, Chain
 from jams.estimating.answers import Answer
-from jams.estimating.job import refuse_tracing
 from jams.estimating.probability import estimate
 from jams.learning.network import Features
 from jams.problem import Problem, State

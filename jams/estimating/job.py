@@ -10,10 +10,8 @@ from typing import Any, Self
 import jax
 from jaxtyping import PRNGKeyArray
 
-from jams.backends.choice import can_be_traced
 from jams.common.arguments import as_key, as_scalar
 from jams.common.progress import Progress
-from jams.engine import Chain, is_traced
 from jams.estimating.journal import Journal
 from jams.problem import Problem
 from jams.store.folder import PathLike
@@ -23,16 +21,6 @@ from jams.studies.stop_conditions import Stop
 
 class OutOfTime(Exception):
     """`max_time` has passed, or a stage has used up its share."""
-
-
-def refuse_tracing(key: PRNGKeyArray, problem: Problem) -> None:
-    """Under `grad`, the traced values may be hidden in the closures of the problem's functions."""
-    traced = is_traced((key, problem))
-    if traced or (can_be_traced(problem) and is_traced(Chain(problem, {}))):
-        raise TypeError(
-            "This call makes its choices on the host, so it cannot be under jit, vmap or grad. Use "
-            "jams.run there, or jams.sensitivity for a derivative with its error."
-        )
 
 
 class Job:

@@ -6,13 +6,14 @@ from typing import Any
 from jaxtyping import PRNGKeyArray
 
 from jams.analysis.tables import from_log
+from jams.backends.choice import refuse_tracing
 from jams.engine import MAX_PATH_LENGTH
 from jams.estimating.account import account, described
 from jams.estimating.answers import Answer
 from jams.estimating.chains import ChainSubject
 from jams.estimating.choice import subject_for
 from jams.estimating.execution import execute
-from jams.estimating.job import Job, refuse_tracing
+from jams.estimating.job import Job
 from jams.estimating.methods import DIRECT, Basis
 from jams.estimating.subjects import Batch, Question, Subject
 from jams.estimating.verdicts import Verdict, verdict_on

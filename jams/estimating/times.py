@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray
 
+from jams.backends.choice import refuse_tracing
 from jams.engine import MAX_PATH_LENGTH
 from jams.estimating import sizes
 from jams.estimating.answers import TimeAnswer
 from jams.estimating.choice import subject_for
 from jams.estimating.evidence import Evidence
-from jams.estimating.job import Job, refuse_tracing
+from jams.estimating.job import Job
 from jams.estimating.journal import Journal
 from jams.estimating.methods import DIRECT, Basis, Method
 from jams.estimating.probability import answered, source_of

@@ -11,6 +11,7 @@ from jaxtyping import ArrayLike, PRNGKeyArray
 
 from jams.analysis.summary import Estimate
 from jams.analysis.tables import Rows, Tabular
+from jams.backends.choice import refuse_tracing
 from jams.common.arguments import as_count, as_key
 from jams.common.progress import Progress
 from jams.dynamics.thermal import has_inertia
@@ -136,7 +137,8 @@ def transition_time(
         **options: Those of `jams.study`. `max_time` and `out` apply to both stages.
     """
     own = {PREFIX + name: x for name, x in as_observables(observables).items()}
-    problem, dt, unit = timing_of(as_problem(problem), dt)
+    refuse_tracing(key, problem := as_problem(problem))
+    problem, dt, unit = timing_of(problem, dt)
     stop = Stop(options.get("max_time"), saves=options.get("out") is not None)
     n_runs, n_exits = as_count("n_runs", n_runs), as_count("n_exits", n_exits)
     exit_key, run_key = jax.random.split(as_key(key))

@@ -59,10 +59,20 @@ def test_a_step_that_knows_its_length_and_one_that_does_not():
         jams.estimate_time(KEY, known, 0.05)
 
 
-def test_a_call_that_chooses_cannot_be_differentiated():
-    for call in (jams.estimate, jams.estimate_time):
-        with pytest.raises(TypeError, match=r"under jit, vmap or grad.*jams\.sensitivity"):
-            jax.grad(lambda push, call=call: call(KEY, walk(step=lambda key, x: x + push)))(0.1)
+@pytest.mark.parametrize("transform", [jax.jit, jax.vmap, jax.grad])
+def test_a_call_that_is_driven_from_the_host_cannot_be_transformed(transform):
+    def refused(call, message, **options):
+        def of(push):
+            return call(KEY, walk(step=lambda key, x: x + push.sum()), **options)
+
+        with pytest.raises(TypeError, match=message):
+            transform(of)(jnp.full(2, 0.1))
+
+    remedy = r"under jit, vmap or grad.*jams\.sensitivity"
+    refused(jams.estimate, remedy)
+    refused(jams.estimate_time, remedy)
+    refused(jams.transition_time, remedy, **SIZES)
+    refused(jams.run, "n_workers cannot be used under jit, vmap or grad", n_rep=8, n_workers=2)
 
 
 def test_max_time_stops_runs_that_would_take_hours():
