@@ -31,7 +31,7 @@ def can_be_traced(problem: Problem, executor: Any = None, n_workers: Any = None)
 
 def is_transformed(key: PRNGKeyArray, problem: Problem) -> bool:
     """Under `vmap` or `grad`, the traced values may be hidden in the problem's closures."""
-    return is_traced((key, problem)) or (can_be_traced(problem) and is_traced(Chain(problem, {})))
+    return is_traced(key) or (can_be_traced(problem) and is_traced((problem, Chain(problem, {}))))
 
 
 def refuse_tracing(key: PRNGKeyArray, problem: Problem) -> None:
